@@ -1,0 +1,284 @@
+"""Write a correlation function as α(t) ≈ Σ d_k e^{−ν_k t} plus a fast remainder of integral δ (the paper's Eq. 6).
+
+The fit is made on F(s) = ∫₀^∞ α(t) e^{−st} dt = δ + Σ d_k/(s + ν_k), along s = 2/t_max − iω. The real part of s
+confines it to the run's window, and F is finite where α(0) is not.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, optimize, special
+from scipy.interpolate import AAA
+
+import checks
+import quadrature
+from spectra import Spectrum, polarization
+
+__all__ = ["Decomposition", "fit", "fit_correlation", "matsubara", "pade"]
+
+SCHEMES = ("standard", "minimal", "thermal")
+MAX_MODES = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """Exponentials and their two errors. Both are changes of a decay exponent over the window, for ‖L‖ = 1."""
+
+    d: np.ndarray
+    nu: np.ndarray
+    delta: complex = 0j
+    time_error: float = 0.0  # largest error of the line shape g(t) = ∫₀ᵗ ∫₀ᵘ α
+    frequency_error: float = 0.0  # largest error of the rate F inside the system's band, times t_max/2
+    target: "Target | None" = None  # what was fitted; `homps.plot_fit` draws it
+
+    @property
+    def error(self) -> float:
+        return max(self.time_error, self.frequency_error)
+
+    def __call__(self, t: Any) -> np.ndarray:
+        """Σ d_k e^{−ν_k t}."""
+        return np.exp(-np.multiply.outer(t, self.nu)) @ self.d
+
+    def laplace(self, s: np.ndarray) -> np.ndarray:
+        return self.delta + _laplace(s, self.d, self.nu)
+
+    def lineshape(self, t: np.ndarray) -> np.ndarray:
+        return self.delta * t + _lineshape(t, self.d, self.nu)
+
+
+def _laplace(s: np.ndarray, d: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    return np.array([np.sum(d / (point + nu)) for point in s])
+
+
+def _lineshape(times: np.ndarray, d: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    """Σ d (e^{−νt} − 1 + νt)/ν², by its series where ν is small."""
+    slow = np.abs(nu) * times.max() < 1e-4
+    series = np.sum(d[slow]) * times**2 / 2 - np.sum((d * nu)[slow]) * times**3 / 6
+    d, nu = d[~slow] / nu[~slow] ** 2, nu[~slow]
+    return series + np.array([np.sum(d * (np.expm1(-nu * t) + nu * t)) for t in times])
+
+
+class Target:
+    """The function to fit: `values` of F at the points `s` with their `weight`, and `shape` = g at `times`.
+
+    Frequencies up to `bandwidth` are resonant with the system. Errors there add up over the window, so they
+    weigh most and are resolved best.
+    """
+
+    values: np.ndarray
+    shape: np.ndarray
+
+    def __init__(self, t_max: float, bandwidth: float, highest: float, markovian: bool) -> None:
+        self.t_max, self.bandwidth = checks.positive("t_max", t_max), checks.positive("bandwidth", bandwidth)
+        self.markovian = markovian  # whether the fit may use a δ
+        omega = self.ladder(highest, 1.0)
+        omega = np.r_[-omega[:0:-1], omega]
+        self.s = self.blur(omega) - 1j * omega
+        self.weight = 1 / (self.blur(np.minimum(abs(omega), bandwidth)) * (1 + (omega / bandwidth) ** 4))
+        self.weight = np.maximum(self.weight, 1 / (abs(omega) + bandwidth))
+        self.times = np.linspace(0, t_max, int(np.clip(2 * bandwidth * t_max, 128, 1024)) + 1)
+
+    def blur(self, omega: Any) -> Any:
+        """Re s: 2/t_max in the band (more if that would take over 400 points), and growing outside."""
+        inside = np.maximum(2 / self.t_max, np.minimum(abs(omega) / 10, self.bandwidth / 400))
+        return inside + np.maximum(abs(omega) - self.bandwidth, 0) / 10
+
+    def ladder(self, highest: float, spacing: float) -> np.ndarray:
+        omega = [0.0]
+        while omega[-1] < highest:
+            omega.append(omega[-1] + spacing * self.blur(omega[-1]))
+        return np.array(omega)
+
+    def judge(self, d: np.ndarray, nu: np.ndarray, delta: complex) -> Decomposition:
+        """These exponentials, slowest first, with their errors."""
+        order = np.argsort(np.abs(nu))
+        trial = Decomposition(d[order].astype(complex), nu[order].astype(complex), complex(delta))
+        in_time = np.abs(trial.lineshape(self.times) - self.shape).max()
+        in_frequency = np.abs(self.weight * (trial.laplace(self.s) - self.values)).max()
+        return Decomposition(trial.d, trial.nu, trial.delta, float(in_time), float(in_frequency), self)
+
+
+def thermal_factor(omega: np.ndarray, temperature: float, scheme: str) -> np.ndarray:
+    """What stands for coth(ω/2T) in the hierarchy's α, in each noise scheme."""
+    if scheme not in SCHEMES:
+        raise ValueError(f"noise scheme is {scheme!r}; it must be one of {', '.join(SCHEMES)}")
+    if scheme == "standard":
+        return 1 / polarization(omega, temperature)
+    return polarization(omega / 2, temperature if scheme == "minimal" else 0.0)
+
+
+def bath_target(spectrum: Spectrum, temperature: float, t_max: float, bandwidth: float | None, scheme: str) -> Target:
+    """The hierarchy's α for the continuous part of `spectrum`."""
+    temperature, t_max = checks.non_negative("temperature", temperature), checks.positive("t_max", t_max)
+    if bandwidth is None:
+        bandwidth = max(spectrum.quantile(0.8), 4 / t_max)
+    highest = max(100 * bandwidth, 3 * spectrum.quantile(0.95))
+    target = Target(t_max, bandwidth, highest, markovian=True)
+
+    # Bins must resolve 1/(s + iω) everywhere, and e^{−iωt} wherever there is weight enough to show in g(t).
+    edges = np.r_[target.ladder(10 * highest, 1.0)[:-1], highest * np.geomspace(10, 1e7, 30)]
+    edges = np.unique(np.r_[edges, edges[1] / 16, edges[1] / 4])
+    omega, weight = spectrum.lines(temperature, edges, 1)
+    shows = edges[1:][np.cumsum((weight / omega**2)[::-1])[::-1] > 3e-5].max(initial=0)
+    edges = np.unique(np.r_[edges, np.arange(min(shows * t_max / 6, 3000)) * 6 / t_max])
+    omega, weight = spectrum.lines(temperature, edges, 5)
+
+    density = weight * polarization(omega, temperature)
+    factor = thermal_factor(omega, temperature, scheme)
+    d, nu = np.r_[density * (factor + 1), density * (factor - 1)] / 2, 1j * np.r_[omega, -omega]
+    d, nu = d[d != 0], nu[d != 0]
+    target.values, target.shape = _laplace(target.s, d, nu), _lineshape(target.times, d, nu)
+    return target
+
+
+def _aaa_rates(target: Target, modes: int) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # it is stopped early on purpose
+        return -AAA(target.s, target.values, max_terms=modes + 1, clean_up=False).poles()
+
+
+def _esprit_rates(target: Target, modes: int) -> np.ndarray:
+    alpha = np.diff(target.shape, 2)  # α averaged over two steps, which keeps its rates
+    rows = min(len(alpha) // 2, 128)
+    space = linalg.svd(linalg.hankel(alpha[:rows], alpha[rows - 1 :]), full_matrices=False)[0][:, :modes]
+    return -np.log(linalg.eigvals(linalg.lstsq(space[:-1], space[1:])[0]) + 1e-300) / target.times[1]
+
+
+def _refine(target: Target, rates: np.ndarray, ridge: float) -> tuple[float, Decomposition]:
+    """Least squares in the rates, with the weights solved for (variable projection); returns the relative misfit.
+
+    `ridge` charges for the size of each term by itself, which rules out huge weights that cancel.
+    """
+    count, data = len(rates), target.weight * target.values
+    slowest, fastest = np.log(1e-6 / target.t_max), np.log(np.abs(target.s).max())
+    memo: dict[bytes, tuple[np.ndarray, ...]] = {}
+
+    def solve(x: np.ndarray) -> tuple[np.ndarray, ...]:
+        if x.tobytes() not in memo:
+            nu = np.exp(x[:count].clip(slowest, fastest)) + 1j * x[count:]
+            poles = 1 / (target.s[:, None] + nu)
+            basis = target.weight[:, None] * (np.c_[poles, np.ones(len(poles))] if target.markovian else poles)
+            q, r = np.linalg.qr(np.r_[basis, np.diag(ridge * np.linalg.norm(basis, axis=0))])
+            padded = np.r_[data, np.zeros(len(r))]
+            projection = q.conj().T @ padded
+            c = np.linalg.solve(r, projection)
+            slope = np.r_[-basis[:, :count] * poles * c[:count], np.zeros((len(r), count))]
+            slope -= q @ (q.conj().T @ slope)
+            memo.clear()
+            memo[x.tobytes()] = nu, c, q @ projection - padded, np.c_[slope * nu.real, 1j * slope]
+        return memo[x.tobytes()]
+
+    def real(z: np.ndarray) -> np.ndarray:
+        return np.concatenate([z.real, z.imag])
+
+    x = np.r_[np.log(np.abs(rates.real) + 1e-300).clip(slowest + 5, fastest - 1), rates.imag]
+    if count:
+        x = optimize.least_squares(lambda x: real(solve(x)[2]), x, lambda x: real(solve(x)[3]),
+                                   method="lm", x_scale="jac", ftol=1e-3, max_nfev=60).x  # fmt: skip
+    nu, c, residual, _ = solve(x)
+    misfit = float(np.linalg.norm(residual) / np.linalg.norm(data))
+    return misfit, target.judge(c[:count], nu, c[count] if target.markovian else 0)
+
+
+def fits(target: Target) -> Iterator[Decomposition]:
+    """The best fit found with 0, 1, 2, ... modes. Each starts from AAA, from ESPRIT and from the fit before."""
+    best, ridge = target.judge(np.zeros(0), np.zeros(0), 0), 0.01
+    if target.markovian and target.values.any():
+        best = _refine(target, np.zeros(0), 1e-8)[1]
+    yield best
+    for modes in range(1, MAX_MODES + 1 if target.values.any() else 0):
+        worst = np.abs(target.weight * (best.laplace(target.s) - target.values)).argmax()
+        grown = np.r_[best.nu, 3 * target.s[worst].real - 1j * target.s[worst].imag]
+        starts = [s for s in (_aaa_rates(target, modes), _esprit_rates(target, modes), grown) if len(s) == modes]
+        misfit, best = min((_refine(target, s, ridge) for s in starts), key=lambda pair: pair[0])
+        while 1e-7 < 0.2 * misfit < ridge / 2:  # charge in proportion to the accuracy that is within reach
+            ridge = 0.2 * misfit
+            misfit, best = _refine(target, best.nu, ridge)
+        yield best
+
+
+def _fewest(target: Target, tolerance: float) -> Decomposition:
+    checks.positive("tolerance", tolerance)
+    tried = []
+    for decomposition in fits(target):
+        if decomposition.error <= tolerance:
+            return decomposition
+        tried.append(decomposition)
+    best = min(tried, key=lambda f: f.error)
+    message = f"the best fit with up to {MAX_MODES} modes has error {best.error:.2g}, above the tolerance {tolerance:g}"
+    warnings.warn(message + "; shorten the window or smooth the function", checks.AccuracyWarning, stacklevel=3)
+    return best
+
+
+def fit(spectrum: Spectrum, temperature: float, t_max: float, *, tolerance: float = 1e-3,
+        bandwidth: float | None = None, scheme: str = "standard") -> Decomposition:  # fmt: skip
+    """The fewest modes that give the hierarchy's α of a bath to `tolerance` on [0, t_max].
+
+    `bandwidth` is the system's largest transition frequency; by default it covers most of the bath.
+    """
+    return with_exact_terms(
+        _fewest(bath_target(spectrum, temperature, t_max, bandwidth, scheme), tolerance), spectrum, temperature, scheme
+    )
+
+
+def fit_correlation(alpha: Callable[[np.ndarray], np.ndarray], t_max: float, *, tolerance: float = 1e-3,
+                    bandwidth: float | None = None) -> Decomposition:  # fmt: skip
+    """The fewest modes, and no δ, for a finite function α(t) of an array of times. It is read up to 8 t_max."""
+    bandwidth = 50 / checks.positive("t_max", t_max) if bandwidth is None else bandwidth
+    target = Target(t_max, bandwidth, 10 * bandwidth, markovian=False)
+    cuts = np.unique(np.r_[np.linspace(0, 8 * t_max, 16 * len(target.times) - 15), t_max * np.geomspace(1e-7, 1, 50)])
+    t, mass = (a.ravel() for a in quadrature.panels(cuts[:-1], cuts[1:]))
+    mass = mass * checks.array("alpha(t)", alpha(t))
+    target.values = np.array([np.sum(mass * np.exp(-s * t)) for s in target.s])
+    target.shape = np.array([np.sum(mass * (end - t).clip(0)) for end in target.times])
+    return _fewest(target, tolerance)
+
+
+def with_exact_terms(fitted: Decomposition, spectrum: Spectrum, temperature: float, scheme: str) -> Decomposition:
+    """Append the modes that need no fit: exponentials given outright, and undamped oscillators."""
+    weight, omega = np.reshape(spectrum.sharp, (-1, 2)).T
+    factor = thermal_factor(omega, temperature, scheme)
+    given = np.reshape(spectrum.terms, (-1, 2))
+    d = np.r_[fitted.d, given[:, 0], weight * (factor + 1) / 2, weight * (factor - 1) / 2]
+    nu = np.r_[fitted.nu, given[:, 1], 1j * omega, -1j * omega]
+    return Decomposition(d[d != 0], nu[d != 0], fitted.delta, fitted.time_error, fitted.frequency_error, fitted.target)
+
+
+def debye_series(kind: str, spectrum: Spectrum, temperature: float, modes: int, scheme: str,
+                 target: Target) -> Decomposition:  # fmt: skip
+    """The Drude pole and modes − 1 poles of the thermal factor, by "matsubara" or "pade"."""
+    if [part["family"] for part in spectrum.parts] != ["debye"] or temperature <= 0 or scheme == "thermal":
+        raise ValueError(f"the {kind} series needs one Debye density, T > 0 and standard or minimal noise; use the fit")
+    eta, gamma, n = spectrum.parts[0]["eta"], spectrum.parts[0]["gamma"], checks.integer("modes", modes, 1) - 1
+    # The factor is coth x = 1/x + Σ 2rx/(x² + ξ²) with x = ω/2T, or tanh x = Σ 2rx/(x² + ξ²) with x = ω/4T.
+    standard = scheme == "standard"
+    unit = (2 if standard else 4) * temperature
+    xi, residue = np.pi * (np.arange(1, n + 1) - (0 if standard else 0.5)), np.ones(n)
+    if kind == "pade" and n:  # the poles of a continued fraction are eigenvalues (Hu et al., JCP 134, 244106)
+        b = 2.0 * np.arange(2 * n) + (3 if standard else 1)
+        values, vectors = linalg.eigh_tridiagonal(np.zeros(2 * n), 1 / np.sqrt(b[1:] * b[:-1]))
+        xi, residue = 1 / values[n:], (vectors[0, n:] / values[n:]) ** 2 / b[0]
+    x, nu = gamma / unit, np.r_[gamma, unit * xi]
+    exact = special.cotdg(np.degrees(x)) if standard else -np.tan(x)
+    if np.any(np.abs(xi - x) < 1e-6 * x) or (kind == "matsubara" and abs(exact) > 1e6 * max(1, 1 / x)):
+        raise ValueError(f"γ = {gamma:g} falls on a pole of the {kind} series, whose weights then diverge; use the fit")
+    drude = exact if kind == "matsubara" else standard / x + np.sum(2 * residue * x / (x**2 - xi**2))
+    d = eta * gamma * np.r_[(drude - 1j) / 2, residue * xi / (xi**2 - x**2)]
+    return target.judge(d, nu, standard * eta * temperature / gamma - np.sum(d.real / nu))
+
+
+def matsubara(spectrum: Spectrum, temperature: float, t_max: float, modes: int, *,
+              bandwidth: float | None = None, scheme: str = "standard") -> Decomposition:  # fmt: skip
+    """A Debye bath's Drude pole and modes − 1 Matsubara terms; δ holds all the others."""
+    target = bath_target(spectrum, temperature, t_max, bandwidth, scheme)
+    return debye_series("matsubara", spectrum, temperature, modes, scheme, target)
+
+
+def pade(spectrum: Spectrum, temperature: float, t_max: float, modes: int, *,
+         bandwidth: float | None = None, scheme: str = "standard") -> Decomposition:  # fmt: skip
+    """A Debye bath's Drude pole and modes − 1 Padé terms, all from one approximant, so that δ vanishes."""
+    target = bath_target(spectrum, temperature, t_max, bandwidth, scheme)
+    return debye_series("pade", spectrum, temperature, modes, scheme, target)

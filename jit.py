@@ -1,0 +1,60 @@
+"""The `kernel` decorator: Numba compilation with a cache that any edit to any kernel invalidates."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from filelock import FileLock
+
+__all__: list[str] = []
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+HERE = Path(__file__).resolve().parent
+
+
+def source_hash(marker: bytes) -> str:
+    """A digest of the modules beside this one that contain `marker`."""
+    sources = (path.read_bytes() for path in sorted(HERE.glob("[!.]*.py")))
+    return hashlib.sha256(b"".join(s for s in sources if marker in s)).hexdigest()[:16]
+
+
+def _cache_directory() -> Path:
+    """The first writable place, in a folder named after the source of all kernels.
+
+    Numba watches only the file that a function stands in, and so misses an edit to a kernel that it calls.
+    """
+    name = "homps-" + source_hash(b"@kernel")
+    for root in (os.environ.get("NUMBA_CACHE_DIR"), HERE / "__pycache__", os.path.expanduser("~/.cache")):
+        if root:
+            try:
+                Path(root, name).mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=Path(root, name)).close()
+                return Path(root, name)
+            except OSError:
+                continue
+    return Path(tempfile.mkdtemp(prefix=name))
+
+
+CACHE = _cache_directory()
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use. NaN and infinity keep their meaning, so that divergence shows."""
+    saved, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE)
+    try:
+        options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+        return cast(Function, numba.njit(function, cache=True, nogil=True, **options))
+    finally:
+        numba.config.CACHE_DIR = saved
+
+
+def call(function: Any, *arguments: Any) -> Any:
+    """Call a kernel from Python. Processes that share the cache compile one at a time."""
+    if not getattr(function, "overloads", True):  # no such attribute under NUMBA_DISABLE_JIT
+        with FileLock(CACHE / "compile.lock"):
+            function.compile(tuple(numba.typeof(a) for a in arguments))
+    return function(*arguments)

@@ -1,0 +1,115 @@
+"""Gaussian noise, drawn from the exact spectrum and averaged over each time step.
+
+The spectrum becomes sharp lines on bins that depend on the window alone, and each line takes one complex normal,
+in order of frequency. A smaller dt therefore adds fast lines to the same path and changes none of the others.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft, sparse, special
+
+import quadrature
+from spectra import Spectrum, polarization
+
+__all__: list[str] = []
+
+BIN_WIDTH, LINES_PER_BIN = 8.0, 6  # bins of 8/t_max reproduce α(t) on the window to 2e-5 of their weight
+REACH = 4  # grid points on each side that a line is spread over; 4 makes the sum good to 1e-7
+
+
+def generator(seed: int, trajectory: int, *stream: int) -> np.random.Generator:
+    """The random numbers of one trajectory, for one purpose. Distinct arguments give independent streams."""
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(trajectory, *stream))))
+
+
+class Process:
+    """ξ(t) = Σ_j u_j z_j* e^{iω_j t} + v_j z_j e^{−iω_j t}, with independent complex normals z_j.
+
+    The lines are not evenly spaced, so they are spread onto an even grid with a Kaiser-Bessel window,
+    summed by an FFT, and the window is divided out again.
+    """
+
+    def __init__(self, omega: np.ndarray, u: np.ndarray, v: np.ndarray, dt: float, steps: int) -> None:
+        self.omega, self.u, self.v = omega, u, v
+        size, centre, shape = fft.next_fast_len(2 * max(steps, REACH)), steps // 2, 1.5 * np.pi * REACH
+        spread = []
+        for w, amplitude in ((omega, u), (-omega, v)):
+            position = w * dt * size / (2 * np.pi)
+            rows = np.floor(position).astype(int)[:, None] + np.arange(1 - REACH, REACH + 1)
+            window = special.i0(shape * np.sqrt(np.maximum(1 - ((rows - position[:, None]) / REACH) ** 2, 0)))
+            step_average = np.sinc(w * dt / (2 * np.pi)) * np.exp(1j * w * dt * (centre + 0.5))
+            values = window * (amplitude * step_average)[:, None] / np.sqrt(2)
+            columns = np.repeat(np.arange(len(w)), 2 * REACH)
+            spread.append(sparse.csr_array((values.ravel(), (rows.ravel() % size, columns)), (size, len(w))))
+            spread[-1].eliminate_zeros()
+        self._of_conjugate, self._of_normal = spread
+        self._offsets = np.arange(steps) - centre
+        root = np.sqrt(shape**2 - (2 * np.pi * REACH * self._offsets / size) ** 2)
+        self._unwindow = root / (2 * REACH * np.sinh(root))
+
+    def normals(self, generators: Sequence[np.random.Generator]) -> np.ndarray:
+        """√2 z, as (line, path)."""
+        z = np.empty((len(generators), 2 * len(self.omega)))
+        for row, source in zip(z, generators, strict=True):
+            source.standard_normal(out=row)
+        return np.ascontiguousarray(z.view(complex).T)
+
+    def sample(self, generators: Sequence[np.random.Generator]) -> np.ndarray:
+        """The step averages of one path for each generator, as (path, step)."""
+        z = self.normals(generators)
+        grid = self._of_conjugate @ z.conj() + self._of_normal @ z
+        return fft.ifft(grid.T, norm="forward")[:, self._offsets] * self._unwindow
+
+
+def processes(spectrum: Spectrum, temperature: float, scheme: str, dt: float, steps: int) -> dict[str, Process]:
+    """A bath's independent processes: "density" and "terms" add up to ξ = Z*, and "thermal" is y*.
+
+    Lines reach up to 2π/dt, the first frequency that a step's average removes altogether.
+    """
+    bins = int(np.ceil(2 * np.pi * steps / BIN_WIDTH))
+    edges = BIN_WIDTH / (dt * steps) * np.r_[0, 1 / 16, 1 / 4, 1 : bins + 1]
+    found = {}
+
+    if spectrum.densities or spectrum.sharp:
+        omega, weight = spectrum.lines(temperature, edges, LINES_PER_BIN)
+        d, w = np.reshape(spectrum.sharp, (-1, 2)).T
+        omega, weight = np.r_[w, omega], np.r_[d / polarization(w, temperature), weight]
+        tilt = polarization(omega, temperature)
+        emit, absorb = np.sqrt(weight * (1 + tilt) / 2), np.sqrt(weight * (1 - tilt) / 2)  # √(S(n+1)/π), √(Sn/π)
+        if scheme == "minimal" or not temperature:
+            found["density"] = Process(omega, emit, -absorb, dt, steps)
+        elif scheme == "standard":
+            both = _interleave(omega, -omega)
+            found["density"] = Process(both, _interleave(emit, absorb), 0 * both, dt, steps)
+        else:
+            found["density"] = Process(omega, np.sqrt(weight * tilt), 0 * omega, dt, steps)
+            found["thermal"] = Process(omega, absorb, 0 * omega, dt, steps)
+
+    if spectrum.terms:
+        peaks = [abs(nu.imag) for _, nu in spectrum.terms]
+        up = quadrature.lines(lambda w: spectrum.power(w).clip(0), edges, peaks, LINES_PER_BIN)
+        down = quadrature.lines(lambda w: spectrum.power(-w).clip(0), edges, peaks, LINES_PER_BIN)
+        d, w = np.reshape([(d.real, nu.imag) for d, nu in spectrum.terms if nu.real == 0], (-1, 2)).T
+        omega, weight = np.r_[w, _interleave(up[0], -down[0])], np.r_[d, _interleave(up[1], down[1])]
+        found["terms"] = Process(omega, np.sqrt(weight), 0 * omega, dt, steps)
+    return found
+
+
+def clipping_error(spectrum: Spectrum, t_max: float, bandwidth: float) -> float:
+    """The dephasing exponent that is lost because no noise can have the negative part of P(ω).
+
+    Exponentials given outright need not have a positive spectrum; a truncated series often does not.
+    """
+    edges = np.r_[0, np.geomspace(0.1, 1e8, 200) / t_max]
+
+    def lost(w: np.ndarray) -> np.ndarray:
+        negative = np.minimum(spectrum.power(w), 0) + np.minimum(spectrum.power(-w), 0)
+        return -negative * np.pi * t_max / bandwidth * (w < bandwidth) - negative / np.maximum(w, bandwidth) ** 2
+
+    peaks = [bandwidth] + [abs(nu.imag) for _, nu in spectrum.terms]
+    return float(quadrature.sample(lost, edges, peaks)[1].sum()) if spectrum.terms else 0.0
+
+
+def _interleave(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.column_stack([a, b]).ravel()

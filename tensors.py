@@ -1,0 +1,130 @@
+"""Small dense linear algebra for the kernels."""
+
+import numpy as np
+
+from jit import kernel
+
+__all__: list[str] = []
+
+BLAS_ABOVE = 200  # multiplications from which a call to ZGEMM beats a loop
+
+
+@kernel
+def matmul(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    """out = a @ b."""
+    if a.size * b.shape[1] > BLAS_ABOVE:
+        np.dot(a, b, out)
+        return
+    for i in range(a.shape[0]):
+        for j in range(b.shape[1]):
+            total = 0j
+            for k in range(a.shape[1]):
+                total += a[i, k] * b[k, j]
+            out[i, j] = total
+
+
+@kernel
+def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    out = np.empty((a.shape[0], b.shape[1]), np.complex128)
+    matmul(a, b, out)
+    return out
+
+
+@kernel
+def adjoint(a: np.ndarray) -> np.ndarray:
+    out = np.empty((a.shape[1], a.shape[0]), np.complex128)
+    for j in range(a.shape[1]):
+        for i in range(a.shape[0]):
+            out[j, i] = np.conj(a[i, j])
+    return out
+
+
+@kernel
+def abs2(z: complex) -> float:
+    return z.real * z.real + z.imag * z.imag
+
+
+@kernel
+def norm2(tensor: np.ndarray) -> float:
+    total = 0.0
+    for z in tensor.flat:
+        total += abs2(z)
+    return total
+
+
+@kernel
+def scale(tensor: np.ndarray, factor: complex) -> None:
+    flat = tensor.ravel()
+    for i in range(flat.size):
+        flat[i] *= factor
+
+
+@kernel
+def arrange(tensor: np.ndarray, levels: int, mirror: bool) -> np.ndarray:
+    """A copy of (a, n, b), cut or padded to `levels` values of n, and turned into (b, n, a) if `mirror`."""
+    left, present, right = tensor.shape
+    out = np.zeros((right, levels, left) if mirror else (left, levels, right), np.complex128)
+    for a in range(left):
+        for n in range(min(levels, present)):
+            for b in range(right):
+                if mirror:
+                    out[b, n, a] = tensor[a, n, b]
+                else:
+                    out[a, n, b] = tensor[a, n, b]
+    return out
+
+
+@kernel
+def mirrored(tensor: np.ndarray) -> np.ndarray:
+    return arrange(tensor, tensor.shape[1], np.bool_(True))
+
+
+@kernel
+def merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """(a, n, b) and (b, m, c) into (a, n m, c)."""
+    left, n, bond = first.shape
+    _, m, right = second.shape
+    return product(first.reshape(left * n, bond), second.reshape(bond, m * right)).reshape(left, n * m, right)
+
+
+@kernel
+def remove(vectors: np.ndarray, i: int, basis: np.ndarray, k: int) -> None:
+    """Take the component along basis[k] out of vectors[i]."""
+    overlap = 0j
+    for m in range(vectors.shape[1]):
+        overlap += np.conj(basis[k, m]) * vectors[i, m]
+    if overlap != 0:
+        for m in range(vectors.shape[1]):
+            vectors[i, m] -= overlap * basis[k, m]
+
+
+@kernel
+def enlarge(basis: np.ndarray, rank: int, vectors: np.ndarray, threshold: float) -> tuple[int, float, float]:
+    """Add rows to the orthonormal basis[:rank] until it is full, or spans each row of `vectors` to `threshold`.
+
+    This is Gram-Schmidt with pivoting. Unlike an SVD it stops at the threshold, and it keeps exact zeros, and with
+    them every conserved quantum number. Returns the new rank, and the longest remainder before and after.
+    """
+    floor, first = threshold**2, -1.0
+    left_over = np.empty(len(vectors))
+    for i in range(len(vectors)):
+        left_over[i] = norm2(vectors[i])
+    done = 0
+    while True:
+        pivot, longest = 0, 0.0
+        for i in range(len(vectors)):
+            if left_over[i] > floor and done < rank:
+                for k in range(done, rank):
+                    remove(vectors, i, basis, k)
+                left_over[i] = norm2(vectors[i])
+            if left_over[i] > longest:
+                pivot, longest = i, left_over[i]
+        first = longest if first < 0 else first
+        if rank == len(basis) or (rank > 0 and longest <= floor):
+            return rank, np.sqrt(first), np.sqrt(longest)
+        for k in range(rank):  # once more, against rounding
+            remove(vectors, pivot, basis, k)
+        factor = 1 / np.sqrt(norm2(vectors[pivot]))
+        for m in range(basis.shape[1]):
+            basis[rank, m] = factor * vectors[pivot, m]
+        left_over[pivot], done, rank = 0.0, rank, rank + 1
