@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from fitting import Decomposition
-from jit import kernel
+from jit import leaf
 from models import Model
 from operators import Term
 
@@ -48,12 +48,8 @@ def assemble(
     levels: int,
     dt: float,
     linear: bool,
-    gauge: float = 1.0,
 ) -> Equation:
-    """Field j + 1 multiplies bath j's L. The (site, operator) of each of the `signals` follows, then the modes.
-
-    `gauge` scales the amplitudes of n quanta by gaugeⁿ, which leaves ψ⁰ as it is.
-    """
+    """Field j + 1 multiplies bath j's L. The (site, operator) of each of the `signals` follows, then the modes."""
     counts = np.bincount([b.site for b in model.baths], [len(f.d) for f in decompositions], len(model.dims))
     sites = np.r_[0, np.cumsum(1 + counts.astype(int))]
     dims = np.full(sites[-1], levels)
@@ -71,10 +67,10 @@ def assemble(
             mode, root = free[bath.site], np.sqrt(abs(d))
             free[bath.site] += 1
             terms.append((-nu, ((mode, number),)))
-            terms.append((gauge * d / root, ((here, coupling), (mode, lower.T))))
-            terms.append((-root / gauge, ((here, adjoint), (mode, lower))))
+            terms.append((d / root, ((here, coupling), (mode, lower.T))))
+            terms.append((-root, ((here, adjoint), (mode, lower))))
             if not linear:
-                operators.append((mode, root / gauge * lower))
+                operators.append((mode, root * lower))
                 modes.append((j, len(operators), d, nu))
 
     bath_of, field_of, d, nu = np.reshape(modes, (-1, 4)).T
@@ -87,7 +83,7 @@ def assemble(
     return Equation(dims.tolist(), sites[:-1], terms, operators, feedback)
 
 
-@kernel
+@leaf
 def update_fields(
     feedback: Feedback, step: int, signals: np.ndarray, means: np.ndarray, history: np.ndarray, memory: np.ndarray,
     fields: np.ndarray,
@@ -102,7 +98,7 @@ def update_fields(
         fields[1 + i] = signals[step, i]
     for j in range(len(feedback.friction)):
         if step == 0:
-            history[j] = means[j]
+            history[j, 0] = history[j, 1] = means[j]
         elif step == 1:  # continue the straight line backwards
             history[j, 1] = 2 * history[j, 0] - means[j]
         history[j, 0], history[j, 1], history[j, 2] = means[j], history[j, 0], history[j, 1]
@@ -116,6 +112,6 @@ def update_fields(
         fields[feedback.field[k]] = np.conj(coming)
 
 
-@kernel
+@leaf
 def _step_average(history: np.ndarray, j: int) -> complex:
     return (23 * history[j, 0] - 16 * history[j, 1] + 5 * history[j, 2]) * (1 / 12)

@@ -6,7 +6,7 @@ confines it to the run's window, and F is finite where α(0) is not.
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Decomposition:
     time_error: float = 0.0  # largest error of the line shape g(t) = ∫₀ᵗ ∫₀ᵘ α
     frequency_error: float = 0.0  # largest error of the rate F inside the system's band, times t_max/2
     target: "Target | None" = None  # what was fitted; `homps.plot_fit` draws it
+    exact: int = 0  # how many modes, at the end, were given outright and not fitted
 
     @property
     def error(self) -> float:
@@ -244,7 +245,7 @@ def with_exact_terms(fitted: Decomposition, spectrum: Spectrum, temperature: flo
     given = np.reshape(spectrum.terms, (-1, 2))
     d = np.r_[fitted.d, given[:, 0], weight * (factor + 1) / 2, weight * (factor - 1) / 2]
     nu = np.r_[fitted.nu, given[:, 1], 1j * omega, -1j * omega]
-    return Decomposition(d[d != 0], nu[d != 0], fitted.delta, fitted.time_error, fitted.frequency_error, fitted.target)
+    return replace(fitted, d=d[d != 0], nu=nu[d != 0], exact=int(np.count_nonzero(d[len(fitted.d) :])))
 
 
 def debye_series(kind: str, spectrum: Spectrum, temperature: float, modes: int, scheme: str,

@@ -14,9 +14,9 @@ from scipy import sparse
 
 import jit
 from equation import Equation, Feedback, update_fields
-from jit import kernel
+from jit import kernel, leaf
 from operators import Factors, State
-from tensors import abs2, norm2, scale
+from tensors import conclude, next_term, norm2, scale
 
 __all__: list[str] = []
 
@@ -173,13 +173,13 @@ class Engine:
         return bool(jit.call(trajectory, self.plan, self.starts[component], self.deepest, signals, values, log, stop))
 
 
-@kernel
+@leaf
 def exponentiate(plan: Plan, data: np.ndarray, x: np.ndarray, scratch: np.ndarray, stop: np.ndarray) -> int:
     """Replace x by exp(dt G) x, by a Taylor series around the mean of G; returns the number of products with G."""
     term, image, total = scratch[0], scratch[1], scratch[2]
-    pieces, finished, applications = 1, 0, 0
+    pieces, finished, terms = 1, 0, 0
     while finished < pieces and not stop[0]:
-        h, start, mean, size = plan.dt / pieces, norm2(x), 0j, 0.0
+        h, start, mean, latest = plan.dt / pieces, norm2(x), 0j, 0.0
         for i in range(len(x)):
             total[i] = term[i] = x[i]
         for order in range(1, 40):
@@ -188,33 +188,21 @@ def exponentiate(plan: Plan, data: np.ndarray, x: np.ndarray, scratch: np.ndarra
                 for e in range(plan.pointers[i], plan.pointers[i + 1]):
                     z += data[e] * term[plan.columns[e]]
                 image[i] = z
-            applications += 1
             if order == 1:
                 for i in range(len(x)):
                     mean += np.conj(x[i]) * image[i]
                 mean *= 1 / start
-            size, factor = 0.0, h / order
-            for i in range(len(x)):
-                term[i] = z = factor * (image[i] - mean * term[i])
-                total[i] += z
-                size += abs2(z)
-            if not plan.tolerance**2 < size < 1e3 * start or stop[0]:
+            latest, terms = next_term(term, image, total, mean, h / order), terms + 1
+            if not plan.tolerance**2 < latest < 1e3 * start or stop[0]:
                 break
-        if size <= plan.tolerance**2:
-            finished, phase = finished + 1, np.exp(h * mean)
-            for i in range(len(x)):
-                x[i] = phase * total[i]
-        elif pieces < 256 and np.isfinite(size):
-            pieces, finished = 2 * pieces, 2 * finished
-        else:
-            x.fill(np.nan)
-            break
-    return applications
+        pieces, finished = conclude(x, total, h * mean, latest <= plan.tolerance**2, pieces, finished)
+    return terms
 
 
-@kernel
+@leaf
 def expectations(plan: Plan, x: np.ndarray, out: np.ndarray) -> None:
-    out.fill(0)
+    for i in range(len(out)):
+        out[i] = 0
     for e in range(len(plan.probes)):
         if plan.probes[e, 0] >= len(out):
             break

@@ -20,8 +20,6 @@ from mpo import Mpo
 from operators import Factors, State
 from sweep import Chain, Limits, sweep
 from tensors import abs2, norm2, scale
-import os
-def P(n,d): return float(os.environ.get(n,d))
 
 __all__: list[str] = []
 
@@ -49,15 +47,13 @@ class Plan(NamedTuple):
     dt: float
     linear: bool
     limits: Limits
-    cutoff: float  # stands for limits.drop on every `prune_every`-th step
-    prune_every: int
 
 
 class Engine:
     """Propagates the hierarchy as an MPS.
 
-    A direction is kept if it holds `cutoff` (relative to ‖ψ⁰‖), or would gain that much in the time `horizon`.
-    Pruning to the cutoff comes only once a horizon, since a Schmidt value that is cut on every step never grows.
+    A bond keeps a direction that would gain the amplitude `cutoff` in the time `horizon`. A fixed cutoff on each
+    step would never let a small Schmidt value grow, and would cut more the smaller dt became.
     """
 
     def __init__(self, equation: Equation, state: State, strings: Sequence[Factors], dt: float, linear: bool,
@@ -66,11 +62,10 @@ class Engine:
         mpo = mpo_builder.build(equation.terms, dims, equation.operators, 0.01 * cutoff / horizon)
         levels = np.array(dims)
         levels[equation.sites] = 0
-        rate = cutoff / horizon
-        series = float(np.clip(P('SER',0.1) * rate * dt, 1e-14, 1e-4))
-        limits = Limits(P('DROP',.5)*rate * dt, P('ADM',1)*rate, P('PAIR',1)*cutoff / dt, P('LEV',3) * cutoff, series, max_bond or 2**30)
+        drop = cutoff * dt / horizon
+        limits = Limits(drop, drop / dt, cutoff / dt, 2 * cutoff, min(drop / 4, 3e-5), max_bond or 2**30)
         self.plan = Plan(mpo, measure.pack(strings), equation.feedback, np.r_[equation.sites, len(dims)], levels,
-                         1 + len(equation.operators), dt, linear, limits, P('PRUNE',1)*cutoff, round(horizon / dt))  # fmt: skip
+                         1 + len(equation.operators), dt, linear, limits)  # fmt: skip
         self.starts = [_start(equation, tensors) for tensors in state.components]
         self.bonds = len(dims) - 1
 
@@ -116,13 +111,14 @@ def unpack(plan: Plan, start: Start, fields: np.ndarray, log: np.ndarray) -> Cha
 
 
 @kernel
-def widen(chain: Chain, mpo: Mpo, fields: np.ndarray, edge: int, direction: int, threshold: float) -> int:
+def widen(chain: Chain, mpo: Mpo, fields: np.ndarray, first: int, edge: int, direction: int, threshold: float) -> int:
     """Move the centre outwards, by whole molecules, until less than `threshold` flows across the edge beside it."""
-    tensors, front = chain.tensors, (direction + 1) // 2
-    if not 0 < edge + front < len(tensors):
-        return edge
+    tensors, front, before = chain.tensors, (direction + 1) // 2, edge - direction
     norm, block = np.sqrt(norm2(tensors[edge])), chain.blocks[edge + 1 - front]
     scale(tensors[edge], complex(1 / norm))
+    if edge != first:  # a sweep leaves out its last environment
+        action = site_action(mpo, fields, before, tensors[before].shape[1], direction)
+        block = extend(chain.blocks[before + 1 - front], action, tensors[before])
     while 0 < edge + front < len(tensors):
         block = extend(block, site_action(mpo, fields, edge, tensors[edge].shape[1], direction), tensors[edge])
         flux = 0.0
@@ -136,6 +132,14 @@ def widen(chain: Chain, mpo: Mpo, fields: np.ndarray, edge: int, direction: int,
 
 
 @kernel
+def scaled(base: Limits, size: float, share: float, dt: float) -> Limits:
+    """The thresholds for a sweep over share × dt, when ‖Ψ‖ = size and ‖ψ⁰‖ = 1. None falls below rounding."""
+    unit, floor = min(size, 10.0), 1e-14 * size  # bonds are cut relative to ‖Ψ‖, unless ψ⁰ is a small part of it
+    drop, admit = max(unit * share * base.drop, floor), max(unit * base.admit, floor / dt)
+    return Limits(drop, admit, unit * base.pair, base.level, max(base.series, floor / 10), base.max_bond)
+
+
+@kernel
 def trajectory(plan: Plan, start: Start, signals: np.ndarray, values: np.ndarray, bonds: np.ndarray, log: np.ndarray,
                stop: np.ndarray) -> bool:  # fmt: skip
     """Fill values (output, string) and bonds (output, bond). False if it diverged, or if stop[0] was set."""
@@ -144,7 +148,7 @@ def trajectory(plan: Plan, start: Start, signals: np.ndarray, values: np.ndarray
     memory, fields = np.zeros(len(plan.feedback.bath), np.complex128), np.zeros(plan.field_count, np.complex128)
     fields[0] = 1
     chain = unpack(plan, start, fields, log)
-    tensors, base = chain.tensors, plan.limits
+    tensors = chain.tensors
     system = [tensors[plan.sites[s]] for s in range(len(plan.sites) - 1)]
     psi = Physical(system, system.copy(), system.copy())
     first, last, direction = start.low, start.high, 1  # of the latest sweep, which left the centre at `last`
@@ -170,11 +174,9 @@ def trajectory(plan: Plan, start: Start, signals: np.ndarray, values: np.ndarray
         update_fields(plan.feedback, step, signals, means, history, memory, fields)
         for part in range(len(FIRST_STEP) if step == 0 else 1):
             share = FIRST_STEP[part] if step == 0 else 1.0
-            drop = plan.cutoff if step and step % plan.prune_every == 0 else share * base.drop
-            floor = 1e-14 * size
-            limits = Limits(max(drop, floor), max(base.admit, floor / plan.dt), base.pair, base.level,
-                            max(base.series, floor), base.max_bond)  # fmt: skip
+            limits = scaled(plan.limits, size, share, plan.dt)
             first, last, direction = last, first, -direction
             sweep(chain, plan.mpo, fields, first, last, direction, share * plan.dt, limits)
-            last = widen(chain, plan.mpo, fields, last, direction, 0.1 * base.admit)
+            if last != (len(tensors) - 1 if direction > 0 else 0):
+                last = widen(chain, plan.mpo, fields, first, last, direction, 0.1 * limits.admit)
     return True

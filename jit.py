@@ -16,10 +16,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 HERE = Path(__file__).resolve().parent
 
 
-def source_hash(marker: bytes) -> str:
-    """A digest of the modules beside this one that contain `marker`."""
+def source_hash(*markers: bytes) -> str:
+    """A digest of the modules beside this one that contain any of the `markers`."""
     sources = (path.read_bytes() for path in sorted(HERE.glob("[!.]*.py")))
-    return hashlib.sha256(b"".join(s for s in sources if marker in s)).hexdigest()[:16]
+    return hashlib.sha256(b"".join(s for s in sources if any(m in s for m in markers))).hexdigest()[:16]
 
 
 def _cache_directory() -> Path:
@@ -27,7 +27,7 @@ def _cache_directory() -> Path:
 
     Numba watches only the file that a function stands in, and so misses an edit to a kernel that it calls.
     """
-    name = "homps-" + source_hash(b"@kernel")
+    name = "homps-" + source_hash(b"@kernel", b"@leaf", b"njit")
     for root in (os.environ.get("NUMBA_CACHE_DIR"), HERE / "__pycache__", os.path.expanduser("~/.cache")):
         if root:
             try:
@@ -42,14 +42,22 @@ def _cache_directory() -> Path:
 CACHE = _cache_directory()
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, allocates: bool = True) -> Function:
     """Compile `function` on first use. NaN and infinity keep their meaning, so that divergence shows."""
     saved, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE)
     try:
-        options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-        return cast(Function, numba.njit(function, cache=True, nogil=True, **options))
+        options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+        return cast(Function, numba.njit(function, cache=True, nogil=True, _nrt=allocates, **options))
     finally:
         numba.config.CACHE_DIR = saved
+
+
+def leaf(function: Function) -> Function:
+    """A kernel that makes no new array, and so can do without reference counts, which dominate on small tensors.
+
+    Use `kernel` instead if your edit allocates.
+    """
+    return kernel(function, allocates=False)
 
 
 def call(function: Any, *arguments: Any) -> Any:

@@ -62,14 +62,15 @@ class Job:
         self.real = problem.real
 
         top = min(n for n in (settings.n_max, settings.depth) if n)
-        import os
-        eq = equation.assemble(model, decompositions, others, top + 1, dt, settings.linear, float(os.environ.get('GAUGE',1)))
+        eq = equation.assemble(model, decompositions, others, top + 1, dt, settings.linear)
         shared = (eq, model.state, strings, dt, settings.linear)
         self.engine: hops.Engine | integrator.Engine
         if settings.depth:
             self.engine = hops.Engine(*shared, settings.depth, min(settings.tolerance, 0.01) / self.steps)
         else:
-            self.engine = integrator.Engine(*shared, settings.cutoff or 0.0, settings.max_bond, problem.horizon*float(os.environ.get('HOR',1)))
+            self.engine = integrator.Engine(*shared, settings.cutoff or 0.0, settings.max_bond, problem.horizon)
+        lines = sum(len(process.omega) * len(members) for _, process, members in self.noise)
+        self.size = lines + self.steps * self.columns + self.points * (len(strings) + self.engine.bonds)  # numbers
 
     def signals(self, seed: int, indices: Sequence[int]) -> np.ndarray:
         """The step averages of all that drives the equation from outside, as (trajectory, step, column)."""

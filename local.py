@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jit import kernel
+from jit import kernel, leaf
 from mpo import Mpo
-from tensors import abs2, adjoint, enlarge, matmul, norm2, product
+from tensors import abs2, adjoint, conclude, enlarge, matmul, next_term, norm2, product
 
 __all__: list[str] = []
 
@@ -32,13 +32,13 @@ class Action(NamedTuple):
     width: int  # channels ahead
 
 
-@kernel
+@leaf
 def opposite(channel: int) -> int:
     """The number of a channel as seen from the other side of the bond."""
     return 1 - channel if channel < 2 else channel
 
 
-@kernel
+@leaf
 def put(elements: np.ndarray, i: int, behind: int, ahead: int, row: int, col: int, value: complex) -> None:
     e = elements[i]
     e["behind"], e["ahead"], e["row"], e["col"], e["value"] = behind, ahead, row, col, value
@@ -87,15 +87,23 @@ def bond_action(width: int) -> Action:
     return Action(elements, width)
 
 
-@kernel
+@leaf
 def scatter(elements: np.ndarray, stack: np.ndarray, out: np.ndarray) -> None:
     """out[a, row, ahead, b] = Σ W[behind, ahead, row, col] stack[behind, a, col, b]."""
-    out.fill(0)
-    for e in elements:
-        behind, ahead, row, col, value = e["behind"], e["ahead"], e["row"], e["col"], e["value"]
-        for a in range(out.shape[0]):
-            for b in range(out.shape[3]):
-                out[a, row, ahead, b] += value * stack[behind, a, col, b]
+    left, n, width, right = out.shape
+    target, source = out.reshape(-1), stack.reshape(-1)
+    for i in range(target.size):
+        target[i] = 0
+    if left == right == 1:
+        for e in elements:
+            out[0, e["row"], e["ahead"], 0] += e["value"] * stack[e["behind"], 0, e["col"], 0]
+        return
+    for e in elements:  # unsigned indices spare the checks for negative ones
+        to, start, value = (e["row"] * width + e["ahead"]) * right, (e["behind"] * left * n + e["col"]) * right, e["value"]
+        for _ in range(left):
+            for b in range(right):
+                target[np.uint64(to + b)] += value * source[np.uint64(start + b)]
+            to, start = to + n * width * right, start + n * right
 
 
 @kernel
@@ -111,57 +119,52 @@ def half_apply(behind: Block, action: Action, tensor: np.ndarray) -> np.ndarray:
 
 @kernel
 def evolve(tensor: np.ndarray, behind: Block, action: Action, ahead: Block, dt: float, tolerance: float) -> float:
-    """Replace `tensor` by exp(dt G) tensor, for the local generator G. Returns the multiplications spent.
+    """Replace `tensor` by exp(dt G) tensor, for the local generator G. Returns the multiplications spent."""
+    left, n, right = tensor.shape
+    products = (len(behind.operators) - 1) * left + action.width * right
+    scratch = np.empty(tensor.size * (len(behind.operators) + action.width + 2) + action.width * right**2, np.complex128)
+    terms = _series(tensor, behind.operators, action, ahead.operators, dt, tolerance, scratch)
+    return terms * (tensor.size * products + 4.0 * len(action.elements) * left * right + 2000)
 
-    G is not Hermitian, so this is a Taylor series, taken around the mean of G and until a term is below `tolerance`.
+
+@leaf
+def _series(tensor: np.ndarray, behind: np.ndarray, action: Action, ahead: np.ndarray, dt: float, tolerance: float,
+            scratch: np.ndarray) -> int:  # fmt: skip
+    """G is not Hermitian, so this is a Taylor series, around the mean of G and until a term is below `tolerance`.
+
     If the terms grow too large to cancel, the rest of the step is halved. A hopeless step gives NaN.
     """
     left, n, right = tensor.shape
-    x, width = tensor.ravel(), len(behind.operators)
-    stack = np.empty((width, left, n, right), np.complex128)  # each channel behind, applied to the latest term
-    half = np.empty((left, n, action.width, right), np.complex128)
-    closing = np.empty((action.width * right, right), np.complex128)
-    for w in range(action.width):
+    x, size, w, v = tensor.reshape(-1), tensor.size, len(behind), action.width
+    total, image, term, rest = scratch[:size], scratch[size : 2 * size], scratch[2 * size :], scratch[(2 + w) * size :]
+    stack = term[: w * size].reshape(w, left, n, right)  # the latest term, then each channel behind applied to it
+    half = rest[: v * size].reshape(left, n, v, right)
+    closing = rest[v * size :].reshape(v * right, right)
+    for channel in range(v):
         for ket in range(right):
             for bra in range(right):
-                closing[w * right + ket, bra] = ahead.operators[opposite(w), bra, ket]
-    opening, rows = behind.operators.reshape(width * left, left)[left:], stack.reshape(width * left, n * right)
-    term_in, terms_out, half_in = rows[:left], rows[left:], half.reshape(left * n, action.width * right)
-    image = np.empty((left * n, right), np.complex128)
-    term, g_term, total = stack.ravel(), image.ravel(), np.empty(x.size, np.complex128)
+                closing[channel * right + ket, bra] = ahead[opposite(channel), bra, ket]
+    opening, rows = behind.reshape(w * left, left)[left:], stack.reshape(w * left, n * right)
+    half_rows, image_rows = half.reshape(left * n, v * right), image.reshape(left * n, right)
 
-    pieces, finished, applications = 1, 0, 0
+    pieces, finished, terms = 1, 0, 0
     while finished < pieces:
-        h, start, mean, size = dt / pieces, norm2(x), 0j, 0.0
-        for i in range(x.size):
+        h, start, mean, latest = dt / pieces, norm2(x), 0j, 0.0
+        for i in range(size):
             total[i] = term[i] = x[i]
         for order in range(1, 40):
-            matmul(opening, term_in, terms_out)
+            matmul(opening, rows[:left], rows[left:])  # these three lines are image = G term
             scatter(action.elements, stack, half)
-            matmul(half_in, closing, image)
-            applications += 1
+            matmul(half_rows, closing, image_rows)
             if order == 1:
-                for i in range(x.size):
-                    mean += np.conj(x[i]) * g_term[i]
+                for i in range(size):
+                    mean += np.conj(x[i]) * image[i]
                 mean *= 1 / start
-            size, factor = 0.0, h / order
-            for i in range(x.size):
-                z = g_term[i] - mean * term[i]
-                term[i] = z = complex(factor * z.real, factor * z.imag)
-                total[i] += z
-                size += abs2(z)
-            if not tolerance**2 < size < 1e3 * start:
+            latest, terms = next_term(term, image, total, mean, h / order), terms + 1
+            if not tolerance**2 < latest < 1e3 * start:
                 break
-        if size <= tolerance**2:
-            finished, phase = finished + 1, np.exp(h * mean)
-            for i in range(x.size):
-                x[i] = phase * total[i]
-        elif pieces < 256 and np.isfinite(size):
-            pieces, finished = 2 * pieces, 2 * finished
-        else:
-            x.fill(np.nan)
-            break
-    return applications * (x.size * (width * left + action.width * right) + 4.0 * len(action.elements) * left * right)
+        pieces, finished = conclude(x, total, h * mean, latest <= tolerance**2, pieces, finished)
+    return terms
 
 
 @kernel

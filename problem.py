@@ -48,6 +48,11 @@ class Problem:
         return np.array([is_hermitian(o) for o in self.model.observables.values()])
 
     @cached_property
+    def random(self) -> bool:
+        """Whether trajectories differ from one another at all."""
+        return any(self.broadening) or bool(self.model.disorder) or len(self.model.state.weights) > 1
+
+    @cached_property
     def drive_samples(self) -> np.ndarray:
         """f_i(t) on a fine even grid, as (drive, time). Refuses drives that are not Hermitian."""
         grid, drives = np.linspace(0, self.t_max, 4097), self.model.drives
@@ -126,7 +131,7 @@ class Problem:
         return bath.spectrum, bath.temperature, self.scheme(bath, requested)
 
     @cached_property
-    def _spreads(self) -> list[float]:
+    def spreads(self) -> list[float]:
         return [spread(bath.operator) for bath in self.model.baths]
 
     def fluctuation(self, bath: Bath) -> float:
@@ -143,7 +148,7 @@ class Problem:
         """`fluctuation` times the size of L, for each bath."""
         kinds = {(bath.spectrum, bath.temperature): bath for bath in self.model.baths}
         width = {kind: self.fluctuation(bath) for kind, bath in kinds.items()}
-        return [width[b.spectrum, b.temperature] * s for b, s in zip(self.model.baths, self._spreads, strict=True)]
+        return [width[b.spectrum, b.temperature] * s for b, s in zip(self.model.baths, self.spreads, strict=True)]
 
     @cached_property
     def bandwidth(self) -> float:
@@ -175,14 +180,14 @@ class Problem:
 
     def decompose(self, settings: Settings, modes: int) -> list[Decomposition]:
         """Each bath's exponentials. A fit stops short of `modes` once its error is negligible."""
-        negligible = 0.01 * settings.tolerance / max(1e-100, *self._spreads, 0) ** 2
+        negligible = 0.01 * settings.tolerance / max(1e-100, *self.spreads, 0) ** 2
         kinds = {self.kind(bath, settings.noise): bath for bath in self.model.baths}
         found = {kind: self._fit(bath, settings, modes, max(negligible, 2e-5)) for kind, bath in kinds.items()}
         return [found[self.kind(bath, settings.noise)] for bath in self.model.baths]
 
     def fit_error(self, decompositions: list[Decomposition]) -> float:
         """The largest error of a fit, scaled by its L. It is pessimistic, as relaxation erases old errors."""
-        return max((f.error * s**2 for f, s in zip(decompositions, self._spreads, strict=True)), default=0.0)
+        return max((f.error * s**2 for f, s in zip(decompositions, self.spreads, strict=True)), default=0.0)
 
     @cached_property
     def description(self) -> dict[str, Any]:

@@ -12,6 +12,11 @@ DECOMPOSITIONS = ("fit", "pade", "matsubara")
 MAX_LEVEL = 400
 
 
+def flag(name: str) -> str:
+    """The drivers' flag for a setting."""
+    return "--" + name.replace("_", "-")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """How to solve a Model. Each field is also a flag of the drivers."""
@@ -22,7 +27,7 @@ class Settings:
     modes: int | None = None  # K, the exponentials for each bath's continuous density
     n_max: int | None = None  # the highest level of each mode
     depth: int | None = None  # "hops" only: the largest Σ n_k
-    cutoff: float | None = None  # "mps" only: the smallest amplitude that a bond keeps, relative to ‖ψ⁰‖
+    cutoff: float | None = None  # "mps" only: bonds keep the Schmidt values that are about to exceed this
     max_bond: int | None = None  # "mps" only: None is no limit; with cutoff=0, bonds fill up to it
     noise: str = "auto"  # "standard", "minimal" or "thermal"; "auto" takes the cheapest that is valid for each bath
     decomposition: str = "fit"  # or, for Debye baths, "pade" or "matsubara"
@@ -47,3 +52,9 @@ class Settings:
         for name in ("depth",) if self.method == "mps" else ("cutoff", "max_bond"):
             if getattr(self, name) is not None:
                 raise ValueError(f"{name} has no effect with method {self.method}; leave it out, or change the method")
+
+    def __str__(self) -> str:
+        """The flags that repeat these settings."""
+        shown = {name: value for name, value in vars(self).items() if value is not None and value is not False}
+        words = {name: f" {value:.6g}" if isinstance(value, float) else f" {value}" for name, value in shown.items()}
+        return " ".join(flag(name) + ("" if name == "linear" else word) for name, word in words.items())

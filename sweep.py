@@ -41,19 +41,27 @@ class Limits(NamedTuple):
 
 
 @kernel
-def split(
-    chain: Chain, bond: int, centre: np.ndarray, behind: Block, action: Action, ahead: Block, limits: Limits
-) -> tuple[np.ndarray, np.ndarray]:
-    """An isometry (a, n, k) for what `centre` holds and is about to gain, and its adjoint as (k, 1, a n)."""
+def split(centre: np.ndarray, behind: Block, action: Action, ahead: Block, limits: Limits, log: np.ndarray) -> tuple:
+    """An isometry (a, n, k) for what `centre` holds and is about to gain, its adjoint (k, 1, a n), and the flux."""
     left, n, _ = centre.shape
     basis, rank, rest = span(centre, limits.drop, limits.max_bond)
-    chain.flux[bond] = 0.0
+    flux = 0.0
     if rank < left * n:
-        fed = openings(centre, behind, action, ahead, limits.admit)
-        rank, chain.flux[bond], unfed = enlarge(basis, rank, fed, limits.admit)
+        rank, flux, unfed = enlarge(basis, rank, openings(centre, behind, action, ahead, limits.admit), limits.admit)
         if rank == limits.max_bond < left * n:
-            chain.log[REFUSED] = max(chain.log[REFUSED], rest, unfed * limits.drop / limits.admit)
-    return adjoint(basis[:rank]).reshape(left, n, rank), basis[:rank]
+            log[REFUSED] = max(log[REFUSED], rest, unfed * limits.drop / limits.admit)
+    return adjoint(basis[:rank]).reshape(left, n, rank), basis[:rank].reshape(rank, 1, left * n), flux
+
+
+@kernel
+def split_last(theta: np.ndarray, limits: Limits, log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Write the last pair (a, n, m) as an isometry (a, n, k) times a centre (k, m, 1)."""
+    left, n, m = theta.shape
+    basis, rank, rest = span(theta, limits.drop, limits.max_bond)
+    if rank == limits.max_bond:
+        log[REFUSED] = max(log[REFUSED], rest)
+    centre = product(basis[:rank], theta.reshape(left * n, m))
+    return adjoint(basis[:rank]).reshape(left, n, rank), centre.reshape(rank, m, 1)
 
 
 @kernel
@@ -67,18 +75,18 @@ def factor_ahead(theta: np.ndarray, left: int, limits: Limits) -> tuple[np.ndarr
 
 
 @kernel
-def fit_levels(chain: Chain, site: int, centre: np.ndarray, threshold: float) -> np.ndarray:
+def fit_levels(centre: np.ndarray, most: int, threshold: float, log: np.ndarray) -> np.ndarray:
     """Give a mode one more level if its top one is filling, or one fewer if the top two are empty."""
     left, n, right = centre.shape
-    if chain.levels[site] == 0:
+    if most == 0:
         return centre
     top = below = 0.0
     for a in range(left):
         for b in range(right):
             top, below = top + abs2(centre[a, n - 1, b]), below + abs2(centre[a, n - 2, b])
-    if n == chain.levels[site]:
-        chain.log[TOP_LEVEL] = max(chain.log[TOP_LEVEL], top)
-    change = 1 if top > threshold**2 and n < chain.levels[site] else -(n > 2 and top + below < threshold**2 / 10)
+    if n == most:
+        log[TOP_LEVEL] = max(log[TOP_LEVEL], top)
+    change = 1 if top > threshold**2 and n < most else -(n > 2 and top + below < threshold**2 / 10)
     return arrange(centre, n + change, np.bool_(False)) if change else centre
 
 
@@ -86,47 +94,46 @@ def fit_levels(chain: Chain, site: int, centre: np.ndarray, threshold: float) ->
 def sweep(chain: Chain, mpo: Mpo, fields: np.ndarray, first: int, last: int, direction: int, dt: float,
           limits: Limits) -> None:  # fmt: skip
     """Advance sites `first` to `last` by dt. The centre moves from the one to the other."""
-    tensors, blocks, front = chain.tensors, chain.blocks, (direction + 1) // 2  # bond i + front is ahead of site i
+    tensors, blocks, log = chain.tensors, chain.blocks, chain.log
+    front = (direction + 1) // 2  # bond i + front is ahead of site i
 
-    for i in range(last, first, -direction):  # the fields have changed, and with them the environments
+    for i in range(last, first if abs(last - first) > 1 else last, -direction):  # new fields, new environments
         action = site_action(mpo, fields, i, tensors[i].shape[1], -direction)
         blocks[i + 1 - front] = extend(blocks[i + front], action, tensors[i])
 
-    centre = fit_levels(chain, first, mirrored(tensors[first]), limits.level)
+    centre = fit_levels(mirrored(tensors[first]), chain.levels[first], limits.level, log)
     action = site_action(mpo, fields, first, centre.shape[1], direction)
+    if first == last:
+        log[WORK] += evolve(centre, blocks[last + 1 - front], action, blocks[last + front], dt, limits.series)
+
     for i in range(first, last, direction):
         j, bond = i + direction, i + front
-        behind, ahead, beyond = blocks[bond - direction], blocks[bond], blocks[bond + direction]
-        following = mirrored(tensors[j])
-        left, n, _ = centre.shape
-        _, m, right = following.shape
-        two_site = chain.flux[bond] > limits.pair or abs(last - first) == 1
+        behind, beyond, following = blocks[bond - direction], blocks[bond + direction], mirrored(tensors[j])
+        (left, n, _), (_, m, right) = centre.shape, following.shape
 
-        if two_site:
+        if j == last or chain.flux[bond] > limits.pair:  # merge, evolve, split, evolve back
             theta = merge(centre, following)  # (left, n m, right)
             both = pair_action(action, site_action(mpo, fields, j, m, direction), m)
-            chain.log[WORK] += evolve(theta, behind, both, beyond, dt, limits.series)
-            whole = theta.reshape(left * n, m, right)
-            isometry, centre = factor_ahead(whole, left, limits)  # `split` needs a basis ahead to judge by
+            log[WORK] += evolve(theta, behind, both, beyond, dt, limits.series)
+            if j == last:  # right is 1, and there is nothing left to evolve back for
+                tensors[i], centre = split_last(theta.reshape(left, n, m), limits, log)
+                centre = fit_levels(centre, chain.levels[j], limits.level, log)
+                break
+            theta = theta.reshape(left * n, m, right)
+            isometry, narrow = factor_ahead(theta, left, limits)
             ahead = extend(beyond, site_action(mpo, fields, j, m, -direction), isometry)
-        else:
-            chain.log[WORK] += evolve(centre, behind, action, ahead, dt, limits.series)
-            whole = centre.reshape(left * n, 1, centre.shape[2])
-
-        tensors[i], projector = split(chain, bond, centre, behind, action, ahead, limits)
-        blocks[bond] = extend(behind, action, tensors[i])
-        centre = merge(projector.reshape(len(projector), 1, left * n), whole)
-
-        if not two_site:
-            chain.log[WORK] += evolve(centre, blocks[bond], bond_action(action.width), ahead, -dt, limits.series)
-            centre = merge(centre, following)
-        centre = fit_levels(chain, j, centre, limits.level)
-        action = site_action(mpo, fields, j, centre.shape[1], direction)
-        if two_site and j == last:  # the backward step would only undo the forward one that follows
-            tensors[last] = centre
-            return
-        if two_site:
-            chain.log[WORK] += evolve(centre, blocks[bond], action, beyond, -dt, limits.series)
-
-    chain.log[WORK] += evolve(centre, blocks[last + 1 - front], action, blocks[last + front], dt, limits.series)
+            tensors[i], projector, chain.flux[bond] = split(narrow, behind, action, ahead, limits, log)
+            blocks[bond] = extend(behind, action, tensors[i])
+            centre = fit_levels(merge(projector, theta), chain.levels[j], limits.level, log)
+            action = site_action(mpo, fields, j, centre.shape[1], direction)
+            log[WORK] += evolve(centre, blocks[bond], action, beyond, -dt, limits.series)
+        else:  # the bond's bases already hold all that this step adds, so one site gives the same
+            ahead = blocks[bond]
+            log[WORK] += evolve(centre, behind, action, ahead, dt, limits.series)
+            tensors[i], projector, chain.flux[bond] = split(centre, behind, action, ahead, limits, log)
+            blocks[bond] = extend(behind, action, tensors[i])
+            centre = merge(projector, centre.reshape(left * n, 1, -1))
+            log[WORK] += evolve(centre, blocks[bond], bond_action(action.width), ahead, -dt, limits.series)
+            centre = fit_levels(merge(centre, following), chain.levels[j], limits.level, log)
+            action = site_action(mpo, fields, j, centre.shape[1], direction)
     tensors[last] = centre

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jit import kernel
+from jit import kernel, leaf
 
 __all__: list[str] = []
 
@@ -10,10 +10,15 @@ BLAS_ABOVE = 200  # multiplications from which a call to ZGEMM beats a loop
 
 
 @kernel
+def _zgemm(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    np.dot(a, b, out)
+
+
+@leaf
 def matmul(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     """out = a @ b."""
     if a.size * b.shape[1] > BLAS_ABOVE:
-        np.dot(a, b, out)
+        _zgemm(a, b, out)
         return
     for i in range(a.shape[0]):
         for j in range(b.shape[1]):
@@ -39,12 +44,12 @@ def adjoint(a: np.ndarray) -> np.ndarray:
     return out
 
 
-@kernel
+@leaf
 def abs2(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
-@kernel
+@leaf
 def norm2(tensor: np.ndarray) -> float:
     total = 0.0
     for z in tensor.flat:
@@ -52,9 +57,9 @@ def norm2(tensor: np.ndarray) -> float:
     return total
 
 
-@kernel
+@leaf
 def scale(tensor: np.ndarray, factor: complex) -> None:
-    flat = tensor.ravel()
+    flat = tensor.reshape(-1)
     for i in range(flat.size):
         flat[i] *= factor
 
@@ -87,7 +92,30 @@ def merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return product(first.reshape(left * n, bond), second.reshape(bond, m * right)).reshape(left, n * m, right)
 
 
-@kernel
+@leaf
+def next_term(term: np.ndarray, image: np.ndarray, total: np.ndarray, mean: complex, factor: float) -> float:
+    """Add a term to the Taylor series of exp(h (G − mean)), given image = G term. Returns its squared norm."""
+    size = 0.0
+    for i in range(len(total)):
+        z = image[i] - mean * term[i]
+        term[i] = z = complex(factor * z.real, factor * z.imag)
+        total[i] += z
+        size += abs2(z)
+    return size
+
+
+@leaf
+def conclude(x: np.ndarray, total: np.ndarray, shift: complex, converged: bool, pieces: int, done: int) -> tuple:
+    """Accept a piece of a step into x, or halve all pieces, or give up with NaN. Returns (pieces, done)."""
+    if not converged and pieces < 256 and np.isfinite(x[0]):
+        return 2 * pieces, 2 * done
+    factor = np.exp(shift) if converged else complex(np.nan)
+    for i in range(len(x)):
+        x[i] = factor * total[i]
+    return pieces, done + 1 if converged else pieces
+
+
+@leaf
 def remove(vectors: np.ndarray, i: int, basis: np.ndarray, k: int) -> None:
     """Take the component along basis[k] out of vectors[i]."""
     overlap = 0j

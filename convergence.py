@@ -1,0 +1,217 @@
+"""Choose the settings for a tolerance, and measure the bias that each one leaves.
+
+Both rest on one experiment: refine a setting and run the same noise again, so that the sampling error cancels.
+The pilot has a seed of its own and counts operations, not seconds, so every job of a run makes the same choice.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fitting import MAX_MODES
+from hops import TooLarge
+from job import Job
+from pool import Pool
+from problem import Problem
+from settings import MAX_LEVEL, Settings, flag
+from sweep import REFUSED, TOP_LEVEL, WORK
+
+__all__: list[str] = []
+
+PILOT_SEED = 2**63  # beyond the seeds of users
+FEWEST, MOST = 8, 1024  # trajectories in a comparison
+BUDGET = 1e10  # multiplications, a few seconds, after which a comparison takes no more than the fewest
+REMAINDER = 1.35  # bias / change: a refinement removes about three quarters of a setting's bias
+MAX_ROUNDS = 30
+
+
+class Change(NamedTuple):
+    """The estimated bias of each observable at each time, and the variance of that estimate."""
+
+    bias: np.ndarray
+    variance: np.ndarray
+
+    def largest(self, sigmas: float = 0.0) -> float:
+        return float(np.max(np.abs(self.bias) + sigmas * np.sqrt(self.variance), initial=0))
+
+    def size(self, tolerance: float) -> float:
+        """The largest of many noisy values overshoots, so a standard error, within limits, is taken off."""
+        return float(np.max(np.abs(self.bias) - np.minimum(np.sqrt(self.variance), tolerance / 4), initial=0))
+
+
+NO_CHANGE = Change(np.zeros(1), np.zeros(1))
+
+
+def knobs(settings: Settings) -> list[str]:
+    """The settings that the pilot can choose, in the order in which it looks at them."""
+    return ["n_max", "modes", "cutoff", "dt"] if settings.method == "mps" else ["depth", "modes", "dt"]
+
+
+def first_guess(problem: Problem, given: Settings) -> Settings:
+    """Fill in what `given` leaves open from the problem's scales. The guess errs on the cheap side."""
+    tolerance, modes = given.tolerance, given.modes or 1
+    while not given.modes and modes < MAX_MODES and problem.fit_error(problem.decompose(given, modes)) > 40 * tolerance:
+        modes += 1
+    settings = replace(given, modes=modes)
+    if given.method == "hops":
+        settings = replace(settings, depth=given.depth or 1)
+    else:  # levels are added only as they fill, so a generous n_max costs nothing
+        cutoff = min(0.2 * tolerance, 0.01) if given.cutoff is None else given.cutoff
+        settings = replace(settings, n_max=given.n_max or 12, cutoff=cutoff)
+    dt = given.dt or min(0.5 / problem.bandwidth * min(1.0, (tolerance / 0.005) ** 0.5), _stable_dt(problem, settings))
+    return _with_dt(problem, settings, dt)
+
+
+def _with_dt(problem: Problem, settings: Settings, dt: float) -> Settings:
+    return replace(settings, dt=problem.t_max / problem.steps(dt))
+
+
+def _stable_dt(problem: Problem, settings: Settings) -> float:
+    """A step must resolve each mode's oscillation, and on the MPS its decay, which the backward step reverses."""
+    nu = np.concatenate([np.zeros(1), *(fit.nu for fit in problem.decompose(settings, settings.modes or 1))])
+    return 1.5 / max(np.abs(nu if settings.method == "mps" else nu.imag).max(), 1e-300)
+
+
+def refine(problem: Problem, settings: Settings, knob: str) -> Settings:
+    """`settings` with one of them clearly tighter, or unchanged if that one cannot be improved."""
+    value = getattr(settings, knob)
+    if knob == "dt":
+        return _with_dt(problem, settings, value / 2)
+    if knob == "cutoff":
+        return replace(settings, cutoff=min(value / 3, 0.2 * settings.tolerance))
+    if knob == "max_bond":
+        return replace(settings, max_bond=max(2 * value, value + 4))
+    if knob == "modes":
+        trials = range(value, min(value + 8, MAX_MODES) + 1)
+        now = problem.fit_error(problem.decompose(settings, value))
+        for modes in trials:
+            if (error := problem.fit_error(problem.decompose(settings, modes))) <= now / 4:
+                break
+        return replace(settings, modes=modes) if error < now else settings
+    step = 1 + value // 4 if knob == "depth" else max(2, value // 2)
+    return replace(settings, **{knob: min(value + step, MAX_LEVEL)})
+
+
+class Pilot:
+    """Runs trial settings on the same noise, and remembers the trajectories."""
+
+    def __init__(self, problem: Problem, pool: Pool) -> None:
+        self.problem, self.pool = problem, pool
+        self.runs: dict[Settings, tuple[Job, np.ndarray, np.ndarray]] = {}
+        self.most = int(np.clip(2**22 // (len(problem.times) * len(problem.real)), FEWEST, MOST))
+
+    def run(self, settings: Settings, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Values (NaN where diverged) and logs of the first `count` trajectories."""
+        settings = replace(settings, linear=False)  # the same hierarchy, without the linear equation's heavy tails
+        if settings not in self.runs:
+            job = Job(self.problem, settings, self.problem.decompose(settings, settings.modes or 1))
+            self.runs[settings] = job, np.zeros((0, job.points, len(job.real)), complex), np.zeros((0, 3))
+            if len(self.runs) > 6:
+                del self.runs[next(iter(self.runs))]
+        job, values, logs = self.runs.pop(settings)
+        if (extra := count - len(values)) > 0:
+            values, logs = np.pad(values, ((0, extra), (0, 0), (0, 0))), np.pad(logs, ((0, extra), (0, 0)))
+            for batch in filter(None, self.pool.map(job, PILOT_SEED, range(count - extra, count), extra)):
+                values[batch.indices] = np.where(batch.finite[:, None, None], batch.values, np.nan)
+                logs[batch.indices] = batch.logs
+        self.runs[settings] = job, values, logs
+        return values[:count], logs[:count]
+
+    def change(self, settings: Settings, knob: str, limit: float) -> Change:
+        """The bias that `knob` leaves, from enough trajectories to tell whether it is well within `limit`."""
+        finer, count = refine(self.problem, settings, knob), FEWEST if self.problem.random else 1
+        while finer != settings:
+            coarse, logs = self.run(settings, count)
+            unused = {"n_max": TOP_LEVEL, "max_bond": REFUSED}.get(knob)
+            if unused and not logs[:, unused].any() and np.isfinite(coarse).all():
+                break  # the limit was never reached
+            fine, more = self.run(finer, count)
+            if not np.isfinite(coarse + fine).all():  # certainly this setting's fault only if the finer run is sound
+                return Change(np.full(1, np.inf), np.full(1, 0 if np.isfinite(fine).all() else np.inf))
+            scale = np.maximum(1, np.abs(fine.mean(axis=0)).max(axis=0))  # large observables count relatively
+            gap = REMAINDER * (coarse - fine) / scale
+            found = Change(gap.mean(axis=0), gap.var(axis=0) / max(count - 1, 1))
+            work = logs[:, WORK].sum() + more[:, WORK].sum()
+            clear = found.largest(-3) > limit or (found.largest(1) < limit / 2 and (count >= 64 or work > BUDGET / 8))
+            if clear or not self.problem.random or 2 * count > self.most or 2 * work > BUDGET:
+                return found
+            count *= 2
+        return NO_CHANGE
+
+
+def choose(problem: Problem, given: Settings, pool: Pool, say: Callable[[str], None]) -> tuple[Settings, list[str]]:
+    """Complete settings whose automatic members leave a bias within the tolerance, and any doubts about that."""
+    settings, pilot = first_guess(problem, given), Pilot(problem, pool)
+    free = [knob for knob in knobs(given) if getattr(given, knob) is None]
+    # A run without noise has no error bar for the bias to hide in, and its one trajectory is cheap.
+    limit = given.tolerance * (0.8 if problem.random else 0.25)
+    changes: dict[str, Change] = {}
+    failures = 0
+    for _ in range(MAX_ROUNDS):
+        try:
+            for knob in (k for k in free if k not in changes):
+                say(f"pilot: refining {flag(knob)} {getattr(settings, knob):.4g}")
+                changes[knob] = pilot.change(settings, knob, limit)
+                if changes[knob].size(given.tolerance) > limit:
+                    break
+        except TooLarge as error:
+            if not pilot.runs:
+                raise
+            return settings, [f"the pilot could not confirm {flag(knob)} {getattr(settings, knob):.4g}: {error}"]
+        if _total(changes).size(given.tolerance) <= limit and len(changes) == len(free):
+            if all(change.size(given.tolerance) <= limit for change in changes.values()):
+                return settings, []
+
+        worst = max(changes, key=lambda k: changes[k].size(given.tolerance))
+        if np.isinf(changes.pop(worst).variance).any():  # both runs diverged, and dt is the other suspect
+            failures += 1
+            if "dt" in free and worst != "dt" and failures % 2:
+                worst = "dt"
+        if failures > 8 or (finer := refine(problem, settings, worst)) == settings:
+            break
+        settings = finer
+        if worst == "modes":
+            changes.clear()
+            if "dt" in free:
+                settings = _with_dt(problem, settings, min(settings.dt or 0, _stable_dt(problem, settings)))
+        elif worst == "cutoff":
+            changes.pop("n_max", None)
+    return settings, [f"the pilot did not converge in {flag(worst)}; the bias may exceed the tolerance, so run --check"]
+
+
+def _total(changes: dict[str, Change]) -> Change:
+    return Change(*(sum(parts) for parts in zip(NO_CHANGE, *changes.values(), strict=True)))
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The largest bias that each setting leaves in any observable, at any time. Print it for a table."""
+
+    settings: Settings
+    bias: dict[str, float]
+    uncertainty: dict[str, float]  # the largest standard error of each bias
+    total: float  # of the biases added with their signs
+    sampling_error: float  # the run's largest standard error
+    tighten: str | None  # the setting to refine next; None if the total is within the tolerance
+
+    def __str__(self) -> str:
+        rows = [f"{'setting':<12}{'value':>10}{'bias':>10}{'±':>10}"]
+        rows += [f"{flag(k):<12}{getattr(self.settings, k):>10.4g}{bias:>10.1e}{self.uncertainty[k]:>10.1e}"
+                 for k, bias in self.bias.items()]  # fmt: skip
+        rows += [f"{'all together':<22}{self.total:>10.1e}", f"{'sampling error':<22}{self.sampling_error:>10.1e}"]
+        if self.tighten:
+            return "\n".join([*rows, f"tighten {flag(self.tighten)}: the bias exceeds {self.settings.tolerance:g}"])
+        advice = "; more --trajectories gain most" if self.sampling_error > self.total else ""
+        return "\n".join([*rows, f"the bias is within the tolerance {self.settings.tolerance:g}{advice}"])
+
+
+def budget(problem: Problem, settings: Settings, sampling_error: float, pool: Pool) -> Budget:
+    pilot, tolerance = Pilot(problem, pool), settings.tolerance
+    present = [k for k in ("dt", "modes", "n_max", "depth", "cutoff", "max_bond") if getattr(settings, k) is not None]
+    changes = {knob: pilot.change(settings, knob, 0.8 * tolerance) for knob in present}
+    bias, total = {knob: c.size(tolerance) for knob, c in changes.items()}, _total(changes).size(tolerance)
+    uncertainty = {knob: float(np.sqrt(c.variance.max())) for knob, c in changes.items()}
+    worst = max(bias, key=lambda knob: (bias[knob], -uncertainty[knob]))
+    return Budget(settings, bias, uncertainty, total, sampling_error, worst if max(total, bias[worst]) > tolerance else None)

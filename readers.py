@@ -1,0 +1,216 @@
+"""Read tables of numbers as people save them. What cannot be read in one way only is refused, with its line."""
+
+import codecs
+import csv
+import os
+import re
+import unicodedata
+from typing import NamedTuple
+
+import numpy as np
+
+import spectra
+
+__all__: list[str] = []
+
+MAX_BYTES = 32 * 2**20  # a 1000 × 1000 matrix at full precision has 25 MB
+MAX_ROWS = 200_000
+PathLike = str | os.PathLike[str]
+
+NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+|[+-]\d{3})?", re.ASCII)
+NUMERIC_START = re.compile(r"[+-]?[.,]?\d", re.ASCII)
+MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|-+|\*+|#.*", re.IGNORECASE)
+COMMENT = re.compile(r"#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|%|!(?!\S*[;,\t])|//")
+GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+class Table(NamedTuple):
+    values: np.ndarray
+    lines: list[int]  # of each row, counted from 1
+    header: list[str]  # the cells of the last text line above the numbers that fits them; may be empty
+
+
+def _text(path: PathLike) -> str:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 2**20} MiB; thin it out")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"\x1f\x8b")):
+        raise ValueError(f"{path} is a workbook, an array or an archive; save it as text or CSV")
+    encoding = "utf-8-sig"
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 4 * data.count(0) > len(data):  # UTF-16 without its mark
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    text = data.decode(encoding, errors="replace")  # a legacy code page changes the words, never the digits
+    if "\0" in text.rstrip("\0"):
+        raise ValueError(f"{path} is not a text file; save it as text or CSV")
+    plain = {0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None, 0x1A: None, 0: None}
+    return text.translate(plain | {c: " " for c in (0xA0, 0x2009, 0x202F, 0x3000)})
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if '"' in line:
+        cells = next(csv.reader([line.replace("\t", " ") if delimiter == " " else line], delimiter=delimiter,
+                                skipinitialspace=True))  # fmt: skip
+    else:
+        cells = line.split(None if delimiter == " " else delimiter)
+    return [cell.strip() for cell in cells if delimiter != " " or cell]
+
+
+def _delimiter(line: str) -> str:
+    """The separator of a line of numbers. A comma with digits on both sides is decimal if anything else separates."""
+    bare = re.sub(r'"[^"]*"', "0", line).strip()
+    if ";" in bare.rstrip(";") or "|" in bare:
+        return ";" if ";" in bare else "|"
+    if "," in bare and (re.search(r"\s,|,\s|,,|,$", bare) or not re.search(r"\s", bare)):
+        return ","
+    return "\t" if "\t" in bare and not re.search(r"\S +\S|\t\t", bare) else " "
+
+
+def _is_data(line: str) -> bool:
+    """A title may hold numbers too, but a row starts with one and is mostly made of them."""
+    cells = [cell for cell in re.split(r'[\s;,|"]+', line) if cell]
+    numeric = [bool(NUMERIC_START.match(cell) or MISSING.fullmatch(cell)) for cell in cells]
+    words = [cell for cell, number in zip(cells, numeric, strict=True) if not number and len(cell) > 1]
+    return len(cells) > 0 and numeric[0] and any(map(NUMBER.fullmatch, cells)) and 2 * len(words) < len(cells) + 1
+
+
+def read_table(path: PathLike) -> Table:
+    """All rows of numbers in a file, below any title or header."""
+    above, rows, lines, delimiter = list[str](), list[list[str]](), list[int](), ""
+    for number, full in enumerate(re.split(r"\r\n?|\n", _text(path)), 1):
+        line = COMMENT.split(full, 1)[0] if rows or _is_data(COMMENT.split(full, 1)[0]) else ""
+        if not rows and not line:
+            above.append(full.lstrip("#%!/ "))
+        elif line.strip(' \t;,|"'):
+            if full[len(line) :].startswith("%") and line[-1].isdigit():
+                raise ValueError(f"line {number} of {path} has a percentage; write plain numbers")
+            delimiter = delimiter or _delimiter(line)
+            try:
+                rows.append(_cells(line, " " if delimiter == "\t" and " " in line.strip() else delimiter))
+            except csv.Error as error:
+                raise ValueError(f"line {number} of {path} cannot be split into cells: {error}") from None
+            lines.append(number)
+            if len(rows) > MAX_ROWS:
+                raise ValueError(f"{path} has more than the limit of {MAX_ROWS:,} rows; thin it out")
+    if not rows:
+        raise ValueError(f"{path} has no line that starts with a number; it must be a table of numbers")
+
+    margin = min(next(i for i, cell in enumerate([*row, "end"]) if cell) for row in rows)  # empty columns on the left
+    rows = [_trim(row[margin:]) for row in rows]
+    headers = [_trim(_cells(text, d)) for text in reversed(above) if len(text) < 10**5 for d in (delimiter, ",", " ")]
+    header = next((h[-len(rows[0]) :] for h in headers if len([c for c in h if c]) == len(rows[0])), [])
+    return Table(_numbers(rows, lines, path), lines, header)
+
+
+def _trim(cells: list[str]) -> list[str]:
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _numbers(rows: list[list[str]], lines: list[int], path: PathLike) -> np.ndarray:
+    values, marks = np.empty((len(rows), len(rows[0]))), dict[str, tuple[int, str]]()
+    for i, (row, line) in enumerate(zip(rows, lines, strict=True)):
+        if (bad := next((cell for cell in row if not NUMBER.fullmatch(cell)), None)) is not None:
+            what = f"{bad[:40]!r}, which is not a plain finite number" if bad else "an empty cell"
+            raise ValueError(f"line {line} of {path} has {what}; correct it, or mark the line with #")
+        if len(row) != values.shape[1]:
+            raise ValueError(f"line {line} of {path} has {len(row)} numbers, but line {lines[0]} has {values.shape[1]}")
+        text = " ".join(row)
+        for mark in ".,":
+            if mark in text:
+                marks.setdefault(mark, (line, next(cell for cell in row if mark in cell)))
+        try:
+            values[i] = text.replace(",", ".").split()
+        except ValueError:  # Fortran's 1.5D-03, and its 1.5-103 for three digits
+            values[i] = re.sub(r"[dD]|(?<=[\d.])(?=[+-])", "e", text.replace(",", ".")).split()
+        if not np.isfinite(values[i]).all():
+            raise ValueError(f"line {line} of {path} has a number too large to hold")
+    if len(marks) == 2:
+        (a, point), (b, comma) = marks["."], marks[","]
+        raise ValueError(f"{path} has both {point} (line {a}) and {comma} (line {b}); use one decimal mark, and no "
+                         "thousands separators")  # fmt: skip
+    if "," in marks and all(GROUPED.fullmatch(cell) for row in rows for cell in row if "," in cell):
+        line, cell = marks[","]
+        raise ValueError(f"in line {line} of {path}, the comma of {cell} may mark decimals or thousands; "
+                         "write a decimal point, or no separator")  # fmt: skip
+    return values
+
+
+def read_spectral_density(path: PathLike, unit: float = 1.0) -> spectra.Spectrum:
+    """A table with the columns ω and S(ω), as `from_table` takes it. Both columns are multiplied by `unit`."""
+    values, lines, header = read_table(path)
+    if values.shape[1] != 2:
+        hint = "; decimal commas need another separator, such as ;" if values.shape[1] in (3, 4) else ""
+        raise ValueError(f"line {lines[0]} of {path} has {values.shape[1]} columns, not the two ω and S{hint}")
+    names = [re.split(r"[\s(\[/_]", unicodedata.normalize("NFKC", name).lower())[0] for name in header]
+    if names and names[0] in ("s", "j", "density", "spectral") and names[1] in ("ω", "w", "omega", "frequency"):
+        values = values[:, ::-1]
+    omega, density = values.T
+    order = np.argsort(omega, kind="stable")
+    repeated = np.zeros(len(omega), bool)
+    repeated[order[1:]] = np.diff(omega[order]) == 0
+    turns = np.r_[False, False, np.diff(omega)[1:] * np.diff(omega)[:-1] < 0][: len(omega)]
+    for wrong, fault, cure in (
+        (omega < 0, "the frequency is negative", "give S for ω ≥ 0 only"),
+        (density < 0, "spectral density is negative", "clip it, or check the column order"),
+        ((omega == 0) & (density > 0), "spectral density is not zero", "S(0) > 0 makes λ infinite, so set it to 0"),
+        (repeated, "the frequency is repeated", "keep one row, or check the column order"),
+        (turns, "the frequencies change direction", "sort the rows, or check the column order"),
+    ):
+        if wrong.any():
+            i = int(wrong.argmax())
+            raise ValueError(f"{fault} at ω = {omega[i]:g} (line {lines[i]} of {path}); {cure}")
+    if len(omega) < 2:
+        raise ValueError(f"{path} has only one row (line {lines[0]}); a spectral density needs two or more")
+    return spectra.from_table(unit * omega, unit * density)
+
+
+def read_matrix(path: PathLike, unit: float = 1.0) -> np.ndarray:
+    """A real symmetric matrix, such as a one-exciton Hamiltonian, multiplied by `unit`."""
+    values, lines, _ = read_table(path)
+    size = values.shape[1]
+    if len(values) == size + 1 and any(np.array_equal(values[0], np.arange(size) + base) for base in (0, 1)):
+        values, lines = values[1:], lines[1:]  # a header that numbers the sites
+    if len(values) != size:
+        raise ValueError(f"{path} has {len(values)} rows of {size} numbers, from line {lines[0]}; it must be square")
+    gap = np.abs(values - values.T)
+    if gap.max() > 1e-12 * np.abs(values).max():
+        i, j = divmod(int(gap.argmax()), size)
+        raise ValueError(
+            f"the matrix in {path} is not symmetric: entry ({i}, {j}) in line {lines[i]} is {values[i, j]:.12g}, "
+            f"but ({j}, {i}) in line {lines[j]} is {values[j, i]:.12g}; make them equal"
+        )
+    return unit * values
+
+
+def read_reference(path: PathLike, names: list[str]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Ascending times, and the columns that stand for any of the observables `names`.
+
+    Without a header that names them, the file must have the time and then all of `names`, in order.
+    """
+    values, lines, header = read_table(path)
+    header = [re.sub(r"[\s<>⟨⟩_]", "", h.lower()).replace("sigma", "s").replace("σ", "s") for h in header]
+    found = {name: header.index(name) for name in names if name in header}
+    if any(header.count(name) > 1 for name in found):
+        raise ValueError(f"the header of {path} names a column twice; keep one")
+    if not found or len(found) < len(names) == len(header) - 1:
+        if values.shape[1] != 1 + len(names) or any(i != 1 + names.index(name) for name, i in found.items()):
+            raise ValueError(f"line {lines[0]} of {path} has {values.shape[1]} columns; give t, {', '.join(names[:4])}"
+                             f"{', ...' * (len(names) > 4)} in this order, or a header with these names")  # fmt: skip
+        found = {name: i for i, name in enumerate(names, 1)}
+    clock = next((i for i, h in enumerate(header) if re.fullmatch(r"(t|time)([(\[/].*|fs)?", h)), 0)
+    if clock in found.values():
+        raise ValueError(f"the header of {path} has no column t; put the times first, or name them t")
+    order = np.argsort(values[:, clock], kind="stable")
+    times = values[order, clock]
+    if len(repeats := np.flatnonzero(np.diff(times) == 0)):
+        raise ValueError(f"line {lines[order[repeats[0] + 1]]} of {path} repeats the time {times[repeats[0]]:g}")
+    return times, {name: values[order, i] for name, i in found.items()}
