@@ -13,6 +13,7 @@ import numpy as np
 from fitting import MAX_MODES
 from hops import TooLarge
 from job import Job
+from models import primary
 from pool import Pool
 from problem import Problem
 from settings import MAX_LEVEL, Settings, flag
@@ -22,7 +23,7 @@ __all__: list[str] = []
 
 PILOT_SEED = 2**63  # beyond the seeds of users
 FEWEST, MOST = 8, 1024  # trajectories in a comparison
-BUDGET = 1e10  # multiplications, a few seconds, after which a comparison takes no more than the fewest
+BUDGET = 1.5e10  # multiplications, a few seconds, after which a comparison takes no more than the fewest
 REMAINDER = 1.35  # bias / change: a refinement removes about three quarters of a setting's bias
 MAX_ROUNDS = 30
 
@@ -55,17 +56,25 @@ def first_guess(problem: Problem, given: Settings) -> Settings:
     while not given.modes and modes < MAX_MODES and problem.fit_error(problem.decompose(given, modes)) > 40 * tolerance:
         modes += 1
     settings = replace(given, modes=modes)
-    if given.method == "hops":
-        settings = replace(settings, depth=given.depth or 1)
-    else:  # levels are added only as they fill, so a generous n_max costs nothing
-        cutoff = min(0.2 * tolerance, 0.01) if given.cutoff is None else given.cutoff
-        settings = replace(settings, n_max=given.n_max or 12, cutoff=cutoff)
     dt = given.dt or min(0.5 / problem.bandwidth * min(1.0, (tolerance / 0.005) ** 0.5), _stable_dt(problem, settings))
-    return _with_dt(problem, settings, dt)
+    settings = replace(settings, dt=problem.t_max / problem.steps(dt))
+    if given.method == "hops":
+        return replace(settings, depth=given.depth or 1)
+    cutoff = usual_cutoff(problem, settings) if given.cutoff is None else given.cutoff
+    return replace(settings, cutoff=cutoff, n_max=given.n_max or 12)  # levels are added only as they fill
+
+
+def usual_cutoff(problem: Problem, settings: Settings) -> float:
+    """A Schmidt value that is cut on every step never grows, so the cutoff must be small next to one step's gain."""
+    return float(f"{min(0.2 * settings.tolerance, 0.01) * min(1, (settings.dt or 0) / problem.horizon):.2g}")
 
 
 def _with_dt(problem: Problem, settings: Settings, dt: float) -> Settings:
-    return replace(settings, dt=problem.t_max / problem.steps(dt))
+    """A shorter step, and the cutoff lowered in proportion, which leaves the bias of the truncation as it was."""
+    dt = problem.t_max / problem.steps(dt)
+    return replace(
+        settings, dt=dt, cutoff=settings.cutoff and float(f"{settings.cutoff * dt / (settings.dt or dt):.3g}")
+    )
 
 
 def _stable_dt(problem: Problem, settings: Settings) -> float:
@@ -80,7 +89,7 @@ def refine(problem: Problem, settings: Settings, knob: str) -> Settings:
     if knob == "dt":
         return _with_dt(problem, settings, value / 2)
     if knob == "cutoff":
-        return replace(settings, cutoff=min(value / 3, 0.2 * settings.tolerance))
+        return replace(settings, cutoff=min(float(f"{value / 3:.2g}"), usual_cutoff(problem, settings)))
     if knob == "max_bond":
         return replace(settings, max_bond=max(2 * value, value + 4))
     if knob == "modes":
@@ -100,6 +109,7 @@ class Pilot:
     def __init__(self, problem: Problem, pool: Pool) -> None:
         self.problem, self.pool = problem, pool
         self.runs: dict[Settings, tuple[Job, np.ndarray, np.ndarray]] = {}
+        self.judged = np.isin(list(problem.model.observables), primary(problem.model.observables))
         self.most = int(np.clip(2**22 // (len(problem.times) * len(problem.real)), FEWEST, MOST))
 
     def run(self, settings: Settings, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -119,6 +129,13 @@ class Pilot:
         self.runs[settings] = job, values, logs
         return values[:count], logs[:count]
 
+    def cost(self, settings: Settings, logs: np.ndarray) -> float:
+        """Multiplications, and what the small operations around them are worth in the same coin."""
+        job = self.runs[replace(settings, linear=False)][0]
+        if settings.method == "hops":
+            return float(4 * logs[:, WORK].sum() + 2e3 * job.steps * len(logs))
+        return float(logs[:, WORK].sum() + 3e4 * min(job.engine.bonds, 50) * job.steps * len(logs))
+
     def change(self, settings: Settings, knob: str, limit: float) -> Change:
         """The bias that `knob` leaves, from enough trajectories to tell whether it is well within `limit`."""
         finer, count = refine(self.problem, settings, knob), FEWEST if self.problem.random else 1
@@ -131,9 +148,9 @@ class Pilot:
             if not np.isfinite(coarse + fine).all():  # certainly this setting's fault only if the finer run is sound
                 return Change(np.full(1, np.inf), np.full(1, 0 if np.isfinite(fine).all() else np.inf))
             scale = np.maximum(1, np.abs(fine.mean(axis=0)).max(axis=0))  # large observables count relatively
-            gap = REMAINDER * (coarse - fine) / scale
+            gap = (REMAINDER * (coarse - fine) / scale)[:, :, self.judged]
             found = Change(gap.mean(axis=0), gap.var(axis=0) / max(count - 1, 1))
-            work = logs[:, WORK].sum() + more[:, WORK].sum()
+            work = self.cost(settings, logs) + self.cost(finer, more)
             clear = found.largest(-3) > limit or (found.largest(1) < limit / 2 and (count >= 64 or work > BUDGET / 8))
             if clear or not self.problem.random or 2 * count > self.most or 2 * work > BUDGET:
                 return found
@@ -178,6 +195,8 @@ def choose(problem: Problem, given: Settings, pool: Pool, say: Callable[[str], N
                 settings = _with_dt(problem, settings, min(settings.dt or 0, _stable_dt(problem, settings)))
         elif worst == "cutoff":
             changes.pop("n_max", None)
+        if given.cutoff is not None:
+            settings = replace(settings, cutoff=given.cutoff)
     return settings, [f"the pilot did not converge in {flag(worst)}; the bias may exceed the tolerance, so run --check"]
 
 
@@ -214,4 +233,6 @@ def budget(problem: Problem, settings: Settings, sampling_error: float, pool: Po
     bias, total = {knob: c.size(tolerance) for knob, c in changes.items()}, _total(changes).size(tolerance)
     uncertainty = {knob: float(np.sqrt(c.variance.max())) for knob, c in changes.items()}
     worst = max(bias, key=lambda knob: (bias[knob], -uncertainty[knob]))
-    return Budget(settings, bias, uncertainty, total, sampling_error, worst if max(total, bias[worst]) > tolerance else None)
+    return Budget(
+        settings, bias, uncertainty, total, sampling_error, worst if max(total, bias[worst]) > tolerance else None
+    )

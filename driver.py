@@ -22,7 +22,7 @@ import options
 import readers
 import reference
 import results
-from models import Model
+from models import Model, primary
 from options import Parser, Physics
 from pool import Pool
 from problem import Problem, plain
@@ -62,16 +62,12 @@ def prepare(driver: Driver, args: Namespace, case: str, name: str) -> Task:
     notes = {"kind": driver.kind, "name": name, "physics": plain(physics.used), "reference": None}
     notes |= {"trajectories": physics.case["trajectories"], "curves": plain(driver.curves(problem, physics.unit))}
     if path := args.reference or _shipped_table(driver, problem):
-        times, table = readers.read_reference(path, _columns(list(problem.model.observables)))
+        times, table = readers.read_reference(path, primary(problem.model.observables))
         if len(reference.common_times(problem.times, times)):
             notes["reference"] = plain({"file": Path(path).name, "times": times, "table": table})
         elif args.reference:
             raise ValueError(f"{path} spans t = {times[0]:g} to {times[-1]:g}, and shares no time with this run")
     return Task(problem, settings, request, notes)
-
-
-def _columns(names: list[str]) -> list[str]:
-    return [name for name in names if name != "msd"]
 
 
 def _shipped_table(driver: Driver, problem: Problem) -> Path | None:
@@ -89,14 +85,18 @@ def report(result: Result, path: Path) -> reference.Comparison | None:
     """Write the CSV and the figure beside the result file `path`, and compare with the table that it holds."""
     import figures  # Matplotlib takes a while to load, so it waits until the trajectories are in
 
-    names, mean, error = _columns(result.names), result.mean, result.error
+    names, mean, error = primary(result.names), result.mean, result.error
     table = np.column_stack([result.times, *(part[name] for name in names for part in (mean, error))])
     header = ",".join(["t", *(name + end for name in names for end in ("", "_err"))])
-    results.write_atomically(path.with_suffix(".csv"), lambda f: np.savetxt(f, table, "%.16g", ",", "\n", header, "", ""))
+    results.write_atomically(
+        path.with_suffix(".csv"), lambda f: np.savetxt(f, table, "%.16g", ",", "\n", header, "", "")
+    )
     figure = getattr(figures, result._notes["kind"])(result)
     results.write_atomically(path.with_suffix(".png"), lambda file: figure.savefig(file, format="png", dpi=110))
     worst = ensemble.largest_error(result)
-    print(f"{path.stem}: {result.trajectories} trajectories, standard error up to {worst:.2g}; wrote {path}, .csv, .png")
+    print(
+        f"{path.stem}: {result.trajectories} trajectories, standard error up to {worst:.2g}; wrote {path}, .csv, .png"
+    )
     if (stored := result._notes["reference"]) is None:
         print(f"{path.stem}: no shipped HEOM table has this physics; --reference takes one of yours")
         return None

@@ -22,6 +22,7 @@ import noise
 import results
 from checks import AccuracyWarning
 from job import Job
+from models import primary
 from pool import Pool
 from problem import Problem, plain
 from results import PathLike, Result
@@ -67,7 +68,9 @@ class Request:
         if self.shard is not None:
             part, parts = self.shard
             if checks.integer("the shard's index", part, 0) >= checks.integer("the number of shards", parts, 1):
-                raise ValueError(f"shard {part}/{parts} does not exist; the shards are 0/{parts} to {parts - 1}/{parts}")
+                raise ValueError(
+                    f"shard {part}/{parts} does not exist; the shards are 0/{parts} to {parts - 1}/{parts}"
+                )
             if self.target_error:
                 raise ValueError("a shard cannot know the whole run's error; merge first, then resume with the target")
         if self.checkpoint is not None:
@@ -133,6 +136,8 @@ def _begin(problem: Problem, given: Settings, request: Request, pool: Pool) -> R
     decompositions = problem.decompose(settings, settings.modes or 1)
     if given.modes and (error := problem.fit_error(decompositions)) > 40 * given.tolerance:
         doubts.append(f"{given.modes} modes fit the bath poorly (error {error:.2g}); raise --modes, or leave it out")
+    if given.cutoff and given.cutoff > 30 * (usual := convergence.usual_cutoff(problem, settings)):
+        doubts.append(f"a cutoff of {given.cutoff:g} can stop the bonds from growing; lower --cutoff towards {usual:g}")
     automatic = [knob for knob in convergence.knobs(given) if getattr(given, knob) is None]
     return Result(problem.times, list(problem.model.observables), settings, int(request.seed or 0), problem.description,
                   decompositions, automatic, doubts + more, problem.real.tolist(), {})  # fmt: skip
@@ -218,6 +223,5 @@ def _extend(result: Result, job: Job, pool: Pool, request: Request, wanted: rang
 
 
 def largest_error(result: Result) -> float:
-    """The largest standard error. That of an observable which grows beyond 1, like the msd, counts relatively."""
-    mean = result.mean
-    return float(np.max([np.abs(e).max() / max(1, np.abs(mean[name]).max()) for name, e in result.error.items()]))
+    error = result.error
+    return float(np.max([np.abs(error[name]).max() for name in primary(result.names)]))

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fitting import Decomposition
+from models import primary
 from results import Result
 
 __all__: list[str] = []
@@ -59,7 +60,7 @@ def chain(result: Result) -> Figure:
     figure = Figure(figsize=(13, 6.4), layout="constrained")
     (density, correlation, lines, msd), maps = figure.subplots(2, 4)
     curves, (time, energy), mean = result._notes["curves"], _units(result), result.mean
-    names = [name for name in result.names if name != "msd"]
+    names = primary(result.names)
     density.plot(curves["omega"], curves["density"])
     density.set(title="spectral density", xlabel="ω" + energy, ylabel="S(ω)" + energy)
     correlation.plot(curves["t"], np.transpose(curves["alpha"]), label=["Re", "Im"])
@@ -81,7 +82,9 @@ def chain(result: Result) -> Figure:
         return axes.pcolormesh(np.arange(values.shape[1]), result.times, values, rasterized=True, **style)
 
     style = {"cmap": "magma", "norm": PowerNorm(0.5, 0, 1)}
-    image = show(maps[0], np.column_stack([mean[n] for n in names]), f"average of {result.trajectories}", "site", **style)
+    image = show(
+        maps[0], np.column_stack([mean[n] for n in names]), f"average of {result.trajectories}", "site", **style
+    )
     for i in (0, 1):
         if through := result._head(i + 1):
             before = result._head(i) if i else None

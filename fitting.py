@@ -195,8 +195,8 @@ def fits(target: Target) -> Iterator[Decomposition]:
         grown = np.r_[best.nu, 3 * target.s[worst].real - 1j * target.s[worst].imag]
         starts = [s for s in (_aaa_rates(target, modes), _esprit_rates(target, modes), grown) if len(s) == modes]
         misfit, best = min((_refine(target, s, ridge) for s in starts), key=lambda pair: pair[0])
-        while 1e-7 < 0.2 * misfit < ridge / 2:  # charge in proportion to the accuracy that is within reach
-            ridge = 0.2 * misfit
+        while 1e-7 < 0.4 * misfit < ridge / 2:  # charge in proportion to the accuracy that is within reach
+            ridge = 0.4 * misfit
             misfit, best = _refine(target, best.nu, ridge)
         yield best
 

@@ -241,5 +241,5 @@ def trajectory(plan: Plan, start: np.ndarray, deepest: int, signals: np.ndarray,
             data[e] = plan.constant[e]
         for e in range(len(plan.place)):
             data[plan.place[e]] += plan.gain[e] * fields[plan.field[e]]
-        log[0] += 4.0 * len(data) * exponentiate(plan, data, x, scratch, stop)
+        log[0] += len(data) * exponentiate(plan, data, x, scratch, stop)
     return True

@@ -52,18 +52,17 @@ class Plan(NamedTuple):
 class Engine:
     """Propagates the hierarchy as an MPS.
 
-    A bond keeps a direction that would gain the amplitude `cutoff` in the time `horizon`. A fixed cutoff on each
-    step would never let a small Schmidt value grow, and would cut more the smaller dt became.
+    A bond keeps each direction that holds more than `cutoff`, or will after one more step. The other thresholds
+    are tied to it, at ratios where tightening them further was not seen to change the trajectories.
     """
 
     def __init__(self, equation: Equation, state: State, strings: Sequence[Factors], dt: float, linear: bool,
-                 cutoff: float, max_bond: int | None, horizon: float) -> None:  # fmt: skip
-        dims, cutoff, horizon = equation.dims, max(cutoff, 1e-13), max(horizon, dt)
-        mpo = mpo_builder.build(equation.terms, dims, equation.operators, 0.01 * cutoff / horizon)
+                 cutoff: float, max_bond: int | None) -> None:  # fmt: skip
+        dims, cutoff = equation.dims, max(cutoff, 1e-14)
+        mpo = mpo_builder.build(equation.terms, dims, equation.operators, 0.01 * cutoff / dt)
         levels = np.array(dims)
         levels[equation.sites] = 0
-        drop = cutoff * dt / horizon
-        limits = Limits(drop, drop / dt, cutoff / dt, 2 * cutoff, min(drop / 4, 3e-5), max_bond or 2**30)
+        limits = Limits(cutoff, cutoff / dt, 4 * cutoff / dt, 5 * cutoff, min(cutoff / 4, 3e-5), max_bond or 2**30)
         self.plan = Plan(mpo, measure.pack(strings), equation.feedback, np.r_[equation.sites, len(dims)], levels,
                          1 + len(equation.operators), dt, linear, limits)  # fmt: skip
         self.starts = [_start(equation, tensors) for tensors in state.components]
@@ -134,7 +133,7 @@ def widen(chain: Chain, mpo: Mpo, fields: np.ndarray, first: int, edge: int, dir
 @kernel
 def scaled(base: Limits, size: float, share: float, dt: float) -> Limits:
     """The thresholds for a sweep over share × dt, when ‖Ψ‖ = size and ‖ψ⁰‖ = 1. None falls below rounding."""
-    unit, floor = min(size, 10.0), 1e-14 * size  # bonds are cut relative to ‖Ψ‖, unless ψ⁰ is a small part of it
+    unit, floor = min(size, 5.0), 1e-14 * size  # bonds are cut relative to ‖Ψ‖, unless ψ⁰ is a small part of it
     drop, admit = max(unit * share * base.drop, floor), max(unit * base.admit, floor / dt)
     return Limits(drop, admit, unit * base.pair, base.level, max(base.series, floor / 10), base.max_bond)
 
@@ -170,7 +169,11 @@ def trajectory(plan: Plan, start: Start, signals: np.ndarray, values: np.ndarray
         if step == len(signals):
             break
 
-        expectations(psi, plan.strings, means)
+        if step % stride:
+            expectations(psi, plan.strings, means)
+        else:
+            for j in range(baths):
+                means[j] = values[step // stride, j]
         update_fields(plan.feedback, step, signals, means, history, memory, fields)
         for part in range(len(FIRST_STEP) if step == 0 else 1):
             share = FIRST_STEP[part] if step == 0 else 1.0

@@ -68,7 +68,7 @@ class Job:
         if settings.depth:
             self.engine = hops.Engine(*shared, settings.depth, min(settings.tolerance, 0.01) / self.steps)
         else:
-            self.engine = integrator.Engine(*shared, settings.cutoff or 0.0, settings.max_bond, problem.horizon)
+            self.engine = integrator.Engine(*shared, settings.cutoff or 0.0, settings.max_bond)
         lines = sum(len(process.omega) * len(members) for _, process, members in self.noise)
         self.size = lines + self.steps * self.columns + self.points * (len(strings) + self.engine.bonds)  # numbers
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jit import kernel, leaf
 from mpo import Mpo
-from tensors import abs2, adjoint, conclude, enlarge, matmul, next_term, norm2, product
+from tensors import abs2, adjoint, conclude, enlarge, matmul, merge, next_term, norm2, product
 
 __all__: list[str] = []
 
@@ -88,21 +88,21 @@ def bond_action(width: int) -> Action:
 
 
 @leaf
-def scatter(elements: np.ndarray, stack: np.ndarray, out: np.ndarray) -> None:
-    """out[a, row, ahead, b] = Σ W[behind, ahead, row, col] stack[behind, a, col, b]."""
-    left, n, width, right = out.shape
-    target, source = out.reshape(-1), stack.reshape(-1)
-    for i in range(target.size):
-        target[i] = 0
-    if left == right == 1:
-        for e in elements:
-            out[0, e["row"], e["ahead"], 0] += e["value"] * stack[e["behind"], 0, e["col"], 0]
-        return
-    for e in elements:  # unsigned indices spare the checks for negative ones
-        to, start, value = (e["row"] * width + e["ahead"]) * right, (e["behind"] * left * n + e["col"]) * right, e["value"]
-        for _ in range(left):
+def scatter(
+    elements: np.ndarray, stack: np.ndarray, out: np.ndarray, left: int, n: int, width: int, right: int
+) -> None:
+    """out[a, row, ahead, b] = Σ W[behind, ahead, row, col] stack[behind, a, col, b], on flattened arrays."""
+    for i in range(len(out)):
+        out[i] = 0
+    for e in elements:
+        to, start, value = (
+            (e["row"] * width + e["ahead"]) * right,
+            (e["behind"] * left * n + e["col"]) * right,
+            e["value"],
+        )
+        for _ in range(left):  # unsigned indices spare the checks for negative ones
             for b in range(right):
-                target[np.uint64(to + b)] += value * source[np.uint64(start + b)]
+                out[np.uint64(to + b)] += value * stack[np.uint64(start + b)]
             to, start = to + n * width * right, start + n * right
 
 
@@ -110,21 +110,19 @@ def scatter(elements: np.ndarray, stack: np.ndarray, out: np.ndarray) -> None:
 def half_apply(behind: Block, action: Action, tensor: np.ndarray) -> np.ndarray:
     """The environment behind and the MPO tensor applied to (a, n, b), as (a n, channel ahead × b)."""
     left, n, right = tensor.shape
-    width = len(behind.operators)
-    stack = product(behind.operators.reshape(width * left, left), tensor.reshape(left, n * right))
-    out = np.empty((left, n, action.width, right), np.complex128)
-    scatter(action.elements, stack.reshape(width, left, n, right), out)
-    return out.reshape(left * n, action.width * right)
+    out = np.empty((left * n, action.width * right), np.complex128)
+    scatter(action.elements, merge(behind.operators, tensor).reshape(-1), out.reshape(-1), left, n, action.width, right)
+    return out
 
 
 @kernel
-def evolve(tensor: np.ndarray, behind: Block, action: Action, ahead: Block, dt: float, tolerance: float) -> float:
+def evolve(tensor: np.ndarray, behind: Block, action: Action, ahead: Block, dt: float, tolerance: float) -> int:
     """Replace `tensor` by exp(dt G) tensor, for the local generator G. Returns the multiplications spent."""
     left, n, right = tensor.shape
-    products = (len(behind.operators) - 1) * left + action.width * right
-    scratch = np.empty(tensor.size * (len(behind.operators) + action.width + 2) + action.width * right**2, np.complex128)
+    w, v, count = len(behind.operators), action.width, len(action.elements)
+    scratch = np.empty(tensor.size * (w + v + 2) + v * right**2 + count, np.complex128)
     terms = _series(tensor, behind.operators, action, ahead.operators, dt, tolerance, scratch)
-    return terms * (tensor.size * products + 4.0 * len(action.elements) * left * right + 2000)
+    return terms * (tensor.size * ((w - 1) * left + v * right) + count * left * right)
 
 
 @leaf
@@ -135,17 +133,18 @@ def _series(tensor: np.ndarray, behind: np.ndarray, action: Action, ahead: np.nd
     If the terms grow too large to cancel, the rest of the step is halved. A hopeless step gives NaN.
     """
     left, n, right = tensor.shape
-    x, size, w, v = tensor.reshape(-1), tensor.size, len(behind), action.width
+    x, size, w, v, elements = tensor.reshape(-1), tensor.size, len(behind), action.width, action.elements
     total, image, term, rest = scratch[:size], scratch[size : 2 * size], scratch[2 * size :], scratch[(2 + w) * size :]
-    stack = term[: w * size].reshape(w, left, n, right)  # the latest term, then each channel behind applied to it
-    half = rest[: v * size].reshape(left, n, v, right)
-    closing = rest[v * size :].reshape(v * right, right)
+    stack, half = term[: w * size], rest[: v * size]  # the latest term comes first in the stack
+    closing, folded = rest[v * size :][: v * right**2].reshape(v * right, right), rest[v * size + v * right**2 :]
     for channel in range(v):
         for ket in range(right):
             for bra in range(right):
                 closing[channel * right + ket, bra] = ahead[opposite(channel), bra, ket]
     opening, rows = behind.reshape(w * left, left)[left:], stack.reshape(w * left, n * right)
     half_rows, image_rows = half.reshape(left * n, v * right), image.reshape(left * n, right)
+    for i in range(len(elements) if size == n else 0):  # between bonds of dimension 1, environments are numbers
+        folded[i] = behind[elements[i]["behind"], 0, 0] * elements[i]["value"] * closing[elements[i]["ahead"], 0]
 
     pieces, finished, terms = 1, 0, 0
     while finished < pieces:
@@ -153,9 +152,15 @@ def _series(tensor: np.ndarray, behind: np.ndarray, action: Action, ahead: np.nd
         for i in range(size):
             total[i] = term[i] = x[i]
         for order in range(1, 40):
-            matmul(opening, rows[:left], rows[left:])  # these three lines are image = G term
-            scatter(action.elements, stack, half)
-            matmul(half_rows, closing, image_rows)
+            if size == n:  # either way, image = G term
+                for i in range(size):
+                    image[i] = 0
+                for i in range(len(elements)):
+                    image[elements[i]["row"]] += folded[i] * term[elements[i]["col"]]
+            else:
+                matmul(opening, rows[:left], rows[left:])
+                scatter(elements, stack, half, left, n, v, right)
+                matmul(half_rows, closing, image_rows)
             if order == 1:
                 for i in range(size):
                     mean += np.conj(x[i]) * image[i]

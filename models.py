@@ -1,6 +1,6 @@
 """The physical problem: system sites, their Hamiltonian, their baths, and what to measure."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import product
 from typing import Any
@@ -17,6 +17,12 @@ __all__ = ["LOWER", "NUMBER", "RAISE", "SX", "SY", "SZ", "Bath", "Disorder", "Dr
 
 SX, SY, SZ = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 LOWER, RAISE, NUMBER = np.array([[[0j, 1], [0, 0]], [[0, 0], [1, 0]], [[0, 0], [0, 1]]])  # a, a†, a†a of a molecule
+
+
+def primary(names: Iterable[str]) -> list[str]:
+    """The observables that tolerances and tables refer to: all but a chain's msd, which the populations fix."""
+    names = list(names)
+    return [name for name in names if name != "msd" or "p0" not in names]
 
 
 def _store(instance: object, **values: Any) -> None:

@@ -72,7 +72,7 @@ def add_shared(parser: Parser) -> None:
     add("--modes", type=int, help="exponentials for each bath, K")
     add("--n-max", type=int, help="highest level of each mode")
     add("--depth", type=int, help="hops: largest total number of quanta")
-    add("--cutoff", type=float, help="mps: bonds keep the Schmidt values that are about to exceed this")
+    add("--cutoff", type=float, help="mps: smallest Schmidt value that a bond keeps")
     add("--max-bond", type=int, help="mps: largest bond dimension (default: no limit)")
     add("--noise", choices=["auto", *SCHEMES], help="default: minimal wherever it is valid")
     add("--decomposition", choices=DECOMPOSITIONS, help="default fit; the series are for Debye baths")
@@ -147,7 +147,9 @@ class Physics:
         strength = self.energy("reorganization" if by_energy else "eta", checks.non_negative)
         if family == "ohmic":  # its η has no dimension
             shape = self.energy("frequency", checks.positive), self.value("exponent", 1.0)
-            return spectra.ohmic(strength / (spectra.ohmic(1, *shape).reorganization if by_energy else self.unit), *shape)
+            return spectra.ohmic(
+                strength / (spectra.ohmic(1, *shape).reorganization if by_energy else self.unit), *shape
+            )
         reorganization, gamma = strength if by_energy else strength / 2, self.energy("gamma", checks.positive)
         if family == "debye":
             return spectra.debye(2 * reorganization, gamma)

@@ -157,7 +157,7 @@ class Problem:
 
     @cached_property
     def horizon(self) -> float:
-        """How far ahead the MPS looks for growing Schmidt values: long enough for the weakest coupling to show."""
+        """A time in which even the weakest coupling builds up a fair Schmidt value, or else a part of the window."""
         weakest = min(filter(None, [s for s, _ in self.couplings] + self.broadening), default=np.inf)
         return float(max(min(0.4 / weakest, self.t_max / 25), 1 / self.bandwidth))
 

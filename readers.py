@@ -201,8 +201,8 @@ def read_reference(path: PathLike, names: list[str]) -> tuple[np.ndarray, dict[s
     found = {name: header.index(name) for name in names if name in header}
     if any(header.count(name) > 1 for name in found):
         raise ValueError(f"the header of {path} names a column twice; keep one")
-    if not found or len(found) < len(names) == len(header) - 1:
-        if values.shape[1] != 1 + len(names) or any(i != 1 + names.index(name) for name, i in found.items()):
+    if not found:
+        if values.shape[1] != 1 + len(names):
             raise ValueError(f"line {lines[0]} of {path} has {values.shape[1]} columns; give t, {', '.join(names[:4])}"
                              f"{', ...' * (len(names) > 4)} in this order, or a header with these names")  # fmt: skip
         found = {name: i for i, name in enumerate(names, 1)}

@@ -247,7 +247,9 @@ def differences(a: Any, b: Any, name: str = "") -> list[str]:
     if isinstance(a, list) and isinstance(b, list) and len(a) == len(b):
         for i, (x, y) in enumerate(zip(a, b, strict=True)):
             if found := differences(x, y, f"{name}[{i}]"):
-                return found if isinstance(x, dict) or (x and isinstance(x, list) and isinstance(x[0], dict)) else [name]
+                return (
+                    found if isinstance(x, dict) or (x and isinstance(x, list) and isinstance(x[0], dict)) else [name]
+                )
         return []
     if isinstance(a, float) and isinstance(b, float) and np.isclose(a, b, rtol=1e-10, atol=1e-15):
         return []

@@ -15,6 +15,7 @@ import reference
 from models import Model, chain
 from options import Physics
 from problem import Problem
+from spectra import polarization
 
 __all__ = ["main"]
 
@@ -62,15 +63,17 @@ def model(physics: Physics) -> Model:
 
 
 def curves(problem: Problem, unit: float) -> dict[str, Any]:
-    """S(ω) and α(t) for the figure, in the user's units. α is averaged over short steps, as α(0) may be infinite."""
+    """S(ω) and α(t) for the figure, in the user's units. α is smoothed over t_max/200, as α(0) may be infinite."""
     spectrum, temperature = problem.model.baths[0].spectrum, problem.model.baths[0].temperature
     peaks = [w for _, w in spectrum.sharp] + [abs(nu) for _, nu in spectrum.terms]
     omega = np.linspace(0, 2 * max([spectrum.quantile(0.9), 1 / problem.t_max, *peaks]), 401)[1:]
-    target = fitting.bath_target(spectrum, temperature, problem.t_max, problem.bandwidth, "standard")
-    exact = fitting.with_exact_terms(fitting.Decomposition(np.zeros(0), np.zeros(0)), spectrum, temperature, "standard")
-    alpha = (np.diff(target.shape, 2) / target.times[1] ** 2 + exact(target.times[1:-1])) / unit**2
-    density = (spectrum(omega) + np.pi * spectrum.power(omega)) / unit
-    return {"omega": omega / unit, "density": density, "t": target.times[1:-1], "alpha": [alpha.real, alpha.imag]}
+    density = spectrum(omega) + np.pi * spectrum.power(omega)
+    t, none = np.linspace(0, problem.t_max, 301), fitting.Decomposition(np.zeros(0), np.zeros(0))
+    w, weight = spectrum.lines(temperature, np.arange(0, 801, 4) / problem.t_max, 5)
+    waves = np.cos(np.outer(t, w)) - 1j * polarization(w, temperature) * np.sin(np.outer(t, w))
+    alpha = waves @ (weight * np.exp(-((w * problem.t_max / 300) ** 2)))
+    alpha = (alpha + fitting.with_exact_terms(none, spectrum, temperature, "standard")(t)) / unit**2
+    return {"omega": omega / unit, "density": density / unit, "t": t, "alpha": [alpha.real, alpha.imag]}
 
 
 DRIVER = driver.Driver("chain", driver.parser(__doc__, CASES, add_system), CASES, TABLES, model, curves)

@@ -27,7 +27,7 @@ class Settings:
     modes: int | None = None  # K, the exponentials for each bath's continuous density
     n_max: int | None = None  # the highest level of each mode
     depth: int | None = None  # "hops" only: the largest Σ n_k
-    cutoff: float | None = None  # "mps" only: bonds keep the Schmidt values that are about to exceed this
+    cutoff: float | None = None  # "mps" only: the smallest Schmidt value that a bond keeps
     max_bond: int | None = None  # "mps" only: None is no limit; with cutoff=0, bonds fill up to it
     noise: str = "auto"  # "standard", "minimal" or "thermal"; "auto" takes the cheapest that is valid for each bath
     decomposition: str = "fit"  # or, for Debye baths, "pade" or "matsubara"

@@ -6,7 +6,7 @@ from jit import kernel, leaf
 
 __all__: list[str] = []
 
-BLAS_ABOVE = 200  # multiplications from which a call to ZGEMM beats a loop
+BLAS_ABOVE = 128  # multiplications from which a call to ZGEMM beats a loop
 
 
 @kernel
@@ -87,9 +87,15 @@ def mirrored(tensor: np.ndarray) -> np.ndarray:
 @kernel
 def merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """(a, n, b) and (b, m, c) into (a, n m, c)."""
-    left, n, bond = first.shape
-    _, m, right = second.shape
-    return product(first.reshape(left * n, bond), second.reshape(bond, m * right)).reshape(left, n * m, right)
+    out = np.empty((first.shape[0], first.shape[1] * second.shape[1], second.shape[2]), np.complex128)
+    _merge_into(first, second, out)
+    return out
+
+
+@leaf
+def _merge_into(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
+    (left, n, bond), (_, m, right) = first.shape, second.shape
+    matmul(first.reshape(left * n, bond), second.reshape(bond, m * right), out.reshape(left * n, m * right))
 
 
 @leaf

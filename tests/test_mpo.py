@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from helpers import dense, embed, random_matrix
+from hypothesis import given
+from hypothesis import strategies as st
+
+import homps
+import mpo
+from local import span
+from sweep import Limits, factor_ahead, split_last
+
+
+def contract(built, dims, fields):
+    product = np.eye(2)[mpo.START].reshape(2, 1, 1)
+    for i, d in enumerate(dims):
+        w, e = np.zeros((*built.widths[i : i + 2], d, d), complex), built.entries[slice(*built.offsets[i : i + 2])]
+        np.add.at(w, (e["left"], e["right"], e["row"], e["col"]), e["value"] * np.asarray(fields)[e["field"]])
+        product = np.einsum("wab,wvcd->vacbd", product, w).reshape(w.shape[1], product.shape[1] * d, -1)
+    return product[mpo.DONE]
+
+
+@given(st.lists(st.integers(1, 3), min_size=1, max_size=5), st.integers(0, 25), st.integers(0, 2**32))
+def test_mpo_equals_the_dense_sum_of_products(dims, count, seed):
+    rng = np.random.default_rng(seed)
+    stock = [[random_matrix(rng, d, d) for _ in range(2)] + [np.eye(d)] for d in dims]  # few, so that terms share them
+    terms = []
+    for _ in range(count):
+        sites = sorted(rng.choice(len(dims), rng.integers(1, len(dims) + 1), replace=False))
+        terms.append(
+            (rng.choice([1, -1, 0, complex(*rng.normal(size=2))]), tuple((j, stock[j][rng.integers(3)]) for j in sites))
+        )
+    field = (len(dims) - 1, stock[-1][0])
+    expected = dense(terms, dims) + 0.3j * embed([field], dims)
+    assert np.allclose(contract(mpo.build(terms, dims, [field]), dims, [1, 0.3j]), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("n", [4, 30, 200])
+def test_nearest_neighbour_bond_does_not_grow(n):
+    assert mpo.build(homps.chain(n, None).hamiltonian.terms, [2] * n).widths.max() == 4
+
+
+def test_dipole_couplings_compress_to_a_tolerance():
+    n = 100
+    built = mpo.build(homps.chain(n, None, coupling="dipole").hamiltonian.terms, [2] * n, tolerance=1e-5)
+    assert built.widths.max() <= 16
+    row, found = np.eye(2)[mpo.START], []
+    for i in range(n):  # ⟨site 10 excited| H |site i excited⟩
+        w, e = np.zeros((*built.widths[i : i + 2], 2, 2), complex), built.entries[slice(*built.offsets[i : i + 2])]
+        np.add.at(w, (e["left"], e["right"], e["row"], e["col"]), e["value"])
+        found.append(row @ w[mpo.START :, mpo.DONE, 0, 1])
+        row = row @ w[:, :, int(i == 10), 0]
+    assert np.abs(found[11:] - 1 / np.arange(1, n - 10) ** 3).max() < 5e-5
+
+
+SHAPES = st.tuples(*[st.integers(1, 5)] * 3)
+
+
+def graded(shape, seed):
+    """A tensor whose singular values fall by a decade each."""
+    rng, rows = np.random.default_rng(seed), shape[0] * shape[1]
+    u, _, vh = np.linalg.svd(random_matrix(rng, rows, shape[2]), full_matrices=False)
+    values = 10.0 ** -np.arange(len(vh))
+    return np.ascontiguousarray((u * values @ vh).reshape(shape)), values
+
+
+@given(SHAPES, st.integers(0, 2**32), st.sampled_from([3e-2, 3e-4, 1e-12]))
+def test_splitting_is_isometric_and_loses_only_what_the_cutoff_allows(shape, seed, cutoff):
+    theta, values = graded(shape, seed)
+    limits, allowed = Limits(cutoff, 0.0, 0.0, 0.0, 0.0, 99), cutoff * 5 + 1e-14
+    isometry, centre = split_last(theta, limits, np.zeros(3))
+    rank = isometry.shape[2]
+    assert np.allclose(np.einsum("ank,anl->kl", isometry.conj(), isometry), np.eye(rank), atol=1e-13)
+    assert np.linalg.norm(np.einsum("ank,km->anm", isometry, centre[:, :, 0]) - theta) <= allowed
+    assert rank <= np.sum(values > cutoff) + 1
+
+    isometry, centre = factor_ahead(theta, 1, limits)
+    assert np.linalg.norm(np.einsum("nk,bmk->nmb", centre[0], isometry) - theta) <= allowed
+
+
+@given(SHAPES, st.integers(0, 2**32), st.integers(1, 3))
+def test_splitting_respects_the_bond_limit(shape, seed, most):
+    theta, values = graded(shape, seed)
+    _, rank, rest = span(theta, 1e-12, most)
+    assert rank == min(most, len(values))
+    assert rest >= (values[most] / 5 if most < len(values) else 0)

@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from helpers import HOT, TWO_PEAK, job, lineshape
+
+import homps
+import noise
+
+DT, STEPS, PATHS = 0.25, 8, 10000
+TIMES = DT * np.arange(STEPS + 2)
+
+
+def averaged(g):
+    """The covariance of step averages at lags 0, 1, ..., from g = ∫∫α."""
+    return np.r_[2 * g[1].real, np.diff(g, 2)][:STEPS] / DT**2
+
+
+def assert_moment(a, b, expected):
+    products = a * b[:, :1]
+    assert np.all(np.abs(products.mean(axis=0) - expected) < 4.5 * products.std(axis=0) / PATHS**0.5 + 1e-9)
+
+
+@pytest.fixture(scope="module")
+def generators():
+    return [noise.generator(3, i, 0) for i in range(PATHS)]
+
+
+@pytest.mark.parametrize("scheme", ["standard", "minimal", "thermal"])
+@pytest.mark.parametrize("spectrum", [homps.debye(0.6, 1.5), homps.ohmic(0.4, 2, 0.5)])
+def test_sampled_noise_has_the_right_covariances(spectrum, scheme, generators):
+    def covariance(density, temperature):
+        return averaged(np.array([lineshape(density, temperature, t) for t in TIMES]))
+
+    thermal, cold = covariance(spectrum, 0.8), covariance(spectrum, 0)
+    paths = {name: p.sample(generators).conj() for name, p in noise.processes(spectrum, 0.8, scheme, DT, STEPS).items()}
+    z = paths["density"]
+    assert_moment(z, z.conj(), cold if scheme == "thermal" else thermal)
+    csch = covariance(lambda w: spectrum(w) * 2 * np.exp(-w / 1.6) / -np.expm1(-w / 0.8), 0).real
+    assert_moment(z, z, -csch if scheme == "minimal" else 0)
+    if scheme == "thermal":
+        occupied = covariance(lambda w: spectrum(w) * np.exp(-w / 0.8) / -np.expm1(-w / 0.8), 0)
+        assert_moment(paths["thermal"], paths["thermal"].conj(), occupied)
+
+
+def test_noise_of_explicit_exponentials_with_narrow_and_undamped_terms(generators):
+    d, nu = np.array([0.5, 0.3, 0.2]), np.array([0.2 + 1j, 1e-5 - 2j, 0.7j])
+    z = noise.processes(homps.exponentials(d, nu), 0, "standard", DT, STEPS)["terms"].sample(generators).conj()
+    x = np.outer(TIMES, nu)
+    assert_moment(z, z.conj(), averaged((np.exp(-x) - 1 + x) @ (d / nu**2)))
+    assert_moment(z, z, 0)
+
+
+def test_the_fft_sums_the_lines():
+    process = noise.processes(HOT, 2, "minimal", DT, STEPS)["density"]
+    z = process.normals([noise.generator(0, 0)])[:, 0] / np.sqrt(2)
+    waves = np.diff(np.exp(1j * np.outer(TIMES[:-1], process.omega)), axis=0) / (1j * process.omega * DT)
+    exact = waves @ (process.u * z.conj()) + waves.conj() @ (process.v * z)
+    assert np.abs(process.sample([noise.generator(0, 0)])[0] - exact).max() < 1e-5
+
+
+@pytest.mark.parametrize(("spectrum", "temperature"), [(HOT, 2), (TWO_PEAK, 0)])
+def test_a_path_depends_on_seed_index_and_bath_but_not_on_the_settings(spectrum, temperature):
+    model = homps.chain(2, spectrum, temperature)
+    coarse = job(model, 5, 11, dt=0.025, modes=1, n_max=2, cutoff=1e-2)
+    fine = job(model, 5, 11, dt=0.00625, modes=2, method="hops", depth=2)
+    path = coarse.signals(7, [3])[0]
+    gap = fine.signals(7, [1, 3])[1].reshape(200, 4, 2).mean(axis=1) - path
+    assert np.abs(0.025 * gap.cumsum(axis=0)).max() < 0.003  # the added fast lines cancel in the integral
+    for other in (coarse.signals(3, [7])[0], coarse.signals(8, [2])[0], coarse.signals(7, [4])[0], path[:, ::-1]):
+        assert np.abs(other - path).max() > 0.5

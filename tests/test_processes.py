@@ -1,0 +1,110 @@
+"""Real processes: any way of splitting or killing a run gives the same numbers."""
+
+import importlib.util
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import homps
+
+ROOT = Path(__file__).parent.parent
+RUN = "hot --t-max 10 --trajectories 1500 --seed 3 --tolerance 0.05".split()
+SBM = [sys.executable, str(ROOT / "run_sbm.py"), *RUN]
+MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+
+
+def finish(*command):
+    subprocess.run([str(word) for word in command], check=True, capture_output=True, timeout=240)
+
+
+def start(module, seconds, *arguments):
+    """A driver that saves every `seconds`."""
+    code = f"import sys, ensemble, {module}; ensemble.CHECKPOINT_SECONDS = {seconds}; sys.exit({module}.main())"
+    return subprocess.Popen(
+        [sys.executable, "-c", code, *map(str, arguments)], cwd=ROOT, stderr=subprocess.PIPE, text=True
+    )
+
+
+def wait_for(process, path, trajectories):
+    while not (path.exists() and homps.load(path).trajectories >= trajectories):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.01)
+
+
+@pytest.fixture(scope="module")
+def assert_whole(tmp_path_factory):
+    out = tmp_path_factory.mktemp("one_worker")
+    finish(*SBM, "--workers", 1, "--out", out)
+    expected = np.loadtxt(out / "sbm_hot.csv", delimiter=",", skiprows=1)
+
+    def check(folder):
+        assert np.abs(np.loadtxt(folder / "sbm_hot.csv", delimiter=",", skiprows=1) - expected).max() < 1e-12
+        assert homps.load(folder / "sbm_hot.npz").trajectories == 1500
+
+    return check
+
+
+def test_two_workers(assert_whole, tmp_path):
+    finish(*SBM, "--workers", 2, "--out", tmp_path)
+    assert_whole(tmp_path)
+
+
+@pytest.mark.skipif(
+    not os.environ.get("CI") and not (MPIEXEC and importlib.util.find_spec("mpi4py")), reason="needs MPI"
+)
+def test_two_mpi_ranks(assert_whole, tmp_path):
+    finish(MPIEXEC, "-n", 2, *SBM, "--out", tmp_path)
+    assert_whole(tmp_path)
+    assert not (tmp_path / "previous").exists()  # one run, not one on each rank
+
+
+def test_three_merged_shards(assert_whole, tmp_path):
+    shards = [
+        subprocess.Popen([*SBM, "--shard", f"{i}/3", "--out", tmp_path], stderr=subprocess.DEVNULL) for i in range(3)
+    ]
+    assert [shard.wait() for shard in shards] == [0, 0, 0]
+    finish(*SBM[:2], "--merge", *tmp_path.glob("*.shard*.npz"), "--out", tmp_path)
+    assert_whole(tmp_path)
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_killed_and_resumed(assert_whole, tmp_path, number):
+    process = start("run_sbm", 0, *RUN, "--workers", 1, "--out", tmp_path)
+    wait_for(process, tmp_path / "sbm_hot.npz", 1)
+    process.send_signal(number)
+    message = process.communicate()[1]
+    assert 0 < homps.load(tmp_path / "sbm_hot.npz").trajectories < 1500
+    assert number == signal.SIGKILL or "--resume" in message
+    finish(*SBM, "--resume", "--out", tmp_path)
+    assert_whole(tmp_path)
+
+
+def test_ctrl_c_ends_a_trajectory_that_would_take_hours(tmp_path):
+    flags = "two-peak --t-max 500 --points 11 --dt 0.05 --modes 2 --n-max 20 --cutoff 1e-7".split()
+    process = start("run_chain", 30, *flags, "--out", tmp_path)
+    try:
+        wait_for(process, tmp_path / "chain_two-peak.npz", 0)
+        time.sleep(1)
+        process.send_signal(signal.SIGINT)
+        assert "--resume" in process.communicate(timeout=60)[1]
+        assert process.returncode == 130
+    finally:
+        process.kill()
+
+
+def test_an_edit_to_a_called_kernel_takes_effect_and_cold_workers_share_a_cache(tmp_path):
+    shutil.copy(ROOT / "jit.py", tmp_path)
+    outer = "from jit import kernel\nfrom inner import g\n@kernel\ndef f(x):\n    return g(x)\n"
+    (tmp_path / "outer.py").write_text(outer)
+    command = [sys.executable, "-B", "-c", "import jit, outer; print(jit.call(outer.f, 2))"]
+    for factor in (3, 5):
+        (tmp_path / "inner.py").write_text(f"from jit import leaf\n@leaf\ndef g(x):\n    return {factor} * x\n")
+        workers = [subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) for _ in range(3)]
+        assert [int(worker.communicate()[0]) for worker in workers] == [2 * factor] * 3

@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import homps
+import readers
+from reference import TABLES
+
+
+@pytest.fixture(scope="module")
+def write(tmp_path_factory):
+    path = tmp_path_factory.mktemp("readers") / "table.txt"
+
+    def to_file(text, encoding="utf-8"):
+        path.write_bytes(text.encode(encoding))
+        return path
+
+    return to_file
+
+
+STYLES = [(",", "."), (", ", "."), (";", "."), (";", ","), ("\t", "."), ("\t", ","), ("   ", "."), (" ", ",")]
+
+
+@given(
+    st.integers(2, 4).flatmap(
+        lambda n: st.lists(st.lists(st.floats(-1e200, 1e200), min_size=n, max_size=n), min_size=1)
+    ),
+    st.sampled_from(STYLES),
+    st.sampled_from("eEdD"),
+    st.sampled_from(["\n", "\r\n", "\r", "\n\n", "  # note, 3\n"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
+    st.sampled_from(["", "Dichte für 300 K, Lauf 2\n", "2024 run at room temperature\n\nw S\n", "% made by hand\n"]),
+)
+def test_any_way_of_saving_gives_the_same_numbers(write, rows, style, exponent, newline, encoding, title):
+    lines = [style[0].join(f"{x:.17e}".replace(".", style[1]).replace("e", exponent) for x in row) for row in rows]
+    assert readers.read_table(write(title + newline.join(lines) + newline, encoding)).values.tolist() == rows
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 0\n1 0.5\n3 0.25\n",
+        "3 0.25\n1 0.5\n",
+        '"omega","S"\n"1","0,5"\n,\n"3","0,25"\n',
+        "w;S;\n1;0,5;\n3;0,25;\n",
+        "S,omega\n0.5,1\n0.25,3\n",
+        " 1.0D+00  5.0-001\n 3.0D+00  2.5D-01\n",
+    ],
+)
+def test_spectral_density_is_interpolated(write, text):
+    assert homps.read_spectral_density(write(text))([0.5, 2, 3.1]).tolist() == [0.25, 0.375, 0]
+
+
+@pytest.mark.parametrize(
+    ("reader", "text", "message"),
+    [
+        (homps.read_spectral_density, "# S\n1 1\n412 -1e-9\n", r"negative at ω = 412 \(line 3"),
+        (homps.read_spectral_density, "1 1\n2 1\n2 3\n", "repeated.*line 3"),
+        (homps.read_spectral_density, "1,5,0,25\n2,5,0,3\n", "line 1.*decimal commas"),
+        (homps.read_spectral_density, "100;2\n1,250;3\n", "line 2.*thousands"),
+        (homps.read_spectral_density, "1.5;2\n2,5;3\n", "one decimal mark"),
+        (homps.read_spectral_density, "1 1\n2 nan\n", "line 2.*nan"),
+        (homps.read_spectral_density, "1 oops\n2 1\n3 1\n", "line 1.*oops"),
+        (homps.read_spectral_density, "1,1\n2,\n3,1\n", "line 2"),
+        (homps.read_spectral_density, "only words\n", "no line"),
+        (homps.read_matrix, "1 2.0001\n2 1\n", r"\(0, 1\) in line 1 is 2.0001"),
+        (homps.read_matrix, "1 2 3\n2 1 0\n", "square"),
+        (homps.read_matrix, "1 2\n2 1 7\n", "line 2"),
+        (lambda path: readers.read_reference(path, ["sx", "sy", "sz"]), "0 1\n1 0\n", "header"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_named(write, reader, text, message):
+    with pytest.raises(ValueError, match=message):
+        reader(write(text))
+
+
+def test_shipped_matrix():
+    assert np.array_equal(homps.read_matrix(TABLES / "fmo_hamiltonian.txt"), np.loadtxt(TABLES / "fmo_hamiltonian.txt"))
+
+
+def test_reference_columns_go_by_name(write):
+    times, table = readers.read_reference(write("sz,t,sx_err,sx\n0.5,1,9,0.1\n1,0,9,0\n"), ["sx", "sy", "sz"])
+    assert (times.tolist(), {k: v.tolist() for k, v in table.items()}) == ([0, 1], {"sx": [0, 0.1], "sz": [1, 0.5]})
+
+
+def test_size_limits(write, monkeypatch):
+    monkeypatch.setattr(readers, "MAX_ROWS", 3)
+    with pytest.raises(ValueError, match="limit of 3 rows"):
+        readers.read_table(write("1 2\n" * 4))
+    monkeypatch.setattr(readers, "MAX_BYTES", 10)
+    with pytest.raises(ValueError, match="larger than the limit"):
+        readers.read_table(write("1 2\n" * 3))

@@ -1,0 +1,185 @@
+"""Statistics, checkpoints, shards and failures, through the Python interface."""
+
+import errno
+import json
+import os
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import TWO_PEAK, job, never
+
+import homps
+import integrator
+import pool
+from job import Job
+
+MODEL = homps.spin_boson(0.5, 1, TWO_PEAK)
+SETTINGS = {"dt": 0.1, "modes": 1, "n_max": 8, "cutoff": 1e-3}
+
+
+def run(trajectories, model=MODEL, settings=SETTINGS, **options):
+    return homps.solve(
+        model, 2, trajectories, points=11, settings=homps.Settings(**settings), progress=False, **options
+    )
+
+
+def assert_same(a, b):
+    assert a.done.tolist() == b.done.tolist()
+    for name in a.names:
+        assert np.abs(a.mean[name] - b.mean[name]).max() < 1e-12
+        assert np.abs(a.error[name] - b.error[name]).max() < 1e-12
+
+
+def test_running_statistics_are_numpys():
+    result = run(120, seed=4)
+    values = job(MODEL, 2, 11, **SETTINGS).run(4, range(120), never()).values[:, :, 2].real
+    assert np.allclose(result.mean["sz"], values.mean(axis=0), rtol=0, atol=1e-14)
+    assert np.allclose(result.error["sz"], values.std(axis=0, ddof=1) / 120**0.5, rtol=0, atol=1e-14)
+    assert np.allclose(result._head(100)["sz"], values[:100].sum(axis=0))
+
+
+def test_a_process_executor_gives_the_same_result():
+    with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as executor:
+        assert_same(run(40, executor=executor), run(40, workers=1))
+
+
+def test_resume_extends_a_run_and_keeps_its_seed(tmp_path):
+    run(15, seed=9, checkpoint=tmp_path / "r.npz")
+    assert_same(run(40, checkpoint=tmp_path / "r.npz", resume=True), run(40, seed=9))
+    assert_same(homps.load(tmp_path / "r.npz"), run(40, seed=9))
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"model": homps.spin_boson(0.6, 1, TWO_PEAK)}, "hamiltonian"),
+        (
+            {"model": homps.spin_boson(0.5, 1, homps.exponentials([0.5, 0.4], [0.2 + 1j, 0.2 + 2j]))},
+            r"spectra\[0\]\[0\].d",
+        ),
+        ({"settings": SETTINGS | {"dt": 0.05}}, r"dt \(0.1 against 0.05\)"),
+        ({"seed": 1}, "seed"),
+    ],
+)
+def test_resume_refuses_another_problem(tmp_path, change, named):
+    run(3, checkpoint=tmp_path / "r.npz")
+    before = (tmp_path / "r.npz").read_bytes()
+    with pytest.raises(ValueError, match=named):
+        run(5, checkpoint=tmp_path / "r.npz", resume=True, **change)
+    assert (tmp_path / "r.npz").read_bytes() == before
+
+
+def test_a_new_run_moves_the_old_one_aside(tmp_path):
+    for count in (2, 3, 4):
+        run(count, checkpoint=tmp_path / "r.npz")
+    assert [homps.load(tmp_path / p).trajectories for p in ("previous/1/r.npz", "previous/2/r.npz", "r.npz")] == [
+        2,
+        3,
+        4,
+    ]
+
+
+def test_target_error_stops_at_the_same_place_for_any_workers():
+    one, two = (run(None, target_error=0.03, workers=workers) for workers in (1, 2))
+    assert_same(one, two)
+    assert 0.024 < max(e.max() for e in one.error.values()) < 0.03
+
+
+def test_merge_refuses_and_names(tmp_path):
+    paths = [tmp_path / f"{i}.npz" for i in range(4)]
+    for i in range(3):
+        run(10, shard=(i, 3), checkpoint=paths[i])
+    run(10, shard=(2, 3), seed=5, checkpoint=paths[3])
+    with pytest.raises(ValueError, match="overlap"):
+        homps.merge([paths[0], paths[1], paths[0]])
+    with pytest.raises(ValueError, match="differ in seed"):
+        homps.merge([paths[0], paths[3]])
+    with pytest.warns(UserWarning, match="missing shards: 1/3"):
+        homps.merge([paths[0], paths[2]]).save(tmp_path / "all.npz")
+    assert_same(run(None, checkpoint=tmp_path / "all.npz", resume=True), run(10))
+
+
+def test_unreadable_files_are_explained(tmp_path):
+    path = tmp_path / "r.npz"
+    run(2, checkpoint=path)
+    whole, arrays = path.read_bytes(), dict(np.load(path))
+    for spoil, message in (
+        (lambda: path.write_bytes(whole[: len(whole) // 2]), "truncated"),
+        (lambda: path.write_bytes(whole[:2000] + b"garbage!" + whole[2008:]), "damaged"),
+        (lambda: path.write_text("t,sx\n"), "no .npz"),
+        (lambda: np.savez(path, x=[1]), "another program"),
+        (lambda: np.savez(path, **arrays | {"version": 2}), "version 2"),
+    ):
+        spoil()
+        with pytest.raises(ValueError, match=message):
+            run(4, checkpoint=path, resume=True)
+
+
+def test_a_full_disk_leaves_the_checkpoint_whole(tmp_path, monkeypatch):
+    run(5, checkpoint=tmp_path / "r.npz")
+
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(homps.RunFailed, match="No space left"):
+        run(10, checkpoint=tmp_path / "r.npz", resume=True)
+    assert os.listdir(tmp_path) == ["r.npz"]
+    assert_same(homps.load(tmp_path / "r.npz"), run(5))
+
+
+def test_a_worker_that_raises_loses_nothing(tmp_path, monkeypatch):
+    sound = Job.run
+    with monkeypatch.context() as patch:
+        patch.setattr(pool, "BATCH_SECONDS", 0)
+        patch.setattr(
+            Job, "run", lambda self, seed, indices, stop: 1 / 0 if 7 in indices else sound(self, seed, indices, stop)
+        )
+        with pytest.raises(homps.RunFailed, match="ZeroDivisionError") as failure:
+            run(20, workers=1, checkpoint=tmp_path / "r.npz")
+    assert failure.value.result.trajectories == homps.load(tmp_path / "r.npz").trajectories >= 7
+    assert_same(run(20, checkpoint=tmp_path / "r.npz", resume=True), run(20))
+
+
+def test_a_diverged_trajectory_is_reported_and_not_averaged(monkeypatch):
+    clean, signals = job(MODEL, 2, 11, **SETTINGS).run(0, [0, 1, 3], never()), Job.signals
+
+    def poisoned(self, seed, indices):
+        return signals(self, seed, indices) * np.where(np.equal(indices, 2), 1e12, 1)[:, None, None]
+
+    monkeypatch.setattr(Job, "signals", poisoned)
+    with pytest.warns(homps.AccuracyWarning, match="1 trajectories diverged"):
+        result = run(4)
+    assert (result.diverged.tolist(), result.trajectories) == ([2], 3)
+    assert np.allclose(result.mean["sz"], clean.values[:, :, 2].real.mean(axis=0))
+    monkeypatch.setattr(integrator.Engine, "run", lambda *_: False)
+    with pytest.raises(homps.RunFailed, match="diverged"):
+        run(1000)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="no CPU affinity on this system")
+def test_default_workers_follow_the_affinity():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert pool.Pool().workers == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def test_a_version_1_file_opens_whole(tmp_path):
+    """The file is never regenerated: `run_sbm.py hot --t-max 1 --trajectories 60` wrote it and the CSV beside it."""
+    data = Path(__file__).parent / "data"
+    result, written = homps.load(data / "version1.npz"), np.loadtxt(data / "version1.csv", delimiter=",", skiprows=1)
+    columns = [part[name] for name in ("sx", "sy", "sz") for part in (result.mean, result.error)]
+    assert np.allclose(np.column_stack([result.times, *columns]), written, rtol=1e-14, atol=0)
+    assert (result.trajectories, result.seed, result.settings.method) == (60, 0, "mps")
+    result.save(tmp_path / "again.npz")
+    old, new = np.load(data / "version1.npz"), np.load(tmp_path / "again.npz")
+    assert json.loads(old["header"].tobytes()) == json.loads(new["header"].tobytes())
+    model = homps.spin_boson(1, 1, homps.debye(0.5, 0.25), 2)
+    more = homps.solve(model, 1, 70, points=11, checkpoint=tmp_path / "again.npz", resume=True, progress=False)
+    assert more.trajectories == 70
