@@ -16,7 +16,7 @@ from job import Job
 from models import primary
 from pool import Pool
 from problem import Problem
-from settings import MAX_LEVEL, Settings, flag
+from settings import FIRST_N_MAX, MAX_LEVEL, Settings, flag
 from sweep import REFUSED, TOP_LEVEL, WORK
 
 __all__: list[str] = []
@@ -45,9 +45,10 @@ class Change(NamedTuple):
 NO_CHANGE = Change(np.zeros(1), np.zeros(1))
 
 
-def knobs(settings: Settings) -> list[str]:
-    """The settings that the pilot can choose, in the order in which it looks at them."""
-    return ["n_max", "modes", "cutoff", "dt"] if settings.method == "mps" else ["depth", "modes", "dt"]
+def automatic(given: Settings, settings: Settings) -> list[str]:
+    """The settings that were left open and matter to this problem, in the order in which the pilot looks at them."""
+    order = ("n_max", "depth", "modes", "cutoff", "dt")
+    return [knob for knob in order if getattr(given, knob) is None and getattr(settings, knob) is not None]
 
 
 def first_guess(problem: Problem, given: Settings) -> Settings:
@@ -55,13 +56,13 @@ def first_guess(problem: Problem, given: Settings) -> Settings:
     tolerance, modes = given.tolerance, given.modes or 1
     while not given.modes and modes < MAX_MODES and problem.fit_error(problem.decompose(given, modes)) > 40 * tolerance:
         modes += 1
-    settings = replace(given, modes=modes)
+    settings = replace(given, modes=modes) if any(bath.spectrum.densities for bath in problem.model.baths) else given
     dt = given.dt or min(0.5 / problem.bandwidth * min(1.0, (tolerance / 0.005) ** 0.5), _stable_dt(problem, settings))
     settings = replace(settings, dt=problem.t_max / problem.steps(dt))
     if given.method == "hops":
         return replace(settings, depth=given.depth or 1)
     cutoff = usual_cutoff(problem, settings) if given.cutoff is None else given.cutoff
-    return replace(settings, cutoff=cutoff, n_max=given.n_max or 12)  # levels are added only as they fill
+    return replace(settings, cutoff=cutoff, n_max=given.n_max or FIRST_N_MAX)
 
 
 def usual_cutoff(problem: Problem, settings: Settings) -> float:
@@ -161,7 +162,7 @@ class Pilot:
 def choose(problem: Problem, given: Settings, pool: Pool, say: Callable[[str], None]) -> tuple[Settings, list[str]]:
     """Complete settings whose automatic members leave a bias within the tolerance, and any doubts about that."""
     settings, pilot = first_guess(problem, given), Pilot(problem, pool)
-    free = [knob for knob in knobs(given) if getattr(given, knob) is None]
+    free = automatic(given, settings)
     # A run without noise has no error bar for the bias to hide in, and its one trajectory is cheap.
     limit = given.tolerance * (0.8 if problem.random else 0.25)
     changes: dict[str, Change] = {}
@@ -201,7 +202,9 @@ def choose(problem: Problem, given: Settings, pool: Pool, say: Callable[[str], N
 
 
 def _total(changes: dict[str, Change]) -> Change:
-    return Change(*(sum(parts) for parts in zip(NO_CHANGE, *changes.values(), strict=True)))
+    return Change(
+        np.asarray(sum(c.bias for c in changes.values())), np.asarray(sum(c.variance for c in changes.values()))
+    )
 
 
 @dataclass(frozen=True)

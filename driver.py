@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -203,7 +203,7 @@ def main(driver: Driver, argv: Sequence[str] | None) -> int:
     else:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     with MPICommExecutor() as executor:
-        status = 0 if executor is None else _guarded(driver, arguments, executor)
+        status = 0 if executor is None else _guarded(driver, arguments, cast(Executor, executor))
         if status == 130:
             MPI.COMM_WORLD.Abort(status)
     return status

@@ -100,6 +100,10 @@ def run(problem: Problem, given: Settings, request: Request, pool: Pool, notes: 
             request.say(f"{path} does not exist yet, so this run starts from the beginning")
     result = stored or _begin(problem, given, request, pool)
     request.say(f"settings: {result.settings}")
+    if result.decompositions:
+        fit = max(result.decompositions, key=lambda f: (f.error, len(f.d)))
+        errors = f"{fit.time_error:.1g} in time and {fit.frequency_error:.1g} in frequency"
+        request.say(f"bath: K = {len(fit.d)}, " + (f"with fit errors of {errors}" if fit.error else "exact"))
     job = Job(problem, result.settings, result.decompositions)
     if stored is None:
         result._sums = results.empty_sums(len(problem.times), len(result.names), job.engine.bonds)
@@ -134,11 +138,11 @@ def _begin(problem: Problem, given: Settings, request: Request, pool: Pool) -> R
 
     settings, more = _choose(problem, given, pool, request.say)
     decompositions = problem.decompose(settings, settings.modes or 1)
-    if given.modes and (error := problem.fit_error(decompositions)) > 40 * given.tolerance:
-        doubts.append(f"{given.modes} modes fit the bath poorly (error {error:.2g}); raise --modes, or leave it out")
+    if (error := problem.fit_error(decompositions)) > 40 * given.tolerance:
+        doubts.append(f"{settings.modes} modes fit the bath poorly (error {error:.2g}); raise --modes, or leave it out")
     if given.cutoff and given.cutoff > 30 * (usual := convergence.usual_cutoff(problem, settings)):
         doubts.append(f"a cutoff of {given.cutoff:g} can stop the bonds from growing; lower --cutoff towards {usual:g}")
-    automatic = [knob for knob in convergence.knobs(given) if getattr(given, knob) is None]
+    automatic = convergence.automatic(given, settings)
     return Result(problem.times, list(problem.model.observables), settings, int(request.seed or 0), problem.description,
                   decompositions, automatic, doubts + more, problem.real.tolist(), {})  # fmt: skip
 

@@ -133,7 +133,9 @@ class Engine:
         initial = [_amplitudes(tensors) for tensors in state.components]
         sector = Sector(np.concatenate([states for states, _ in initial]), on_system)
         size, parts = len(sector.states), [sector.elements(factors) for factors in on_system]
-        _refuse_if_too_large(len(mode_of), depth, size, sum(len(p[0]) for p, m in zip(parts, on_mode) if not m))
+        _refuse_if_too_large(
+            len(mode_of), depth, size, sum(len(p[0]) for p, m in zip(parts, on_mode, strict=True) if not m)
+        )
         members, ladders = _ladders(len(mode_of), depth, max((equation.dims[p] - 1 for p in mode_of), default=1))
 
         pieces = [(np.zeros(1, int), np.zeros(1, int), np.zeros(1, complex), np.zeros(1, int))]

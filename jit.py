@@ -44,12 +44,14 @@ CACHE = _cache_directory()
 
 def kernel(function: Function, allocates: bool = True) -> Function:
     """Compile `function` on first use. NaN and infinity keep their meaning, so that divergence shows."""
-    saved, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE)
+    config: Any = numba.config
+    options: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "_nrt": allocates}
+    options["no_cfunc_wrapper"] = True
+    saved, config.CACHE_DIR = config.CACHE_DIR, str(CACHE)
     try:
-        options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
-        return cast(Function, numba.njit(function, cache=True, nogil=True, _nrt=allocates, **options))
+        return cast(Function, numba.njit(function, cache=True, nogil=True, **options))
     finally:
-        numba.config.CACHE_DIR = saved
+        config.CACHE_DIR = saved
 
 
 def leaf(function: Function) -> Function:

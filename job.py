@@ -11,7 +11,7 @@ import hops
 import integrator
 import noise
 from fitting import Decomposition
-from problem import Problem
+from problem import Kind, Problem
 from settings import Settings
 
 __all__: list[str] = []
@@ -40,7 +40,7 @@ class Job:
         dt = problem.t_max / self.steps
 
         # The columns of the signals: each bath's L, the L† of each thermal bath, the drives, the disorder.
-        kinds: dict[tuple, list[int]] = {}
+        kinds: dict[Kind, list[int]] = {}
         for j, bath in enumerate(baths):
             kinds.setdefault(problem.kind(bath, settings.noise), []).append(j)
         self.noise = [(name, process, members) for kind, members in kinds.items()
@@ -48,7 +48,7 @@ class Job:
         thermal = sorted(j for name, _, members in self.noise if name == "thermal" for j in members)
         self.adjoint_column = {j: len(baths) + i for i, j in enumerate(thermal)}
         others = [(baths[j].site, baths[j].operator.conj().T) for j in thermal]
-        others += [(part.site, part.operator) for part in (*model.drives, *model.disorder)]
+        others += [(d.site, d.operator) for d in model.drives] + [(d.site, d.operator) for d in model.disorder]
         self.first_drive, self.columns = len(baths) + len(thermal), len(baths) + len(others)
         self.drives = problem.drive_averages(self.steps)
         self.sigmas = np.array([static.sigma for static in model.disorder])

@@ -53,9 +53,8 @@ def site_action(mpo: Mpo, fields: np.ndarray, site: int, levels: int, direction:
     elements = np.empty(stop - start, ELEMENT)
     for i in range(stop - start):
         e = mpo.entries[start + i]
-        left, right = np.int64(e["left"]), np.int64(e["right"])
-        behind, ahead = (left, right) if direction > 0 else (opposite(right), opposite(left))
-        put(elements, i, behind, ahead, np.int64(e["row"]), np.int64(e["col"]), e["value"] * fields[e["field"]])
+        behind, ahead = (e["left"], e["right"]) if direction > 0 else (opposite(e["right"]), opposite(e["left"]))
+        put(elements, i, behind, ahead, e["row"], e["col"], e["value"] * fields[e["field"]])
     return Action(elements, mpo.widths[site + 1] if direction > 0 else mpo.widths[site])
 
 
@@ -74,16 +73,16 @@ def pair_action(first: Action, second: Action, levels: int) -> Action:
             if e["ahead"] == f["behind"]:
                 count -= 1
                 row, col = e["row"] * levels + f["row"], e["col"] * levels + f["col"]
-                put(elements, count, np.int64(e["behind"]), np.int64(f["ahead"]), row, col, e["value"] * f["value"])
+                put(elements, count, e["behind"], f["ahead"], row, col, e["value"] * f["value"])
     return Action(elements, second.width)
 
 
 @kernel
 def bond_action(width: int) -> Action:
     """No site at all: every channel passes through."""
-    elements, zero = np.empty(width, ELEMENT), np.int64(0)
+    elements = np.empty(width, ELEMENT)
     for w in range(width):
-        put(elements, w, w, w, zero, zero, np.complex128(1))
+        put(elements, w, w, w, 0, 0, 1 + 0j)
     return Action(elements, width)
 
 
@@ -206,7 +205,7 @@ def span(tensor: np.ndarray, threshold: float, max_bond: int) -> tuple[np.ndarra
     """Rows that span the conjugated columns of (a n, b): the buffer, how many are filled, and the remainder."""
     left, n, right = tensor.shape
     basis = np.empty((min(left * n, max_bond), left * n), np.complex128)
-    rank, _, rest = enlarge(basis, np.int64(0), adjoint(tensor.reshape(left * n, right)), threshold)
+    rank, _, rest = enlarge(basis, 0, adjoint(tensor.reshape(left * n, right)), threshold)
     return basis, rank, rest
 
 

@@ -64,7 +64,7 @@ def project(psi: Physical, tensors: list[np.ndarray], sites: np.ndarray, low: in
     for s in range(first, last + 1):
         tensor = arrange(tensors[sites[s]], tensors[sites[s]].shape[1], mirror)
         for mode in range(sites[s] + 1, sites[s + 1]):
-            tensor = merge(tensor, arrange(tensors[mode], np.int64(1), mirror))
+            tensor = merge(tensor, arrange(tensors[mode], 1, mirror))
         psi.tensors[s], psi.kets[s] = tensor, merge(gram, tensor)
         gram = overlap(tensor, psi.kets[s])
     norm = np.sqrt(gram[0, 0, 0].real)

@@ -44,7 +44,7 @@ def add_shared(parser: Parser) -> None:
     add("--frequency", type=float, help="brownian: the oscillator's frequency; ohmic: the cutoff frequency")
     add("--exponent", type=float, help="ohmic: the power s (default 1)")
     add("--peak", type=float, nargs=3, action="append", metavar=("D", "WIDTH", "FREQUENCY"),
-        help="lorentzian and exponentials: a peak with α ≈ D exp(−(WIDTH + i FREQUENCY) t); repeat for more")  # fmt: skip
+        help="lorentzian, exponentials: a peak with α ≈ D exp(−(WIDTH + i FREQUENCY) t); repeatable")  # fmt: skip
     add("--beta", type=float, help="inverse temperature; inf for T = 0")
     add("--temperature", type=float, help="in place of --beta")
     add("--t-max", type=float, help="end of the time window")

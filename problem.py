@@ -14,9 +14,11 @@ from fitting import Decomposition
 from models import Bath, Model
 from operators import Operator, is_hermitian
 from settings import Settings
+from spectra import Spectrum
 
 __all__: list[str] = []
 
+Kind = tuple[Spectrum, float, str]  # the spectrum, temperature and noise scheme of a bath
 MAX_OUTPUTS = 20_000_000  # times × observables
 
 
@@ -35,7 +37,7 @@ class Problem:
         if checks.integer("points", points, 2) * len(model.observables) > MAX_OUTPUTS:
             raise ValueError(f"points is {points}; keep points × observables below {MAX_OUTPUTS:,}")
         self.times = np.linspace(0, self.t_max, points)
-        self._fits: dict[tuple, tuple[fitting.Target, Iterator[Decomposition], list[Decomposition]]] = {}
+        self._fits: dict[Kind, tuple[fitting.Target, Iterator[Decomposition], list[Decomposition]]] = {}
         self._drives: dict[int, np.ndarray] = {}
 
     def steps(self, dt: float) -> int:
@@ -108,7 +110,8 @@ class Problem:
         for strength, factors in self.couplings:
             width[[site for site, _ in factors]] += strength
             gap = max(gap, np.abs(sum(jumps(*factor) for factor in factors)).max())
-        for part in (*model.baths, *model.drives, *model.disorder):
+        parts: list[Any] = [*model.baths, *model.drives, *model.disorder]
+        for part in parts:
             gap = max(gap, np.abs(jumps(part.site, part.operator)).max())
         for static in model.disorder:
             width[static.site] += 2 * static.sigma * spread(static.operator)
@@ -126,7 +129,7 @@ class Problem:
             return "thermal"
         return "minimal" if requested == "auto" else requested
 
-    def kind(self, bath: Bath, requested: str) -> tuple:
+    def kind(self, bath: Bath, requested: str) -> Kind:
         """Baths of one kind share their fit and their noise spectrum."""
         return bath.spectrum, bath.temperature, self.scheme(bath, requested)
 

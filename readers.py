@@ -5,6 +5,7 @@ import csv
 import os
 import re
 import unicodedata
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ PathLike = str | os.PathLike[str]
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+|[+-]\d{3})?", re.ASCII)
 NUMERIC_START = re.compile(r"[+-]?[.,]?\d", re.ASCII)
 MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|-+|\*+|#.*", re.IGNORECASE)
-COMMENT = re.compile(r"#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|%|!(?!\S*[;,\t])|//")
+COMMENT = re.compile(r"#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|%|!(?!\S*[;,\t])|//|```")
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -50,16 +51,17 @@ def _text(path: PathLike) -> str:
     text = data.decode(encoding, errors="replace")  # a legacy code page changes the words, never the digits
     if "\0" in text.rstrip("\0"):
         raise ValueError(f"{path} is not a text file; save it as text or CSV")
-    plain = {0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None, 0x1A: None, 0: None}
+    plain: dict[int, str | None] = {0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None, 0x1A: None, 0: None}
+    plain |= {c: chr(c - 0xFEE0) for c in range(0xFF01, 0xFF5F)}  # full-width digits and signs
     return text.translate(plain | {c: " " for c in (0xA0, 0x2009, 0x202F, 0x3000)})
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
+    cells = line.split(None if delimiter == " " else delimiter)
     if '"' in line:
-        cells = next(csv.reader([line.replace("\t", " ") if delimiter == " " else line], delimiter=delimiter,
-                                skipinitialspace=True))  # fmt: skip
-    else:
-        cells = line.split(None if delimiter == " " else delimiter)
+        with suppress(csv.Error):  # the stray quotes are then named as no numbers
+            spaced = line.replace("\t", " ") if delimiter == " " else line
+            cells = next(csv.reader([spaced], delimiter=delimiter, skipinitialspace=True))
     return [cell.strip() for cell in cells if delimiter != " " or cell]
 
 
@@ -87,25 +89,30 @@ def read_table(path: PathLike) -> Table:
     for number, full in enumerate(re.split(r"\r\n?|\n", _text(path)), 1):
         line = COMMENT.split(full, 1)[0] if rows or _is_data(COMMENT.split(full, 1)[0]) else ""
         if not rows and not line:
-            above.append(full.lstrip("#%!/ "))
+            above.append(full)
         elif line.strip(' \t;,|"'):
             if full[len(line) :].startswith("%") and line[-1].isdigit():
                 raise ValueError(f"line {number} of {path} has a percentage; write plain numbers")
             delimiter = delimiter or _delimiter(line)
-            try:
-                rows.append(_cells(line, " " if delimiter == "\t" and " " in line.strip() else delimiter))
-            except csv.Error as error:
-                raise ValueError(f"line {number} of {path} cannot be split into cells: {error}") from None
+            rows.append(_cells(line, " " if delimiter == "\t" and " " in line.strip() else delimiter))
             lines.append(number)
             if len(rows) > MAX_ROWS:
                 raise ValueError(f"{path} has more than the limit of {MAX_ROWS:,} rows; thin it out")
     if not rows:
         raise ValueError(f"{path} has no line that starts with a number; it must be a table of numbers")
 
+    if above:  # a first row with a slip in it must not pass for a header
+        cells = _trim(_cells(COMMENT.split(above[-1], 1)[0], delimiter))
+        if any(map(NUMBER.fullmatch, cells)) and all(re.search(r"\d", cell) for cell in cells):
+            rows, lines = [cells, *rows], [len(above), *lines]
+
     margin = min(next(i for i, cell in enumerate([*row, "end"]) if cell) for row in rows)  # empty columns on the left
     rows = [_trim(row[margin:]) for row in rows]
-    headers = [_trim(_cells(text, d)) for text in reversed(above) if len(text) < 10**5 for d in (delimiter, ",", " ")]
-    header = next((h[-len(rows[0]) :] for h in headers if len([c for c in h if c]) == len(rows[0])), [])
+    texts = [text.lstrip("#%!/ ") for text in reversed(above)]
+    headers = ([cell for cell in _cells(text, d) if cell] for text in texts for d in (delimiter, ",", " "))
+    header = next((cells for cells in headers if len(cells) == len(rows[0])), [])
+    if len(rows) > 1 and all(row[-1][:1].isalpha() and not MISSING.fullmatch(row[-1]) for row in rows):
+        rows, header = [_trim(row[:-1]) for row in rows], header[:-1]  # a last column of remarks
     return Table(_numbers(rows, lines, path), lines, header)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from fitting import Decomposition
 from job import Batch
 from problem import plain
-from settings import Settings, flag
+from settings import FIRST_N_MAX, Settings, flag
 from sweep import REFUSED, TOP_LEVEL
 
 __all__: list[str] = []
@@ -96,7 +96,8 @@ class Result:
         """Every reason to distrust this result: from the fit and the pilot, then from the trajectories."""
         settings, logs, found = self.settings, self._sums["logs"] / max(self.trajectories, 1), list(self._doubts)
         level = "n_max" if settings.method == "mps" else "depth"
-        if logs[TOP_LEVEL] > settings.tolerance and level not in self.automatic:
+        tested = level in self.automatic and (level == "depth" or settings.n_max != FIRST_N_MAX)  # by the pilot
+        if logs[TOP_LEVEL] > settings.tolerance and not tested:
             found.append(f"the hierarchy fills its top level; raise {flag(level)}, or measure the effect with --check")
         if logs[REFUSED] > 0.2 * settings.tolerance:
             found.append(f"bonds reach their limit of {settings.max_bond}; raise --max-bond, or measure with --check")
@@ -231,8 +232,10 @@ def _read(arrays: dict[str, np.ndarray]) -> Result:
     def numbers(pairs: list) -> np.ndarray:
         return np.array(pairs, float).reshape(-1).view(complex)
 
-    fits = [Decomposition(numbers(f["d"]), numbers(f["nu"]), complex(*f["delta"]), f["time_error"], f["frequency_error"])
-            for f in header["decompositions"]]  # fmt: skip
+    fits = [
+        Decomposition(numbers(f["d"]), numbers(f["nu"]), complex(*f["delta"]), f["time_error"], f["frequency_error"])
+        for f in header["decompositions"]
+    ]
     return Result(arrays["times"], header["names"], Settings(**header["settings"]), header["seed"], header["problem"],
                   fits, header["automatic"], header["doubts"], header["real"], sums, header["notes"])  # fmt: skip
 
@@ -264,7 +267,8 @@ def merge(paths: Sequence[PathLike]) -> Result:
     seen = {str(paths[0]): total.done}
     for path in paths[1:]:
         part = load(path)
-        found = differences(*({"seed": r.seed, **r.problem, **asdict(r.settings)} for r in (total, part)))
+        ours, theirs = ({"seed": r.seed, **r.problem, **asdict(r.settings)} for r in (total, part))
+        found = differences(ours, theirs)
         if not found and not all(map(_same_fit, total.decompositions, part.decompositions)):
             found = ["the exponentials fitted to the baths"]
         if found:

@@ -10,6 +10,7 @@ __all__: list[str] = []
 METHODS = ("mps", "hops")
 DECOMPOSITIONS = ("fit", "pade", "matsubara")
 MAX_LEVEL = 400
+FIRST_N_MAX = 12  # the MPS adds levels only as they fill, so a generous limit costs nothing
 
 
 def flag(name: str) -> str:

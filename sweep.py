@@ -87,7 +87,7 @@ def fit_levels(centre: np.ndarray, most: int, threshold: float, log: np.ndarray)
     if n == most:
         log[TOP_LEVEL] = max(log[TOP_LEVEL], top)
     change = 1 if top > threshold**2 and n < most else -(n > 2 and top + below < threshold**2 / 10)
-    return arrange(centre, n + change, np.bool_(False)) if change else centre
+    return arrange(centre, n + change, False) if change else centre
 
 
 @kernel

@@ -81,7 +81,7 @@ def arrange(tensor: np.ndarray, levels: int, mirror: bool) -> np.ndarray:
 
 @kernel
 def mirrored(tensor: np.ndarray) -> np.ndarray:
-    return arrange(tensor, tensor.shape[1], np.bool_(True))
+    return arrange(tensor, tensor.shape[1], True)
 
 
 @kernel

@@ -34,7 +34,8 @@ from sweep import WORK
 PEER = Path(__file__).with_name("peer")
 HOT = homps.debye(0.5, 0.25)
 HOPS = {"method": "hops", "n_max": None, "cutoff": None, "decomposition": "fit", "tolerance": 1e-4}
-WORKLOADS: dict[str, tuple[Any, ...]] = {  # driver, case, peer's name and dt; then (count, tighter) for default, --paper
+# The driver and case, the peer's name and dt, then (trajectories, tighter settings) for the defaults and for --paper.
+WORKLOADS: dict[str, tuple[Any, ...]] = {
     "sbm hot": (run_sbm, "hot", "W1", 0.05, (2000, HOPS | {"dt": 0.0125, "modes": 2, "depth": 7}),
                 (200, HOPS | {"dt": 0.0125, "modes": 2, "depth": 44})),
     "sbm cold": (run_sbm, "cold", "W2", 0.02, (300, HOPS | {"dt": 0.00625, "modes": 5, "depth": 4}),
@@ -130,8 +131,9 @@ def workloads(budget: float) -> None:
             at = np.abs(gap.mean(axis=0)).argmax()
             bias = f"{abs(gap.mean(axis=0).flat[at]):.4f} ± {gap.std(axis=0, ddof=1).flat[at] / count**0.5:.4f}"
             modes = len(problem.decompose(settings, settings.modes or 1)[0].d)
-            row(name, label, f"{settings.dt:.3g}, {modes}, {settings.cutoff or settings.depth:.2g}", seconds, bias,
-                "~" * partial + f"{theirs:.4g}", f"{theirs / seconds:,.0f}", f"{8 * work / seconds / peak:.0%}")  # fmt: skip
+            used = f"{settings.dt:.3g}, {modes}, {settings.cutoff or settings.depth:.2g}"
+            versus = "~" * partial + f"{theirs:.4g}", f"{theirs / seconds:,.0f}"
+            row(name, label, used, seconds, bias, *versus, f"{8 * work / seconds / peak:.0%}")
     print(f"\nZGEMM: {peak / 1e9:.0f} GFLOP/s; ~ marks an extrapolation")
 
 

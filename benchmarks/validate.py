@@ -6,7 +6,6 @@ None of these problems had a part in designing the choice of settings. Needs QuT
 """
 
 import argparse
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -84,13 +83,15 @@ def main() -> int:
     print("| | problem | dt, K, cutoff | trajectories | largest deviation | standard error | HEOM's change | verdict |")
     print("|---" * 8 + "|")
     for number in args.numbers or range(1, len(CASES) + 1):
-        case, started = CASES[number - 1], time.perf_counter()
+        case = CASES[number - 1]
         result = homps.solve(case.model, case.t_max, points=41, target_error=args.error, progress=False)
         coarse, fine = (case.exact(i, result.times) for i in (0, 1))
         found = reference.compare(result, result.times, dict(zip(result.names, fine.T, strict=False)))
         chosen = f"{result.settings.dt:.3g}, {len(result.decompositions[0].d)}, {result.settings.cutoff:.1g}"
-        print(f"| {number} | {case.label} | {chosen} | {result.trajectories} | {found.deviation:.4f} | {found.error:.4f} "
-              f"| {np.abs(fine - coarse).max():.0e} | {found.verdict} |", time.perf_counter() - started, flush=True)  # fmt: skip
+        figures = f"{found.deviation:.4f} | {found.error:.4f} | {np.abs(fine - coarse).max():.0e}"
+        print(
+            f"| {number} | {case.label} | {chosen} | {result.trajectories} | {figures} | {found.verdict} |", flush=True
+        )
         status |= found.verdict != reference.AGREES
     return status
 

@@ -14,7 +14,6 @@ os.environ.setdefault("RENO_LOG_LEVEL", "40")
 import numpy as np
 from renormalizer import BasisHalfSpin, BasisSHO, BasisSimpleElectron, Model, Mpo, Mps, Op
 from renormalizer.utils import CompressConfig, CompressCriteria, EvolveConfig, EvolveMethod
-
 from workloads import noise, summary, workload
 
 
