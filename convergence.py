@@ -96,6 +96,8 @@ def refine(problem: Problem, settings: Settings, knob: str) -> Settings:
     if knob == "modes":
         trials = range(value, min(value + 8, MAX_MODES) + 1)
         now = problem.fit_error(problem.decompose(settings, value))
+        if now < settings.tolerance / 20:
+            return settings
         for modes in trials:
             if (error := problem.fit_error(problem.decompose(settings, modes))) <= now / 4:
                 break

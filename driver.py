@@ -55,7 +55,7 @@ def prepare(driver: Driver, args: Namespace, case: str, name: str) -> Task:
     """Check all input for one case, and do no long work."""
     physics = Physics(args, driver.cases[case])
     problem = Problem(driver.model(physics), *physics.window())
-    settings = physics.settings(problem.model.baths[0].temperature)
+    settings = physics.settings()
     stem = name + (".shard{}of{}".format(*args.shard) if args.shard else "")
     request = ensemble.Request(args.trajectories, args.seed, args.target_error, args.shard,
                                (args.out or Path("results")) / f"{stem}.npz", args.resume, True)  # fmt: skip

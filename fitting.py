@@ -71,6 +71,8 @@ class Target:
 
     values: np.ndarray
     shape: np.ndarray
+    fastest: float  # the largest Re ν, and
+    top: float  # the largest |Im ν|; beyond these, modes would only make the equation stiff
 
     def __init__(self, t_max: float, bandwidth: float, highest: float, markovian: bool) -> None:
         self.t_max, self.bandwidth = checks.positive("t_max", t_max), checks.positive("bandwidth", bandwidth)
@@ -118,6 +120,8 @@ def bath_target(spectrum: Spectrum, temperature: float, t_max: float, bandwidth:
         bandwidth = max(spectrum.quantile(0.8), 4 / t_max)
     highest = max(100 * bandwidth, 3 * spectrum.quantile(0.95))
     target = Target(t_max, bandwidth, highest, markovian=True)
+    target.fastest = max(12 * bandwidth, 4 * spectrum.quantile(0.5))
+    target.top = max(target.fastest, 1.5 * spectrum.quantile(0.95), *(1.5 * w for w in spectrum.features))
 
     # Bins must resolve 1/(s + iω) everywhere, and e^{−iωt} wherever there is weight enough to show in g(t).
     edges = np.r_[target.ladder(10 * highest, 1.0)[:-1], highest * np.geomspace(10, 1e7, 30)]
@@ -154,12 +158,12 @@ def _refine(target: Target, rates: np.ndarray, ridge: float) -> tuple[float, Dec
     `ridge` charges for the size of each term by itself, which rules out huge weights that cancel.
     """
     count, data = len(rates), target.weight * target.values
-    slowest, fastest = np.log(1e-6 / target.t_max), np.log(np.abs(target.s).max())
     memo: dict[bytes, tuple[np.ndarray, ...]] = {}
 
     def solve(x: np.ndarray) -> tuple[np.ndarray, ...]:
         if x.tobytes() not in memo:
-            nu = np.exp(x[:count].clip(slowest, fastest)) + 1j * x[count:]
+            share = special.expit(x[:count].clip(-30, 30))
+            nu = target.fastest * share + 1j * x[count:].clip(-target.top, target.top)
             poles = 1 / (target.s[:, None] + nu)
             basis = target.weight[:, None] * (np.c_[poles, np.ones(len(poles))] if target.markovian else poles)
             q, r = np.linalg.qr(np.r_[basis, np.diag(ridge * np.linalg.norm(basis, axis=0))])
@@ -169,13 +173,13 @@ def _refine(target: Target, rates: np.ndarray, ridge: float) -> tuple[float, Dec
             slope = np.r_[-basis[:, :count] * poles * c[:count], np.zeros((len(r), count))]
             slope -= q @ (q.conj().T @ slope)
             memo.clear()
-            memo[x.tobytes()] = nu, c, q @ projection - padded, np.c_[slope * nu.real, 1j * slope]
+            memo[x.tobytes()] = nu, c, q @ projection - padded, np.c_[slope * nu.real * (1 - share), 1j * slope]
         return memo[x.tobytes()]
 
     def real(z: np.ndarray) -> np.ndarray:
         return np.concatenate([z.real, z.imag])
 
-    x = np.r_[np.log(np.abs(rates.real) + 1e-300).clip(slowest + 5, fastest - 1), rates.imag]
+    x = np.r_[special.logit(np.clip(np.abs(rates.real) / target.fastest, 1e-7, 0.9)), rates.imag]
     if count:
         x = optimize.least_squares(lambda x: real(solve(x)[2]), x, lambda x: real(solve(x)[3]),
                                    method="lm", x_scale="jac", ftol=1e-3, max_nfev=60).x  # fmt: skip
@@ -195,7 +199,7 @@ def fits(target: Target) -> Iterator[Decomposition]:
         grown = np.r_[best.nu, 3 * target.s[worst].real - 1j * target.s[worst].imag]
         starts = [s for s in (_aaa_rates(target, modes), _esprit_rates(target, modes), grown) if len(s) == modes]
         misfit, best = min((_refine(target, s, ridge) for s in starts), key=lambda pair: pair[0])
-        while 1e-7 < 0.4 * misfit < ridge / 2:  # charge in proportion to the accuracy that is within reach
+        while 1e-6 < 0.4 * misfit < ridge / 2:  # charge in proportion to the accuracy that is within reach
             ridge = 0.4 * misfit
             misfit, best = _refine(target, best.nu, ridge)
         yield best
@@ -230,6 +234,7 @@ def fit_correlation(alpha: Callable[[np.ndarray], np.ndarray], t_max: float, *, 
     """The fewest modes, and no δ, for a finite function α(t) of an array of times. It is read up to 8 t_max."""
     bandwidth = 50 / checks.positive("t_max", t_max) if bandwidth is None else bandwidth
     target = Target(t_max, bandwidth, 10 * bandwidth, markovian=False)
+    target.fastest = target.top = 100 * bandwidth
     cuts = np.unique(np.r_[np.linspace(0, 8 * t_max, 16 * len(target.times) - 15), t_max * np.geomspace(1e-7, 1, 50)])
     t, mass = (a.ravel() for a in quadrature.panels(cuts[:-1], cuts[1:]))
     mass = mass * checks.array("alpha(t)", alpha(t))

@@ -133,7 +133,7 @@ def widen(chain: Chain, mpo: Mpo, fields: np.ndarray, first: int, edge: int, dir
 @kernel
 def scaled(base: Limits, size: float, share: float, dt: float) -> Limits:
     """The thresholds for a sweep over share × dt, when ‖Ψ‖ = size and ‖ψ⁰‖ = 1. None falls below rounding."""
-    unit, floor = min(size, 5.0), 1e-14 * size  # bonds are cut relative to ‖Ψ‖, unless ψ⁰ is a small part of it
+    unit, floor = min(size, 10.0), 1e-14 * size  # bonds are cut relative to ‖Ψ‖, unless ψ⁰ is a small part of it
     drop, admit = max(unit * share * base.drop, floor), max(unit * base.admit, floor / dt)
     return Limits(drop, admit, unit * base.pair, base.level, max(base.series, floor / 10), base.max_bond)
 

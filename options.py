@@ -159,9 +159,7 @@ class Physics:
         t_max = checks.positive("--t-max", self.value("t_max"))
         return t_max, self.value("points", max(2, round(10 * t_max) + 1) if self.unit == 1 else 101)
 
-    def settings(self, temperature: float) -> Settings:
+    def settings(self) -> Settings:
         stated = {f.name: getattr(self.args, f.name) for f in fields(Settings) if self.given(f.name)}
         paper = {**self.case["paper"], "noise": "standard"} if self.args.paper else {}
-        if self.used.get("--bath") != "debye" or not temperature:
-            paper.pop("decomposition", None)
         return Settings(**paper | stated)

@@ -164,7 +164,7 @@ class Problem:
         weakest = min(filter(None, [s for s, _ in self.couplings] + self.broadening), default=np.inf)
         return float(max(min(0.4 / weakest, self.t_max / 25), 1 / self.bandwidth))
 
-    def _fit(self, bath: Bath, settings: Settings, modes: int, negligible: float) -> Decomposition:
+    def _fit(self, bath: Bath, settings: Settings, modes: int) -> Decomposition:
         spectrum, temperature, scheme = kind = self.kind(bath, settings.noise)
         fit = Decomposition(np.zeros(0), np.zeros(0))
         if spectrum.densities and spectrum.quantile(0.5):
@@ -175,17 +175,14 @@ class Problem:
             if settings.decomposition != "fit":
                 fit = fitting.debye_series(settings.decomposition, spectrum, temperature, modes, scheme, target)
             else:
-                for count in range(1, modes + 1):
-                    known += islice(more, max(0, count + 1 - len(known)))
-                    if (fit := known[min(count, len(known) - 1)]).error < negligible:
-                        break
+                known += islice(more, max(0, modes + 1 - len(known)))
+                fit = known[min(modes, len(known) - 1)]
         return fitting.with_exact_terms(fit, spectrum, temperature, scheme)
 
     def decompose(self, settings: Settings, modes: int) -> list[Decomposition]:
-        """Each bath's exponentials. A fit stops short of `modes` once its error is negligible."""
-        negligible = 0.01 * settings.tolerance / max(1e-100, *self.spreads, 0) ** 2
+        """Each bath's exponentials."""
         kinds = {self.kind(bath, settings.noise): bath for bath in self.model.baths}
-        found = {kind: self._fit(bath, settings, modes, max(negligible, 2e-5)) for kind, bath in kinds.items()}
+        found = {kind: self._fit(bath, settings, modes) for kind, bath in kinds.items()}
         return [found[self.kind(bath, settings.noise)] for bath in self.model.baths]
 
     def fit_error(self, decompositions: list[Decomposition]) -> float:

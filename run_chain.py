@@ -22,7 +22,7 @@ __all__ = ["main"]
 SHARED = {"sites": 21, "hopping": 1.0, "coupling": "nearest", "t_max": 10.0}
 CASES = {
     "debye": SHARED | {"bath": "debye", "eta": 0.5, "gamma": 0.25, "beta": 0.5, "trajectories": 500,
-                       "paper": {"modes": 1, "n_max": 40, "decomposition": "matsubara"}},
+                       "paper": {"modes": 1, "n_max": 40}},
     "two-peak": SHARED | {"bath": "exponentials", "peak": [[0.5, 0.2, 1.0], [0.5, 0.2, 2.0]], "beta": np.inf,
                           "trajectories": 200, "paper": {"modes": 2, "n_max": 20}},
 }  # fmt: skip

@@ -12,8 +12,8 @@ __all__ = ["main"]
 
 SHARED = {"epsilon": 1.0, "delta": 1.0, "bath": "debye", "eta": 0.5, "t_max": 30.0, "trajectories": 1000}
 CASES: dict[str, dict[str, Any]] = {
-    "hot": SHARED | {"gamma": 0.25, "beta": 0.5, "paper": {"modes": 1, "n_max": 39, "decomposition": "matsubara"}},
-    "cold": SHARED | {"gamma": 5.0, "beta": 50.0, "paper": {"modes": 13, "n_max": 9, "decomposition": "pade"}},
+    "hot": SHARED | {"gamma": 0.25, "beta": 0.5, "paper": {"modes": 1, "n_max": 39}},
+    "cold": SHARED | {"gamma": 5.0, "beta": 50.0, "paper": {"modes": 13, "n_max": 9}},
 }
 TABLES = {"sbm_hot": ["hot"], "sbm_cold": ["cold"]}
 

@@ -37,11 +37,11 @@ HOPS = {"method": "hops", "n_max": None, "cutoff": None, "decomposition": "fit",
 # The driver and case, the peer's name and dt, then (trajectories, tighter settings) for the defaults and for --paper.
 WORKLOADS: dict[str, tuple[Any, ...]] = {
     "sbm hot": (run_sbm, "hot", "W1", 0.05, (2000, HOPS | {"dt": 0.0125, "modes": 2, "depth": 7}),
-                (200, HOPS | {"dt": 0.0125, "modes": 2, "depth": 44})),
+                (600, HOPS | {"dt": 0.0125, "modes": 2, "depth": 44})),
     "sbm cold": (run_sbm, "cold", "W2", 0.02, (300, HOPS | {"dt": 0.00625, "modes": 5, "depth": 4}),
                  (60, HOPS | {"dt": 0.005, "modes": 5, "depth": 4})),
     "chain debye": (run_chain, "debye", "W3", 0.05, (24, HOPS | {"dt": 0.025, "modes": 1, "depth": 3}),
-                    (6, {"dt": 0.025, "cutoff": 1.5e-5})),
+                    (6, {"dt": 0.025, "cutoff": 2e-5})),
     "chain two-peak": (run_chain, "two-peak", "W4", 0.05, (6, {"dt": 0.025, "cutoff": 1.5e-5, "n_max": 20}),
                        (6, {"dt": 0.025, "cutoff": 1.5e-5, "n_max": 20})),
 }  # fmt: skip
@@ -63,7 +63,7 @@ def workload(name: str, *flags: str) -> tuple[Problem, Settings]:
     module, case = WORKLOADS[name][:2]
     physics = Physics(module.DRIVER.parser.parse_args([case, *flags]), module.CASES[case])
     problem = Problem(module.model(physics), *physics.window())
-    return problem, chosen(problem, physics.settings(problem.model.baths[0].temperature))
+    return problem, chosen(problem, physics.settings())
 
 
 def chosen(problem: Problem, given: Settings) -> Settings:
