@@ -4,6 +4,7 @@ Both rest on one experiment: refine a setting and run the same noise again, so t
 The pilot has a seed of its own and counts operations, not seconds, so every job of a run makes the same choice.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -25,7 +26,7 @@ PILOT_SEED = 2**63  # beyond the seeds of users
 FEWEST, MOST = 8, 1024  # trajectories in a comparison
 BUDGET = 1.5e10  # multiplications, a few seconds, after which a comparison takes no more than the fewest
 REMAINDER = 1.35  # bias / change: a refinement removes about three quarters of a setting's bias
-MAX_ROUNDS = 30
+MAX_REFINEMENTS = {"dt": 6, "cutoff": 6, "modes": 12, "n_max": 10, "depth": 20}  # before the pilot gives up
 
 
 class Change(NamedTuple):
@@ -80,7 +81,7 @@ def _with_dt(problem: Problem, settings: Settings, dt: float) -> Settings:
 
 def _stable_dt(problem: Problem, settings: Settings) -> float:
     """A step must resolve each mode's oscillation, and on the MPS its decay, which the backward step reverses."""
-    nu = np.concatenate([np.zeros(1), *(fit.nu for fit in problem.decompose(settings, settings.modes or 1))])
+    nu = np.concatenate([np.zeros(1), *(fit.nu for fit in problem.decompose(settings))])
     return 1.5 / max(np.abs(nu if settings.method == "mps" else nu.imag).max(), 1e-300)
 
 
@@ -119,7 +120,7 @@ class Pilot:
         """Values (NaN where diverged) and logs of the first `count` trajectories."""
         settings = replace(settings, linear=False)  # the same hierarchy, without the linear equation's heavy tails
         if settings not in self.runs:
-            job = Job(self.problem, settings, self.problem.decompose(settings, settings.modes or 1))
+            job = Job(self.problem, settings, self.problem.decompose(settings))
             self.runs[settings] = job, np.zeros((0, job.points, len(job.real)), complex), np.zeros((0, 3))
             if len(self.runs) > 6:
                 del self.runs[next(iter(self.runs))]
@@ -168,8 +169,8 @@ def choose(problem: Problem, given: Settings, pool: Pool, say: Callable[[str], N
     # A run without noise has no error bar for the bias to hide in, and its one trajectory is cheap.
     limit = given.tolerance * (0.8 if problem.random else 0.25)
     changes: dict[str, Change] = {}
-    failures = 0
-    for _ in range(MAX_ROUNDS):
+    failures, refinements = 0, Counter[str]()
+    while True:
         try:
             for knob in (k for k in free if k not in changes):
                 say(f"pilot: refining {flag(knob)} {getattr(settings, knob):.4g}")
@@ -189,8 +190,10 @@ def choose(problem: Problem, given: Settings, pool: Pool, say: Callable[[str], N
             failures += 1
             if "dt" in free and worst != "dt" and failures % 2:
                 worst = "dt"
-        if failures > 8 or (finer := refine(problem, settings, worst)) == settings:
-            break
+        finer = refine(problem, settings, worst)
+        refinements[worst] += 1
+        if failures > 8 or finer == settings or refinements[worst] > MAX_REFINEMENTS[worst]:
+            return settings, [f"the pilot did not converge in {flag(worst)}; the bias may exceed the tolerance"]
         settings = finer
         if worst == "modes":
             changes.clear()
@@ -200,7 +203,6 @@ def choose(problem: Problem, given: Settings, pool: Pool, say: Callable[[str], N
             changes.pop("n_max", None)
         if given.cutoff is not None:
             settings = replace(settings, cutoff=given.cutoff)
-    return settings, [f"the pilot did not converge in {flag(worst)}; the bias may exceed the tolerance, so run --check"]
 
 
 def _total(changes: dict[str, Change]) -> Change:

@@ -118,7 +118,7 @@ def _from_files(args: Namespace) -> int:
         path = (args.out or Path("results")) / (result._notes["name"] + ".npz" if args.merge else args.redraw.name)
     if args.merge or path.resolve() != args.redraw.resolve():
         path.parent.mkdir(parents=True, exist_ok=True)
-        if folder := results.move_aside(path):
+        if folder := results.move_aside(path, drawn=True):
             print(f"moved the earlier result to {folder}", file=sys.stderr)
         result.save(path)
     for message in result.warnings:

@@ -90,7 +90,7 @@ class Request:
 
 
 def run(problem: Problem, given: Settings, request: Request, pool: Pool, notes: dict[str, Any]) -> Result:
-    """`notes` go into the result file; a run resumes only if notes["physics"] are the same."""
+    """`notes` go into the result file. A driver's notes["physics"] name what differs when a resume is refused."""
     path, stored = request.checkpoint, None
     if request.resume and path is not None:
         if Path(path).exists():
@@ -107,7 +107,7 @@ def run(problem: Problem, given: Settings, request: Request, pool: Pool, notes: 
     job = Job(problem, result.settings, result.decompositions)
     if stored is None:
         result._sums = results.empty_sums(len(problem.times), len(result.names), job.engine.bonds)
-        if path is not None and (folder := results.move_aside(path)):
+        if path is not None and (folder := results.move_aside(path, drawn="kind" in notes)):
             request.say(f"moved the earlier result to {folder}")
     for message in result._doubts:
         warnings.warn(message, AccuracyWarning, stacklevel=3)
@@ -137,7 +137,7 @@ def _begin(problem: Problem, given: Settings, request: Request, pool: Pool) -> R
             doubts.append(message + "; give more terms, or the spectral density itself")
 
     settings, more = _choose(problem, given, pool, request.say)
-    decompositions = problem.decompose(settings, settings.modes or 1)
+    decompositions = problem.decompose(settings)
     if (error := problem.fit_error(decompositions)) > 40 * given.tolerance:
         doubts.append(f"{settings.modes} modes fit the bath poorly (error {error:.2g}); raise --modes, or leave it out")
     if given.cutoff and given.cutoff > 30 * (usual := convergence.usual_cutoff(problem, settings)):

@@ -179,8 +179,9 @@ class Problem:
                 fit = known[min(modes, len(known) - 1)]
         return fitting.with_exact_terms(fit, spectrum, temperature, scheme)
 
-    def decompose(self, settings: Settings, modes: int) -> list[Decomposition]:
-        """Each bath's exponentials."""
+    def decompose(self, settings: Settings, modes: int | None = None) -> list[Decomposition]:
+        """Each bath's exponentials, for the settings' K or a trial one."""
+        modes = modes or settings.modes or 1
         kinds = {self.kind(bath, settings.noise): bath for bath in self.model.baths}
         found = {kind: self._fit(bath, settings, modes) for kind, bath in kinds.items()}
         return [found[self.kind(bath, settings.noise)] for bath in self.model.baths]

@@ -186,10 +186,10 @@ def write_atomically(path: PathLike, write: Callable[[IO[bytes]], Any]) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def move_aside(checkpoint: PathLike) -> Path | None:
-    """Move a result and its .csv and .png into a new folder previous/N beside them, and return that."""
+def move_aside(checkpoint: PathLike, drawn: bool) -> Path | None:
+    """Move a result, and its .csv and .png if a driver has `drawn` it, into a new folder previous/N; returns that."""
     path = Path(checkpoint)
-    files = {file for file in (path, path.with_suffix(".csv"), path.with_suffix(".png")) if file.exists()}
+    files = {file for file in [path, *drawn * [path.with_suffix(".csv"), path.with_suffix(".png")]] if file.exists()}
     for number in count(1) if files else ():
         folder = path.parent / "previous" / str(number)
         try:

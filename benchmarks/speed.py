@@ -72,7 +72,7 @@ def chosen(problem: Problem, given: Settings) -> Settings:
 
 
 def make_job(problem: Problem, settings: Settings) -> Job:
-    return Job(problem, settings, problem.decompose(settings, settings.modes or 1))
+    return Job(problem, settings, problem.decompose(settings))
 
 
 def trajectories(problem: Problem, settings: Settings, count: int, workers: int | None = 1) -> tuple[Any, ...]:
@@ -130,7 +130,7 @@ def workloads(budget: float) -> None:
             gap = values - yardsticks[tight, count]
             at = np.abs(gap.mean(axis=0)).argmax()
             bias = f"{abs(gap.mean(axis=0).flat[at]):.4f} ± {gap.std(axis=0, ddof=1).flat[at] / count**0.5:.4f}"
-            modes = len(problem.decompose(settings, settings.modes or 1)[0].d)
+            modes = len(problem.decompose(settings)[0].d)
             used = f"{settings.dt:.3g}, {modes}, {settings.cutoff or settings.depth:.2g}"
             versus = "~" * partial + f"{theirs:.4g}", f"{theirs / seconds:,.0f}"
             row(name, label, used, seconds, bias, *versus, f"{8 * work / seconds / peak:.0%}")

@@ -21,7 +21,7 @@ def solve(model, t_max, trajectories, points=21, seed=1, **settings):
 
 def job(model, t_max, points, **settings):
     problem, complete = Problem(model, t_max, points), homps.Settings(**settings)
-    return Job(problem, complete, problem.decompose(complete, complete.modes or 1))
+    return Job(problem, complete, problem.decompose(complete))
 
 
 def never():

@@ -59,6 +59,12 @@ def test_automatic_settings_leave_a_bias_within_the_tolerance(method):
     assert chosen.warnings == []
 
 
+def test_a_pilot_that_runs_out_of_refinements_says_so(monkeypatch):
+    monkeypatch.setitem(convergence.MAX_REFINEMENTS, "depth", 1)
+    with pytest.warns(homps.AccuracyWarning, match="did not converge in --depth"):
+        solve(DIMER, 7, 1, method="hops")
+
+
 def test_given_settings_are_kept():
     result = solve(homps.spin_boson(1, 1, HOT, 2), 2, 1, dt=0.03, cutoff=2e-4)
     assert (result.settings.dt, result.settings.cutoff, result.automatic) == (0.025, 2e-4, ["n_max", "modes"])
