@@ -68,7 +68,7 @@ def first_guess(problem: Problem, given: Settings) -> Settings:
 
 def usual_cutoff(problem: Problem, settings: Settings) -> float:
     """A Schmidt value that is cut on every step never grows, so the cutoff must be small next to one step's gain."""
-    return float(f"{min(0.2 * settings.tolerance, 0.01) * min(1, (settings.dt or 0) / problem.horizon):.2g}")
+    return float(f"{min(0.4 * settings.tolerance, 0.01) * min(1, (settings.dt or 0) / problem.horizon):.2g}")
 
 
 def _with_dt(problem: Problem, settings: Settings, dt: float) -> Settings:
