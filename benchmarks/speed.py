@@ -196,7 +196,7 @@ def heom() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=["workloads", "scaling", "heom"])
-    parser.add_argument("--budget", type=float, default=300, help="seconds for each slow peer run; 0 skips the peer")
+    parser.add_argument("--budget", type=float, default=240, help="seconds for each slow peer run; 0 skips the peer")
     args = parser.parse_args()
     parts: dict[str, Any] = {"workloads": lambda: workloads(args.budget), "scaling": scaling, "heom": heom}
     for run in [parts.get(part) or parser.error(f"there is no part {part!r}") for part in args.parts]:

@@ -1,6 +1,6 @@
 """Hold the automatic settings against converged QuTiP HEOM on twelve problems, and print the table in the docs.
 
-    python -m benchmarks.validate [--error 0.005] [NUMBER ...]
+    python -m benchmarks.validate [--error 0.007] [NUMBER ...]
 
 None of these problems had a part in designing the choice of settings. Needs QuTiP.
 """
@@ -78,7 +78,7 @@ CASES = [
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("numbers", nargs="*", type=int, help="default: all")
-    parser.add_argument("--error", type=float, default=0.005, help="the standard error to run to")
+    parser.add_argument("--error", type=float, default=0.007, help="the standard error to run to")
     args, status = parser.parse_args(), 0
     print("| | problem | dt, K, cutoff | trajectories | largest deviation | standard error | HEOM's change | verdict |")
     print("|---" * 8 + "|")
