@@ -53,7 +53,7 @@ class Engine:
     """Propagates the hierarchy as an MPS.
 
     A bond keeps each direction that holds more than `cutoff`, or will after one more step. The other thresholds
-    are tied to it, at ratios where tightening them further was not seen to change the trajectories.
+    are tied to it, so that lowering it refines them all; their ratios bear on the time more than on the error.
     """
 
     def __init__(self, equation: Equation, state: State, strings: Sequence[Factors], dt: float, linear: bool,

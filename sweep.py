@@ -86,8 +86,9 @@ def fit_levels(centre: np.ndarray, most: int, threshold: float, log: np.ndarray)
             top, below = top + abs2(centre[a, n - 1, b]), below + abs2(centre[a, n - 2, b])
     if n == most:
         log[TOP_LEVEL] = max(log[TOP_LEVEL], top)
-    change = 1 if top > threshold**2 and n < most else -(n > 2 and top + below < threshold**2 / 10)
-    return arrange(centre, n + change, False) if change else centre
+    if top > threshold**2 and n < most:
+        return arrange(centre, n + 1, False)
+    return arrange(centre, n - 1, False) if n > 2 and top + below < threshold**2 / 10 else centre
 
 
 @kernel
@@ -97,9 +98,10 @@ def sweep(chain: Chain, mpo: Mpo, fields: np.ndarray, first: int, last: int, dir
     tensors, blocks, log = chain.tensors, chain.blocks, chain.log
     front = (direction + 1) // 2  # bond i + front is ahead of site i
 
-    for i in range(last, first if abs(last - first) > 1 else last, -direction):  # new fields, new environments
-        action = site_action(mpo, fields, i, tensors[i].shape[1], -direction)
-        blocks[i + 1 - front] = extend(blocks[i + front], action, tensors[i])
+    if abs(last - first) > 1:  # the fields have changed, and with them the environments inside the window
+        for i in range(last, first, -direction):
+            action = site_action(mpo, fields, i, tensors[i].shape[1], -direction)
+            blocks[i + 1 - front] = extend(blocks[i + front], action, tensors[i])
 
     centre = fit_levels(mirrored(tensors[first]), chain.levels[first], limits.level, log)
     action = site_action(mpo, fields, first, centre.shape[1], direction)

@@ -48,7 +48,7 @@ def test_pure_dephasing_by_an_undamped_mode(temperature, noise):
     def g(t):
         return 0.5 / 1.5**2 * (coth * (1 - np.cos(1.5 * t)) + 1j * (np.sin(1.5 * t) - 1.5 * t))
 
-    assert_dephases(homps.undamped(0.5, 1.5), temperature, g, noise=noise, dt=0.1, cutoff=1e-4, n_max=12)
+    assert_dephases(homps.undamped(0.5, 1.5), temperature, g, noise=noise, dt=0.1, method="hops", depth=8)
 
 
 @pytest.mark.parametrize("linear", [False, True])
