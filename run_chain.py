@@ -63,7 +63,7 @@ def model(physics: Physics) -> Model:
 
 
 def curves(problem: Problem, unit: float) -> dict[str, Any]:
-    """S(ω) and α(t) for the figure, in the user's units. α is smoothed over about t_max/150, as α(0) may be infinite."""
+    """S(ω) and α(t) for the figure, in the user's units. α is smoothed over t_max/150, as α(0) may be infinite."""
     spectrum, temperature = problem.model.baths[0].spectrum, problem.model.baths[0].temperature
     peaks = [w for _, w in spectrum.sharp] + [abs(nu) for _, nu in spectrum.terms]
     omega = np.linspace(0, 2 * max([spectrum.quantile(0.9), 1 / problem.t_max, *peaks]), 401)[1:]
