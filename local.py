@@ -11,7 +11,7 @@ import numpy as np
 
 from jit import kernel, leaf
 from mpo import Mpo
-from tensors import abs2, adjoint, conclude, enlarge, matmul, merge, next_term, norm2, product
+from tensors import abs2, as_rows, conclude, enlarge, in_basis, matmul, merge, next_term, norm2
 
 __all__: list[str] = []
 
@@ -48,13 +48,14 @@ def put(elements: np.ndarray, i: int, behind: int, ahead: int, row: int, col: in
 def site_action(mpo: Mpo, fields: np.ndarray, site: int, levels: int, direction: int) -> Action:
     """The MPO tensor of `site` on its lowest `levels`, for a sweep to the right (+1) or to the left (−1)."""
     start = stop = mpo.offsets[site]
-    while stop < mpo.offsets[site + 1] and max(mpo.entries[stop]["row"], mpo.entries[stop]["col"]) < levels:
+    while stop < mpo.offsets[site + 1] and mpo.entries[stop]["level"] < levels:
         stop += 1
-    elements = np.empty(stop - start, ELEMENT)
-    for i in range(stop - start):
-        e = mpo.entries[start + i]
+    elements = np.zeros(mpo.entries[stop - 1]["place"] + 1 if stop > start else 0, ELEMENT)
+    for i in range(start, stop):
+        e = mpo.entries[i]
         behind, ahead = (e["left"], e["right"]) if direction > 0 else (opposite(e["right"]), opposite(e["left"]))
-        put(elements, i, behind, ahead, e["row"], e["col"], e["value"] * fields[e["field"]])
+        value = elements[e["place"]]["value"] + e["value"] * fields[e["field"]]
+        put(elements, e["place"], behind, ahead, e["row"], e["col"], value)
     return Action(elements, mpo.widths[site + 1] if direction > 0 else mpo.widths[site])
 
 
@@ -90,27 +91,24 @@ def bond_action(width: int) -> Action:
 def scatter(
     elements: np.ndarray, stack: np.ndarray, out: np.ndarray, left: int, n: int, width: int, right: int
 ) -> None:
-    """out[a, row, ahead, b] = Σ W[behind, ahead, row, col] stack[behind, a, col, b], on flattened arrays."""
-    for i in range(len(out)):
-        out[i] = 0
+    """out[a, row, ahead, b] = Σ W[behind, ahead, row, col] stack[behind, a, col, b]."""
+    for i in range(out.size):
+        out.flat[i] = 0
     for e in elements:
-        to, start, value = (
-            (e["row"] * width + e["ahead"]) * right,
-            (e["behind"] * left * n + e["col"]) * right,
-            e["value"],
-        )
-        for _ in range(left):  # unsigned indices spare the checks for negative ones
+        to, start = (e["row"] * width + e["ahead"]) * right, (e["behind"] * left * n + e["col"]) * right
+        value = e["value"]
+        for _ in range(left):
             for b in range(right):
-                out[np.uint64(to + b)] += value * stack[np.uint64(start + b)]
+                out.flat[to + b] += value * stack.flat[start + b]
             to, start = to + n * width * right, start + n * right
 
 
 @kernel
 def half_apply(behind: Block, action: Action, tensor: np.ndarray) -> np.ndarray:
-    """The environment behind and the MPO tensor applied to (a, n, b), as (a n, channel ahead × b)."""
+    """The environment behind and the MPO tensor applied to (a, n, b), as (a n, channel ahead, b)."""
     left, n, right = tensor.shape
-    out = np.empty((left * n, action.width * right), np.complex128)
-    scatter(action.elements, merge(behind.operators, tensor).reshape(-1), out.reshape(-1), left, n, action.width, right)
+    out = np.empty((left * n, action.width, right), np.complex128)
+    scatter(action.elements, merge(behind.operators, tensor), out, left, n, action.width, right)
     return out
 
 
@@ -135,15 +133,14 @@ def _series(tensor: np.ndarray, behind: np.ndarray, action: Action, ahead: np.nd
     x, size, w, v, elements = tensor.reshape(-1), tensor.size, len(behind), action.width, action.elements
     total, image, term, rest = scratch[:size], scratch[size : 2 * size], scratch[2 * size :], scratch[(2 + w) * size :]
     stack, half = term[: w * size], rest[: v * size]  # the latest term comes first in the stack
-    closing, folded = rest[v * size :][: v * right**2].reshape(v * right, right), rest[v * size + v * right**2 :]
+    closing, folded = rest[v * size :][: v * right**2], rest[v * size + v * right**2 :]
     for channel in range(v):
         for ket in range(right):
             for bra in range(right):
-                closing[channel * right + ket, bra] = ahead[opposite(channel), bra, ket]
-    opening, rows = behind.reshape(w * left, left)[left:], stack.reshape(w * left, n * right)
-    half_rows, image_rows = half.reshape(left * n, v * right), image.reshape(left * n, right)
+                closing[(channel * right + ket) * right + bra] = ahead[opposite(channel), bra, ket]
     for i in range(len(elements) if size == n else 0):  # between bonds of dimension 1, environments are numbers
-        folded[i] = behind[elements[i]["behind"], 0, 0] * elements[i]["value"] * closing[elements[i]["ahead"], 0]
+        e = elements[i]
+        folded[i] = behind.flat[e["behind"]] * e["value"] * closing[e["ahead"]]
 
     pieces, finished, terms = 1, 0, 0
     while finished < pieces:
@@ -157,9 +154,9 @@ def _series(tensor: np.ndarray, behind: np.ndarray, action: Action, ahead: np.nd
                 for i in range(len(elements)):
                     image[elements[i]["row"]] += folded[i] * term[elements[i]["col"]]
             else:
-                matmul(opening, rows[:left], rows[left:])
+                matmul(behind[1:], stack[:size], stack[size:], (w - 1) * left, left, n * right)
                 scatter(elements, stack, half, left, n, v, right)
-                matmul(half_rows, closing, image_rows)
+                matmul(half, closing, image, left * n, v * right, right)
             if order == 1:
                 for i in range(size):
                     mean += np.conj(x[i]) * image[i]
@@ -176,16 +173,16 @@ def extend(block: Block, action: Action, isometry: np.ndarray) -> Block:
     """The block with one more site in it."""
     left, n, right = isometry.shape
     half = half_apply(block, action, isometry)
-    inside = product(adjoint(isometry.reshape(left * n, right)), half)  # (bra, channel × ket)
+    inside = in_basis(as_rows(isometry), half, action.width, right)  # (bra, channel, ket)
     operators, leak = np.empty((action.width, right, right), np.complex128), np.zeros((action.width, right))
     for w in range(action.width):
         for bra in range(right):
             for ket in range(right):
-                operators[w, bra, ket] = inside[bra, w * right + ket]
+                operators[w, bra, ket] = inside[bra, w, ket]
     for w in range(2, action.width):  # what leaves the basis at this site
         for m in range(left * n):
             for ket in range(right):
-                leak[w, ket] += abs2(half[m, w * right + ket])
+                leak[w, ket] += abs2(half[m, w, ket])
         for ket in range(right):
             whole, kept = leak[w, ket], 0.0
             for bra in range(right):
@@ -203,9 +200,9 @@ def extend(block: Block, action: Action, isometry: np.ndarray) -> Block:
 @kernel
 def span(tensor: np.ndarray, threshold: float, max_bond: int) -> tuple[np.ndarray, int, float]:
     """Rows that span the conjugated columns of (a n, b): the buffer, how many are filled, and the remainder."""
-    left, n, right = tensor.shape
+    left, n, _ = tensor.shape
     basis = np.empty((min(left * n, max_bond), left * n), np.complex128)
-    rank, _, rest = enlarge(basis, 0, adjoint(tensor.reshape(left * n, right)), threshold)
+    rank, _, rest = enlarge(basis, 0, as_rows(tensor), threshold)
     return basis, rank, rest
 
 
@@ -223,7 +220,7 @@ def openings(tensor: np.ndarray, behind: Block, action: Action, ahead: Block, fl
         for ket in range(right):
             weight, size = np.sqrt(ahead.leak[w, ket]), 0.0
             for m in range(left * n if weight else 0):
-                vectors[count, m] = weight * np.conj(half[m, w * right + ket])
+                vectors[count, m] = weight * np.conj(half[m, w, ket])
                 size += abs2(vectors[count, m])
             count += size > floor**2
     return vectors[:count]

@@ -7,7 +7,7 @@ import numpy as np
 
 from jit import kernel
 from operators import Factors
-from tensors import adjoint, arrange, merge, product, scale
+from tensors import arrange, as_rows, as_tensor, in_basis, merge, scale
 
 __all__: list[str] = []
 
@@ -47,8 +47,7 @@ def pack(strings: Sequence[Factors]) -> Strings:
 @kernel
 def overlap(bra: np.ndarray, ket: np.ndarray) -> np.ndarray:
     """Contract the left and level legs, leaving (bra's right, 1, ket's right)."""
-    left, n, right = bra.shape
-    return product(adjoint(bra.reshape(left * n, right)), ket.reshape(left * n, right)).reshape(right, 1, right)
+    return in_basis(as_rows(bra), ket, 1, ket.shape[2])
 
 
 @kernel
@@ -60,21 +59,24 @@ def project(psi: Physical, tensors: list[np.ndarray], sites: np.ndarray, low: in
     first = last = np.searchsorted(sites, low)
     while sites[last + 1] <= high:
         last += 1
-    gram = np.ones((1, 1, 1), np.complex128)
     for s in range(first, last + 1):
         tensor = arrange(tensors[sites[s]], tensors[sites[s]].shape[1], mirror)
         for mode in range(sites[s] + 1, sites[s + 1]):
             tensor = merge(tensor, arrange(tensors[mode], 1, mirror))
-        psi.tensors[s], psi.kets[s] = tensor, merge(gram, tensor)
-        gram = overlap(tensor, psi.kets[s])
-    norm = np.sqrt(gram[0, 0, 0].real)
-    scale(psi.tensors[last], complex(1 / norm))
-    scale(psi.kets[last], complex(1 / norm))
-    psi.duals[last] = psi.tensors[last]
+        psi.tensors[s] = tensor
+        psi.kets[s] = merge(overlap(psi.tensors[s - 1], psi.kets[s - 1]), tensor) if s > first else tensor
+    bra, ket, total = psi.tensors[last], psi.kets[last], 0j
+    for i in range(bra.size):
+        total += np.conj(bra.flat[i]) * ket.flat[i]
+    norm = np.sqrt(total.real)
+    scale(bra, complex(1 / norm))
+    if last > first:
+        scale(ket, complex(1 / norm))
+    psi.duals[last] = bra
     for s in range(last, first, -1):
         left, n, right = psi.tensors[s].shape
-        behind = product(psi.duals[s].reshape(left, n * right), adjoint(psi.tensors[s].reshape(left, n * right)))
-        psi.duals[s - 1] = merge(psi.tensors[s - 1], behind.reshape(left, 1, left))
+        turned = as_tensor(psi.tensors[s].reshape(left, n * right), n, right)
+        psi.duals[s - 1] = merge(psi.tensors[s - 1], in_basis(psi.duals[s].reshape(left, n * right), turned, 1, left))
     return norm
 
 

@@ -17,15 +17,14 @@ from operators import Term
 __all__: list[str] = []
 
 START, DONE = 0, 1  # the channels of every bond that have only identities to their left, and to their right
-ENTRY = np.dtype(
-    [("left", "i4"), ("right", "i4"), ("row", "i4"), ("col", "i4"), ("field", "i4"), ("value", "c16")], align=True
-)
+INDICES = ["level", "left", "right", "row", "col"]  # level = max(row, col)
+ENTRY = np.dtype([(name, "u4") for name in [*INDICES, "place", "field"]] + [("value", "c16")], align=True)
 
 
 class Mpo(NamedTuple):
-    """The non-zero elements W[left, right, row, col] = value × fields[field] of each site, where fields[0] is 1.
+    """The non-zero elements W[left, right, row, col] = Σ value × fields[field] of each site, where fields[0] is 1.
 
-    A site's entries are sorted by max(row, col), so those of its lowest levels come first.
+    A site's entries are sorted so that those of its lowest levels come first, and `place` numbers the distinct ones.
     """
 
     entries: np.ndarray
@@ -59,7 +58,8 @@ def build(
         rests, column = np.unique(np.where(here, tail_rest[tail], tail), return_inverse=True)
         graph = sparse.coo_array((weight, (row, column)), (len(heads), len(rests)))
 
-        links = {(START, START): matrices[0], (DONE, DONE): matrices[0]}
+        # No term is done before the first site, and none starts after the last.
+        links = {(START, START): matrices[0] * (site < len(dims) - 1), (DONE, DONE): matrices[0] * (site > 0)}
         carried, width = [(channel[:0], tail[:0], weight[:0])], 2
         for rows, left, columns, right in _channels(graph, rests == 0, tolerance):
             finished = rests[columns[0]] == 0
@@ -73,8 +73,9 @@ def build(
         blocks[site] += [_entries(*link, matrix, 0) for link, matrix in links.items()]
         widths.append(width)
 
-    by_site = [np.concatenate(b, dtype=ENTRY) for b in blocks]
-    by_site = [e[np.argsort(np.maximum(e["row"], e["col"]), kind="stable")] for e in by_site]
+    by_site = [np.sort(np.concatenate(b, dtype=ENTRY), order=INDICES) for b in blocks]
+    for e in by_site:
+        e["place"] = np.unique(e[INDICES], return_inverse=True)[1]
     return Mpo(np.concatenate(by_site, dtype=ENTRY), np.cumsum([0, *map(len, by_site)]), np.array(widths))
 
 
@@ -144,4 +145,5 @@ def _entries(left: int, right: int, matrix: np.ndarray, field: int) -> np.ndarra
     entries = np.zeros(len(rows), ENTRY)
     entries["left"], entries["right"], entries["field"] = left, right, field
     entries["row"], entries["col"], entries["value"] = rows, columns, matrix[rows, columns]
+    entries["level"] = np.maximum(rows, columns)
     return entries

@@ -12,7 +12,7 @@ import numpy as np
 from jit import kernel
 from local import Action, Block, bond_action, evolve, extend, openings, pair_action, site_action, span
 from mpo import Mpo
-from tensors import abs2, adjoint, arrange, enlarge, merge, mirrored, product
+from tensors import abs2, arrange, as_tensor, enlarge, in_basis, merge, mirrored
 
 __all__: list[str] = []
 
@@ -42,7 +42,7 @@ class Limits(NamedTuple):
 
 @kernel
 def split(centre: np.ndarray, behind: Block, action: Action, ahead: Block, limits: Limits, log: np.ndarray) -> tuple:
-    """An isometry (a, n, k) for what `centre` holds and is about to gain, its adjoint (k, 1, a n), and the flux."""
+    """An isometry (a, n, k) for what `centre` holds and is about to gain, its adjoint (k, a n), and the flux."""
     left, n, _ = centre.shape
     basis, rank, rest = span(centre, limits.drop, limits.max_bond)
     flux = 0.0
@@ -50,7 +50,7 @@ def split(centre: np.ndarray, behind: Block, action: Action, ahead: Block, limit
         rank, flux, unfed = enlarge(basis, rank, openings(centre, behind, action, ahead, limits.admit), limits.admit)
         if rank == limits.max_bond < left * n:
             log[REFUSED] = max(log[REFUSED], rest, unfed * limits.drop / limits.admit)
-    return adjoint(basis[:rank]).reshape(left, n, rank), basis[:rank].reshape(rank, 1, left * n), flux
+    return as_tensor(basis[:rank], left, n), basis[:rank], flux
 
 
 @kernel
@@ -60,8 +60,7 @@ def split_last(theta: np.ndarray, limits: Limits, log: np.ndarray) -> tuple[np.n
     basis, rank, rest = span(theta, limits.drop, limits.max_bond)
     if rank == limits.max_bond:
         log[REFUSED] = max(log[REFUSED], rest)
-    centre = product(basis[:rank], theta.reshape(left * n, m))
-    return adjoint(basis[:rank]).reshape(left, n, rank), centre.reshape(rank, m, 1)
+    return as_tensor(basis[:rank], left, n), in_basis(basis[:rank], theta, m, 1)
 
 
 @kernel
@@ -70,8 +69,8 @@ def factor_ahead(theta: np.ndarray, left: int, limits: Limits) -> tuple[np.ndarr
     size, m, right = theta.shape
     turned = mirrored(theta)
     basis, rank, _ = span(turned, limits.drop, limits.max_bond)
-    centre = product(basis[:rank], turned.reshape(right * m, size)).reshape(rank, 1, size)
-    return adjoint(basis[:rank]).reshape(right, m, rank), mirrored(centre).reshape(left, size // left, rank)
+    centre = in_basis(basis[:rank], turned, 1, size)
+    return as_tensor(basis[:rank], right, m), mirrored(centre).reshape(left, size // left, rank)
 
 
 @kernel
@@ -126,7 +125,7 @@ def sweep(chain: Chain, mpo: Mpo, fields: np.ndarray, first: int, last: int, dir
             ahead = extend(beyond, site_action(mpo, fields, j, m, -direction), isometry)
             tensors[i], projector, chain.flux[bond] = split(narrow, behind, action, ahead, limits, log)
             blocks[bond] = extend(behind, action, tensors[i])
-            centre = fit_levels(merge(projector, theta), chain.levels[j], limits.level, log)
+            centre = fit_levels(in_basis(projector, theta, m, right), chain.levels[j], limits.level, log)
             action = site_action(mpo, fields, j, centre.shape[1], direction)
             log[WORK] += evolve(centre, blocks[bond], action, beyond, -dt, limits.series)
         else:  # the bond's bases already hold all that this step adds, so one site gives the same
@@ -134,7 +133,7 @@ def sweep(chain: Chain, mpo: Mpo, fields: np.ndarray, first: int, last: int, dir
             log[WORK] += evolve(centre, behind, action, ahead, dt, limits.series)
             tensors[i], projector, chain.flux[bond] = split(centre, behind, action, ahead, limits, log)
             blocks[bond] = extend(behind, action, tensors[i])
-            centre = merge(projector, centre.reshape(left * n, 1, -1))
+            centre = in_basis(projector, centre, 1, centre.shape[2])
             log[WORK] += evolve(centre, blocks[bond], bond_action(action.width), ahead, -dt, limits.series)
             centre = fit_levels(merge(centre, following), chain.levels[j], limits.level, log)
             action = site_action(mpo, fields, j, centre.shape[1], direction)

@@ -10,38 +10,62 @@ BLAS_ABOVE = 128  # multiplications from which a call to ZGEMM beats a loop
 
 
 @kernel
-def _zgemm(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
-    np.dot(a, b, out)
+def _zgemm(a: np.ndarray, b: np.ndarray, out: np.ndarray, rows: int, inner: int, columns: int) -> None:
+    np.dot(a.reshape(rows, inner), b.reshape(inner, columns), out.reshape(rows, columns))
 
 
 @leaf
-def matmul(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
-    """out = a @ b."""
-    if a.size * b.shape[1] > BLAS_ABOVE:
-        _zgemm(a, b, out)
+def matmul(a: np.ndarray, b: np.ndarray, out: np.ndarray, rows: int, inner: int, columns: int) -> None:
+    """out = a @ b, with a read as (rows, inner) and b as (inner, columns). A reshape would cost more than a loop."""
+    if rows * inner * columns > BLAS_ABOVE:
+        _zgemm(a, b, out, rows, inner, columns)
         return
-    for i in range(a.shape[0]):
-        for j in range(b.shape[1]):
+    for i in range(rows):
+        for j in range(columns):
             total = 0j
-            for k in range(a.shape[1]):
-                total += a[i, k] * b[k, j]
-            out[i, j] = total
+            for k in range(inner):
+                total += a.flat[i * inner + k] * b.flat[k * columns + j]
+            out.flat[i * columns + j] = total
 
 
 @kernel
-def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    out = np.empty((a.shape[0], b.shape[1]), np.complex128)
-    matmul(a, b, out)
+def merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """(a, n, b) and (b, m, c) into (a, n m, c)."""
+    (left, n, bond), (_, m, right) = first.shape, second.shape
+    out = np.empty((left, n * m, right), np.complex128)
+    matmul(first, second, out, left * n, bond, m * right)
     return out
 
 
 @kernel
-def adjoint(a: np.ndarray) -> np.ndarray:
-    out = np.empty((a.shape[1], a.shape[0]), np.complex128)
-    for j in range(a.shape[1]):
-        for i in range(a.shape[0]):
-            out[j, i] = np.conj(a[i, j])
+def in_basis(rows: np.ndarray, tensor: np.ndarray, m: int, right: int) -> np.ndarray:
+    """`rows` (k, a n) times a tensor that is read as (a n, m, right), giving (k, m, right)."""
+    out = np.empty((len(rows), m, right), np.complex128)
+    matmul(rows, tensor, out, len(rows), rows.shape[1], m * right)
     return out
+
+
+@kernel
+def as_rows(tensor: np.ndarray) -> np.ndarray:
+    """The adjoint of (a, n, b), as (b, a n)."""
+    out = np.empty((tensor.shape[2], tensor.shape[0] * tensor.shape[1]), np.complex128)
+    _adjoint(tensor, out, out.shape[1], len(out))
+    return out
+
+
+@kernel
+def as_tensor(rows: np.ndarray, left: int, n: int) -> np.ndarray:
+    """The adjoint of (b, a n), as (a, n, b)."""
+    out = np.empty((left, n, len(rows)), np.complex128)
+    _adjoint(rows, out, len(rows), left * n)
+    return out
+
+
+@leaf
+def _adjoint(a: np.ndarray, out: np.ndarray, rows: int, columns: int) -> None:
+    for j in range(columns):
+        for i in range(rows):
+            out.flat[j * rows + i] = np.conj(a.flat[i * columns + j])
 
 
 @leaf
@@ -59,9 +83,8 @@ def norm2(tensor: np.ndarray) -> float:
 
 @leaf
 def scale(tensor: np.ndarray, factor: complex) -> None:
-    flat = tensor.reshape(-1)
-    for i in range(flat.size):
-        flat[i] *= factor
+    for i in range(tensor.size):
+        tensor.flat[i] *= factor
 
 
 @kernel
@@ -82,20 +105,6 @@ def arrange(tensor: np.ndarray, levels: int, mirror: bool) -> np.ndarray:
 @kernel
 def mirrored(tensor: np.ndarray) -> np.ndarray:
     return arrange(tensor, tensor.shape[1], True)
-
-
-@kernel
-def merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """(a, n, b) and (b, m, c) into (a, n m, c)."""
-    out = np.empty((first.shape[0], first.shape[1] * second.shape[1], second.shape[2]), np.complex128)
-    _merge_into(first, second, out)
-    return out
-
-
-@leaf
-def _merge_into(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
-    (left, n, bond), (_, m, right) = first.shape, second.shape
-    matmul(first.reshape(left * n, bond), second.reshape(bond, m * right), out.reshape(left * n, m * right))
 
 
 @leaf

@@ -77,8 +77,8 @@ def make_job(problem: Problem, settings: Settings) -> Job:
 
 def trajectories(problem: Problem, settings: Settings, count: int, workers: int | None = 1) -> tuple[Any, ...]:
     """Real values (trajectory, time, observable), and CPU seconds, wall seconds and multiplications for each."""
-    job, cpu, wall = make_job(problem, settings), time.process_time(), time.perf_counter()
     with Pool(workers) as pool:
+        job, cpu, wall = make_job(problem, settings), time.process_time(), time.perf_counter()
         batches = list(filter(None, pool.map(job, 1, range(count), count)))
     cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
     if not all(batch.finite.all() for batch in batches):
