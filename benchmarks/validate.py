@@ -1,6 +1,6 @@
 """Hold the automatic settings against converged QuTiP HEOM on twelve problems, and print the table in the docs.
 
-    python -m benchmarks.validate [--error 0.007] [NUMBER ...]
+    python -m benchmarks.validate [--error 0.005] [NUMBER ...]
 
 None of these problems had a part in designing the choice of settings. Needs QuTiP.
 """
@@ -63,13 +63,13 @@ CASES = [
     dense("resonant: spin ε=0 Δ=0.6, Brownian λ=0.12 Ω=1.2 γ=0.3, T=0.6", 0.6 * SX, SZ, homps.brownian(0.12, 1.2, 0.3),
           0.6, 16, lambda i: heom.brownian(0.12, 1.2, 0.3, 0.6, 1 + i), (7, 9)),
     dense("T=0: spin ε=0.3 Δ=0.5, Ohmic η=0.25 ω_c=3", 0.3 * SZ + 0.5 * SX, SZ, homps.ohmic(0.25, 3), 0, 10,
-          lambda i: heom.ohmic(0.25, 3, 1, 0, 10, 5 + i), (3, 4)),
+          lambda i: heom.ohmic(0.25, 3, 1, 0, 10, 6 + i), (4, 5)),
     dense("super-Ohmic: spin ε=0.5 Δ=1, η=0.1 ω_c=1 s=3, T=0.7", 0.5 * SZ + SX, SZ, homps.ohmic(0.1, 1, 3), 0.7, 10,
-          lambda i: heom.ohmic(0.1, 1, 3, 0.7, 10, 5 + i), (3, 4)),
+          lambda i: heom.ohmic(0.1, 1, 3, 0.7, 10, 6 + i), (4, 5)),
     dense("three levels, complex H, Debye η=0.35 γ=0.9, T=0.9", LADDER, np.diag([-1, 0.2, 1]) + 0.3 * np.eye(3)[::-1],
           homps.debye(0.35, 0.9), 0.9, 10, lambda i: heom.debye(0.35, 0.9, 0.9, 1 + 2 * i), (7, 8), (0, 0, 1)),
     excitons("weak hopping: dimer gap 1 V=0.15, Debye η=0.8 γ=0.6, T=1.5", np.array([[1, 0.15], [0.15, 0]]),
-             homps.debye(0.8, 0.6), 1.5, 30, lambda i: heom.debye(0.8, 0.6, 1.5, 1 + i), (7, 8)),
+             homps.debye(0.8, 0.6), 1.5, 30, lambda i: heom.debye(0.8, 0.6, 1.5, 1 + i), (9, 11)),
     excitons("vibronic trimer, α = 0.3 exp(−(0.35 + 1.3i)t)", TRIMER, homps.exponentials([0.3], [0.35 + 1.3j]), 0, 12,
              lambda i: make_reference.peaks([0.3], [0.35 + 1.3j]), (6, 8)),
 ]  # fmt: skip
@@ -78,7 +78,7 @@ CASES = [
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("numbers", nargs="*", type=int, help="default: all")
-    parser.add_argument("--error", type=float, default=0.007, help="the standard error to run to")
+    parser.add_argument("--error", type=float, default=0.005, help="the standard error to run to")
     args, status = parser.parse_args(), 0
     print("| | problem | dt, K, cutoff | trajectories | largest deviation | standard error | HEOM's change | verdict |")
     print("|---" * 8 + "|")
