@@ -12,6 +12,7 @@ import sys
 import time
 import tracemalloc
 import venv
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -32,6 +33,7 @@ from settings import Settings
 from sweep import WORK
 
 PEER = Path(__file__).with_name("peer")
+LEAST_SECONDS = 15
 HOT = homps.debye(0.5, 0.25)
 HOPS = {"method": "hops", "n_max": None, "cutoff": None, "decomposition": "fit", "tolerance": 1e-4}
 # The driver and case, the peer's name and dt, then (trajectories, tighter settings) for the defaults and for --paper.
@@ -88,6 +90,14 @@ def trajectories(problem: Problem, settings: Settings, count: int, workers: int 
     return values[:, :, [n != "msd" for n in problem.model.observables]], cpu / count, wall / count, work / count
 
 
+def seconds_each(problem: Problem, settings: Settings, count: int, so_far: Sequence[float] = ()) -> float:
+    """CPU seconds for a trajectory. The same `count` are repeated for a while, as a shared core's speed wanders."""
+    rounds = list(so_far)
+    while count * sum(rounds) < LEAST_SECONDS:
+        rounds.append(trajectories(problem, settings, count)[1])
+    return float(np.mean(rounds))
+
+
 def renormalizer(name: str, budget: float) -> tuple[float, bool]:
     """Seconds for a trajectory, and whether the part beyond `budget` was extrapolated at the latest cost per step."""
     python = PEER / "environment" / "bin" / "python"
@@ -116,13 +126,15 @@ def workloads(budget: float) -> None:
     peak = zgemm_rate()
     for name, (_, _, peer, dt, usual, paper) in WORKLOADS.items():
         theirs, partial = renormalizer(peer, budget / 5 if peer == "W2" else budget) if budget else (np.nan, False)
+        if theirs < LEAST_SECONDS:
+            theirs = np.mean([theirs] + [renormalizer(peer, budget)[0] for _ in range(4)]).item()
         runs = [("default", (), usual), ("`--paper`", ("--paper", "--cutoff", "1e-4", "--dt", str(dt)), paper)]
         runs += [("direct HOPS", ("--method", "hops"), usual)] * (name != "chain two-peak")
         yardsticks: dict[tuple[Settings, int], np.ndarray] = {}
         for label, flags, (count, change) in runs:
             problem, settings = workload(name, *flags)
             values, seconds, _, work = trajectories(problem, settings, count)
-            tight = replace(settings, **change)
+            seconds, tight = seconds_each(problem, settings, count, [seconds]), replace(settings, **change)
             if name == "chain two-peak":  # at T = 0 the schemes are one, and explicit modes need no K
                 tight = replace(tight, noise="auto", modes=1)
             if (tight, count) not in yardsticks:
@@ -141,19 +153,19 @@ def scaling() -> None:
     chain, cold = workload("chain debye")[1], workload("sbm cold")
     heading("Debye chain, sites", "seconds")
     for sites in (21, 100, 200, 1000):
-        row(sites, trajectories(Problem(homps.chain(sites, HOT, 2), 10, 101), chain, 12)[1])
+        row(sites, seconds_each(Problem(homps.chain(sites, HOT, 2), 10, 101), chain, 24))
     heading("spin with K peaks", "seconds")
     for count in (2, 4, 8, 16, 32):
         peaks = homps.exponentials(np.full(count, 0.2 / count), 0.3 + 1j * np.linspace(0.5, 4, count))
         problem = Problem(homps.spin_boson(1, 1, peaks), 10, 101)
-        row(count, trajectories(problem, Settings(dt=0.05, n_max=12, cutoff=1e-4), 12)[1])
+        row(count, seconds_each(problem, Settings(dt=0.05, n_max=12, cutoff=1e-4), 12))
     heading("sbm cold, window", "seconds")
     for t_max in (30, 60, 120, 240):
-        row(t_max, trajectories(Problem(cold[0].model, t_max, 301), replace(cold[1], dt=0.05), 12)[1])
+        row(t_max, seconds_each(Problem(cold[0].model, t_max, 301), replace(cold[1], dt=0.05), 12))
     heading("workload", "two workers / one")
-    for name, count in (("sbm hot", 1500), ("sbm cold", 100), ("chain debye", 24)):
-        one, two = (min(trajectories(*workload(name), count, workers)[2] for _ in range(2)) for workers in (1, 2))
-        row(name, one / two)
+    for name, count in (("sbm hot", 4000), ("sbm cold", 100), ("chain debye", 24)):
+        walls = [[trajectories(*workload(name), count, workers)[2] for workers in (1, 2)] for _ in range(4)]
+        row(name, np.divide(*np.mean(walls, axis=0)))
     heading("trajectories (sbm hot, direct HOPS)", "peak MB allocated")
     problem, settings = workload("sbm hot", "--method", "hops")
     for count in (2000, 20000):
