@@ -58,12 +58,16 @@ def first_guess(problem: Problem, given: Settings) -> Settings:
     while not given.modes and modes < MAX_MODES and problem.fit_error(problem.decompose(given, modes)) > 40 * tolerance:
         modes += 1
     settings = replace(given, modes=modes) if any(bath.spectrum.densities for bath in problem.model.baths) else given
-    dt = given.dt or min(0.5 / problem.bandwidth * min(1.0, (tolerance / 0.005) ** 0.5), _stable_dt(problem, settings))
-    settings = replace(settings, dt=problem.t_max / problem.steps(dt))
+    settings = replace(settings, dt=problem.t_max / problem.steps(given.dt or usual_dt(problem, settings)))
     if given.method == "hops":
         return replace(settings, depth=given.depth or 1)
     cutoff = usual_cutoff(problem, settings) if given.cutoff is None else given.cutoff
     return replace(settings, cutoff=cutoff, n_max=given.n_max or FIRST_N_MAX)
+
+
+def usual_dt(problem: Problem, settings: Settings) -> float:
+    """The error falls as dt², and is a few thousandths when a step is half a radian of the fastest resonance."""
+    return min(0.5 / problem.bandwidth * min(1.0, (settings.tolerance / 0.005) ** 0.5), _stable_dt(problem, settings))
 
 
 def usual_cutoff(problem: Problem, settings: Settings) -> float:

@@ -140,6 +140,8 @@ def _begin(problem: Problem, given: Settings, request: Request, pool: Pool) -> R
     decompositions = problem.decompose(settings)
     if (error := problem.fit_error(decompositions)) > 40 * given.tolerance:
         doubts.append(f"{settings.modes} modes fit the bath poorly (error {error:.2g}); raise --modes, or leave it out")
+    if given.dt and (settings.dt or 0) > 2 * (usual := convergence.usual_dt(problem, settings)):
+        doubts.append(f"a step of {settings.dt:g} is long for this problem; lower --dt towards {usual:.2g}, or --check")
     if given.cutoff and given.cutoff > 15 * (usual := convergence.usual_cutoff(problem, settings)):
         doubts.append(f"a cutoff of {given.cutoff:g} can stop the bonds from growing; lower --cutoff towards {usual:g}")
     automatic = convergence.automatic(given, settings)

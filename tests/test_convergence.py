@@ -40,6 +40,7 @@ def test_check_names_the_coarse_setting(model, coarse, culprit):
         (DIMER, {"n_max": 1}, "--n-max"),
         (DIMER, {"max_bond": 2}, "--max-bond"),
         (DIMER, {"cutoff": 0.1}, "--cutoff"),
+        (DIMER, {"dt": 0.4}, "--dt"),
         (homps.spin_boson(1, 1, homps.debye(1, 5), 0.02), {"modes": 1}, "--modes"),
         (DIMER, {"method": "hops", "depth": 1, "n_max": None, "cutoff": None}, "--depth"),
     ],
