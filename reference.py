@@ -24,6 +24,8 @@ class Comparison(NamedTuple):
     verdict: str
 
     def __str__(self) -> str:
+        if np.isnan(self.error):  # a single trajectory
+            return f"largest deviation {self.deviation:.4f} ({self.where}): {self.verdict}"
         return (
             f"largest deviation {self.deviation:.4f} ({self.sigmas:.1f} standard errors; {self.where}); "
             f"beyond the 0.005 allowed, at most {self.excess:.1f} standard errors: {self.verdict}"
@@ -50,8 +52,8 @@ def compare(result: Result, table_times: np.ndarray, table: dict[str, np.ndarray
 
     if result.trajectories < 50 and not error.max() < 1e-12:  # the errors are themselves too uncertain
         verdict = UNDECIDED
-    elif excess > 4:
-        verdict = DISAGREES
+    elif excess > 4:  # trajectories are skewed, so a small sample may break the bound narrowly by chance
+        verdict = DISAGREES if excess > 4 + 15 / result.trajectories**0.5 else UNDECIDED
     else:
         verdict = UNDECIDED if 4 * error.max() > max(np.ptp(expected) / 4, 0.005) else AGREES
     where, sigmas = f"{names[i]} at t = {times[k]:g}", gap[i, k] / np.maximum(error[i, k], 1e-12)

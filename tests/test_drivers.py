@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import table
+from helpers import HOT, solve, table
 
 import driver
 import homps
 import run_chain
 import run_sbm
-from reference import TABLES
+from reference import TABLES, compare
 
 ROOT = Path(__file__).parent.parent
 QUICK = "--t-max 2 --dt 0.1 --modes 1 --n-max 8 --cutoff 1e-3"
@@ -47,6 +47,15 @@ def test_verdicts(call):
     assert status == 1 and "DISAGREES" in out and "sampling error" in out and "previous" in err
     status, out, _ = call(run_sbm, f"hot {QUICK} --trajectories 5 --eta 0 --beta inf")
     assert status == 0 and "no shipped HEOM table" in out
+
+
+@pytest.mark.parametrize(
+    ("sigmas", "verdict"), [(3.9, "agrees"), (4.1, "too few"), (4.7, "too few"), (4.8, "DISAGREES")]
+)
+def test_a_narrow_miss_of_the_bound_is_undecided(sigmas, verdict):
+    result = solve(homps.spin_boson(0.2, 1, HOT, 2), 2, 400, method="hops", dt=0.1, modes=1, depth=5)
+    shifted = result.mean["sz"] + (0.005 + sigmas * result.error["sz"]) * (result.times > 0)
+    assert compare(result, result.times, {"sz": shifted}).verdict.startswith(verdict)
 
 
 def test_resume_names_the_flag_that_differs(call):
