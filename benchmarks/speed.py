@@ -13,8 +13,10 @@ import time
 import tracemalloc
 import venv
 from collections.abc import Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -77,9 +79,10 @@ def make_job(problem: Problem, settings: Settings) -> Job:
     return Job(problem, settings, problem.decompose(settings))
 
 
-def trajectories(problem: Problem, settings: Settings, count: int, workers: int | None = 1) -> tuple[Any, ...]:
+def trajectories(problem: Problem, settings: Settings, count: int, workers: int | None = 1,
+                 executor: Executor | None = None) -> tuple[Any, ...]:  # fmt: skip
     """Real values (trajectory, time, observable), and CPU seconds, wall seconds and multiplications for each."""
-    with Pool(workers) as pool:
+    with Pool(workers, executor) as pool:
         job, cpu, wall = make_job(problem, settings), time.process_time(), time.perf_counter()
         batches = list(filter(None, pool.map(job, 1, range(count), count)))
     cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
@@ -162,12 +165,15 @@ def scaling() -> None:
     heading("sbm cold, window", "seconds")
     for t_max in (30, 60, 120, 240):
         row(t_max, seconds_each(Problem(cold[0].model, t_max, 301), replace(cold[1], dt=0.05), 12))
-    heading("workload", "two workers / one")
-    for name, count in (("sbm hot", 4000), ("sbm cold", 100), ("chain debye", 24)):
-        walls = [[trajectories(*workload(name), count, workers)[2] for workers in (1, 2)] for _ in range(4)]
-        row(name, np.divide(*np.mean(walls, axis=0)))
-    heading("trajectories (sbm hot, direct HOPS)", "peak MB allocated")
-    problem, settings = workload("sbm hot", "--method", "hops")
+    heading("workload", "two threads / one", "two processes / one thread")
+    with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as processes:  # they show what the machine allows
+        for name, count in (("sbm hot", 2000), ("sbm cold", 60), ("chain debye", 16)):
+            ways = [(1, None), (2, None), (2, processes)]
+            walls = [[trajectories(*workload(name), count, *way)[2] for way in ways] for _ in range(7)]
+            one, *two = np.mean(walls[1:], axis=0)
+            row(name, *(one / np.array(two)))
+    heading("trajectories (sbm hot)", "peak MB allocated")
+    problem, settings = workload("sbm hot")
     for count in (2000, 20000):
         tracemalloc.start()
         homps.solve(problem.model, 30, count, points=301, settings=settings, progress=False)
