@@ -110,6 +110,7 @@ IDLE = homps.exponentials([1e-30] * 3, [1, 2 + 1j, 3])  # modes that stand betwe
 
 
 @pytest.mark.parametrize("hopping", [-0.7, 1e-3])
+@pytest.mark.filterwarnings("ignore:a step of")
 def test_dimer_with_modes_between_its_molecules_is_not_frozen(hopping):
     result = solve(
         homps.chain(2, IDLE, hopping=hopping, start=0), 3 / abs(hopping), 1, dt=min(0.02 / abs(hopping), 1.5)
@@ -134,6 +135,7 @@ def test_three_site_term_across_modes_opens_its_bonds():
     assert np.abs(result.mean["n"] - np.sin(result.times) ** 2).max() < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:a step of")
 def test_coherences_and_msd_of_a_spread_out_exciton():
     rng = np.random.default_rng(2)
     h, psi = random_hermitian(rng, 6), np.r_[0, random_matrix(rng, 3), 0, 0]
