@@ -70,7 +70,7 @@ def project(psi: Physical, tensors: list[np.ndarray], sites: np.ndarray, low: in
         total += np.conj(bra.flat[i]) * ket.flat[i]
     norm = np.sqrt(total.real)
     scale(bra, complex(1 / norm))
-    if last > first:
+    if last > first:  # otherwise they are one array
         scale(ket, complex(1 / norm))
     psi.duals[last] = bra
     for s in range(last, first, -1):
