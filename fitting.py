@@ -13,9 +13,8 @@ import numpy as np
 from scipy import linalg, optimize, special
 from scipy.interpolate import AAA
 
-import checks
-import quadrature
-from spectra import Spectrum, polarization
+from homps_core import checks, quadrature
+from homps_core.spectra import Spectrum, polarization
 
 __all__ = ["Decomposition", "fit", "fit_correlation", "matsubara", "pade"]
 
@@ -181,8 +180,15 @@ def _refine(target: Target, rates: np.ndarray, ridge: float) -> tuple[float, Dec
 
     x = np.r_[special.logit(np.clip(np.abs(rates.real) / target.fastest, 1e-7, 0.9)), rates.imag]
     if count:
-        x = optimize.least_squares(lambda x: real(solve(x)[2]), x, lambda x: real(solve(x)[3]),
-                                   method="lm", x_scale="jac", ftol=1e-3, max_nfev=60).x  # fmt: skip
+        x = optimize.least_squares(
+            lambda x: real(solve(x)[2]),
+            x,
+            lambda x: real(solve(x)[3]),
+            method="lm",
+            x_scale="jac",
+            ftol=1e-3,
+            max_nfev=60,
+        ).x
     nu, c, residual, _ = solve(x)
     misfit = float(np.linalg.norm(residual) / np.linalg.norm(data))
     return misfit, target.judge(c[:count], nu, c[count] if target.markovian else 0)
@@ -218,8 +224,15 @@ def _fewest(target: Target, tolerance: float) -> Decomposition:
     return best
 
 
-def fit(spectrum: Spectrum, temperature: float, t_max: float, *, tolerance: float = 1e-3,
-        bandwidth: float | None = None, scheme: str = "standard") -> Decomposition:  # fmt: skip
+def fit(
+    spectrum: Spectrum,
+    temperature: float,
+    t_max: float,
+    *,
+    tolerance: float = 1e-3,
+    bandwidth: float | None = None,
+    scheme: str = "standard",
+) -> Decomposition:
     """The fewest modes that give the hierarchy's α of a bath to `tolerance` on [0, t_max].
 
     `bandwidth` is the system's largest transition frequency; by default it covers most of the bath.
@@ -229,8 +242,9 @@ def fit(spectrum: Spectrum, temperature: float, t_max: float, *, tolerance: floa
     )
 
 
-def fit_correlation(alpha: Callable[[np.ndarray], np.ndarray], t_max: float, *, tolerance: float = 1e-3,
-                    bandwidth: float | None = None) -> Decomposition:  # fmt: skip
+def fit_correlation(
+    alpha: Callable[[np.ndarray], np.ndarray], t_max: float, *, tolerance: float = 1e-3, bandwidth: float | None = None
+) -> Decomposition:
     """The fewest modes, and no δ, for a finite function α(t) of an array of times. It is read up to 8 t_max."""
     bandwidth = 50 / checks.positive("t_max", t_max) if bandwidth is None else bandwidth
     target = Target(t_max, bandwidth, 10 * bandwidth, markovian=False)
@@ -253,8 +267,9 @@ def with_exact_terms(fitted: Decomposition, spectrum: Spectrum, temperature: flo
     return replace(fitted, d=d[d != 0], nu=nu[d != 0], exact=int(np.count_nonzero(d[len(fitted.d) :])))
 
 
-def debye_series(kind: str, spectrum: Spectrum, temperature: float, modes: int, scheme: str,
-                 target: Target) -> Decomposition:  # fmt: skip
+def debye_series(
+    kind: str, spectrum: Spectrum, temperature: float, modes: int, scheme: str, target: Target
+) -> Decomposition:
     """The Drude pole and modes − 1 poles of the thermal factor, by "matsubara" or "pade"."""
     if [part["family"] for part in spectrum.parts] != ["debye"] or temperature <= 0 or scheme == "thermal":
         raise ValueError(f"the {kind} series needs one Debye density, T > 0 and standard or minimal noise; use the fit")
@@ -276,15 +291,29 @@ def debye_series(kind: str, spectrum: Spectrum, temperature: float, modes: int, 
     return target.judge(d, nu, standard * eta * temperature / gamma - np.sum(d.real / nu))
 
 
-def matsubara(spectrum: Spectrum, temperature: float, t_max: float, modes: int, *,
-              bandwidth: float | None = None, scheme: str = "standard") -> Decomposition:  # fmt: skip
+def matsubara(
+    spectrum: Spectrum,
+    temperature: float,
+    t_max: float,
+    modes: int,
+    *,
+    bandwidth: float | None = None,
+    scheme: str = "standard",
+) -> Decomposition:
     """A Debye bath's Drude pole and modes − 1 Matsubara terms; δ holds all the others."""
     target = bath_target(spectrum, temperature, t_max, bandwidth, scheme)
     return debye_series("matsubara", spectrum, temperature, modes, scheme, target)
 
 
-def pade(spectrum: Spectrum, temperature: float, t_max: float, modes: int, *,
-         bandwidth: float | None = None, scheme: str = "standard") -> Decomposition:  # fmt: skip
+def pade(
+    spectrum: Spectrum,
+    temperature: float,
+    t_max: float,
+    modes: int,
+    *,
+    bandwidth: float | None = None,
+    scheme: str = "standard",
+) -> Decomposition:
     """A Debye bath's Drude pole and modes − 1 Padé terms, all from one approximant, so that δ vanishes."""
     target = bath_target(spectrum, temperature, t_max, bandwidth, scheme)
     return debye_series("pade", spectrum, temperature, modes, scheme, target)

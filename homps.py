@@ -11,29 +11,70 @@ The names in `__all__`, here and in `models` and `fitting`, are the public inter
 from concurrent.futures import Executor
 from typing import Any
 
-import convergence
-import ensemble
-import results
-from checks import AccuracyWarning
-from convergence import Budget
-from ensemble import Interrupted, RunFailed
 from fitting import Decomposition
+from homps_core.checks import AccuracyWarning
+from homps_core.operators import Operator, on_site, product_state
+from homps_core.spectra import (
+    Spectrum,
+    brownian,
+    debye,
+    exponentials,
+    from_function,
+    from_table,
+    lorentzian,
+    ohmic,
+    undamped,
+)
+from homps_run import convergence, ensemble, results
+from homps_run.convergence import Budget
+from homps_run.ensemble import Interrupted, RunFailed
+from homps_run.pool import Pool
+from homps_run.problem import Problem
+from homps_run.readers import read_matrix, read_spectral_density
+from homps_run.results import PathLike, Result, load, merge
+from homps_run.settings import Settings
 from models import LOWER, NUMBER, RAISE, SX, SY, SZ, Bath, Disorder, Drive, Model, chain, spin_boson
-from operators import Operator, on_site, product_state
-from pool import Pool
-from problem import Problem
-from readers import read_matrix, read_spectral_density
-from results import PathLike, Result, load, merge
-from settings import Settings
-from spectra import Spectrum, brownian, debye, exponentials, from_function, from_table, lorentzian, ohmic, undamped
 
 __version__ = "1.0.0"
 __all__ = [
-    "LOWER", "NUMBER", "RAISE", "SX", "SY", "SZ", "AccuracyWarning", "Bath", "Budget", "Disorder", "Drive",
-    "Interrupted", "Model", "Operator", "Result", "RunFailed", "Settings", "Spectrum", "brownian", "chain", "check",
-    "debye", "exponentials", "from_function", "from_table", "load", "lorentzian", "merge", "ohmic", "on_site",
-    "plot_fit", "product_state", "read_matrix", "read_spectral_density", "solve", "spin_boson", "undamped",
-]  # fmt: skip
+    "LOWER",
+    "NUMBER",
+    "RAISE",
+    "SX",
+    "SY",
+    "SZ",
+    "AccuracyWarning",
+    "Bath",
+    "Budget",
+    "Disorder",
+    "Drive",
+    "Interrupted",
+    "Model",
+    "Operator",
+    "Result",
+    "RunFailed",
+    "Settings",
+    "Spectrum",
+    "brownian",
+    "chain",
+    "check",
+    "debye",
+    "exponentials",
+    "from_function",
+    "from_table",
+    "load",
+    "lorentzian",
+    "merge",
+    "ohmic",
+    "on_site",
+    "plot_fit",
+    "product_state",
+    "read_matrix",
+    "read_spectral_density",
+    "solve",
+    "spin_boson",
+    "undamped",
+]
 
 
 def solve(
@@ -84,6 +125,6 @@ def check(model: Model, result: Result, *, workers: int | None = None, executor:
 
 def plot_fit(decomposition: Decomposition) -> Any:
     """A Matplotlib figure of a fit from the `fitting` module, with its errors in time and in frequency."""
-    import figures  # Matplotlib takes a while to load, and most runs do without it
+    from homps_run import figures  # Matplotlib takes a while to load, and most runs do without it
 
     return figures.fit(decomposition)

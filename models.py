@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-import checks
-import operators
-from operators import Operator, State, on_site
-from spectra import Spectrum
+from homps_core import checks, operators
+from homps_core.operators import Operator, State, on_site
+from homps_core.spectra import Spectrum
 
 __all__ = ["LOWER", "NUMBER", "RAISE", "SX", "SY", "SZ", "Bath", "Disorder", "Drive", "Model", "chain", "spin_boson"]
 

@@ -7,25 +7,36 @@ from typing import Any
 
 import numpy as np
 
-import checks
-import driver
 import fitting
-import readers
-import reference
+from homps_core import checks
+from homps_core.spectra import polarization
+from homps_run import driver, readers, reference
+from homps_run.options import Physics
+from homps_run.problem import Problem
 from models import Model, chain
-from options import Physics
-from problem import Problem
-from spectra import polarization
 
 __all__ = ["main"]
 
 SHARED = {"sites": 21, "hopping": 1.0, "coupling": "nearest", "t_max": 10.0}
 CASES = {
-    "debye": SHARED | {"bath": "debye", "eta": 0.5, "gamma": 0.25, "beta": 0.5, "trajectories": 500,
-                       "paper": {"modes": 1, "n_max": 40}},
-    "two-peak": SHARED | {"bath": "exponentials", "peak": [[0.5, 0.2, 1.0], [0.5, 0.2, 2.0]], "beta": np.inf,
-                          "trajectories": 200, "paper": {"modes": 2, "n_max": 20}},
-}  # fmt: skip
+    "debye": SHARED
+    | {
+        "bath": "debye",
+        "eta": 0.5,
+        "gamma": 0.25,
+        "beta": 0.5,
+        "trajectories": 500,
+        "paper": {"modes": 1, "n_max": 40},
+    },
+    "two-peak": SHARED
+    | {
+        "bath": "exponentials",
+        "peak": [[0.5, 0.2, 1.0], [0.5, 0.2, 2.0]],
+        "beta": np.inf,
+        "trajectories": 200,
+        "paper": {"modes": 2, "n_max": 20},
+    },
+}
 FMO = "--units cm-1 --reorganization 35 --gamma 53 --temperature 300 --start 0 --t-max 1000"
 TABLES = {
     "chain5_debye": "debye --sites 5 --start 2".split(),
@@ -57,9 +68,15 @@ def model(physics: Physics) -> Model:
     else:
         sites, coupling = physics.value("sites", dimensionless=True), physics.value("coupling", dimensionless=True)
         hopping = physics.energy("hopping")
-    return chain(sites, physics.spectrum(), physics.temperature(), coupling=coupling, hopping=hopping,
-                 start=physics.value("start", [sites // 2]),
-                 disorder=physics.energy("disorder", checks.non_negative, 0.0))  # fmt: skip
+    return chain(
+        sites,
+        physics.spectrum(),
+        physics.temperature(),
+        coupling=coupling,
+        hopping=hopping,
+        start=physics.value("start", [sites // 2]),
+        disorder=physics.energy("disorder", checks.non_negative, 0.0),
+    )
 
 
 def curves(problem: Problem, unit: float) -> dict[str, Any]:

@@ -4,9 +4,9 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-import driver
+from homps_run import driver
+from homps_run.options import Physics
 from models import Model, spin_boson
-from options import Physics
 
 __all__ = ["main"]
 

@@ -33,8 +33,9 @@ def ohmic(eta: float, cutoff: float, s: float, temperature: float, t_max: float,
     return make_reference.peaks(linalg.lstsq(np.exp(-np.outer(t, nu)), alpha)[0], nu)
 
 
-def solve(h: Any, couplings: Sequence[Any], bath: Any, depth: int, state: Any, times: np.ndarray,
-          observables: Sequence[Any]) -> np.ndarray:  # fmt: skip
+def solve(
+    h: Any, couplings: Sequence[Any], bath: Any, depth: int, state: Any, times: np.ndarray, observables: Sequence[Any]
+) -> np.ndarray:
     """The observables as (time, observable), from plain matrices."""
 
     def sparse(matrix: Any) -> Any:

@@ -14,10 +14,9 @@ from typing import Any
 
 import numpy as np
 
-import integrator
-import jit
 from benchmarks.speed import make_job, workload
-from pool import Pool
+from homps_core import integrator, jit
+from homps_run.pool import Pool
 
 
 def name_the_kernels() -> Path:

@@ -22,17 +22,17 @@ from typing import Any
 
 import numpy as np
 
-import convergence
 import homps
 import run_chain
 import run_sbm
-from job import Job
-from options import Physics
-from pool import Pool
-from problem import Problem
-from reference import TABLES
-from settings import Settings
-from sweep import WORK
+from homps_core.sweep import WORK
+from homps_run import convergence
+from homps_run.job import Job
+from homps_run.options import Physics
+from homps_run.pool import Pool
+from homps_run.problem import Problem
+from homps_run.reference import TABLES
+from homps_run.settings import Settings
 
 PEER = Path(__file__).with_name("peer")
 LEAST_SECONDS = 15
@@ -40,15 +40,39 @@ HOT = homps.debye(0.5, 0.25)
 HOPS = {"method": "hops", "n_max": None, "cutoff": None, "decomposition": "fit", "tolerance": 1e-4}
 # The driver and case, the peer's name and dt, then (trajectories, tighter settings) for the defaults and for --paper.
 WORKLOADS: dict[str, tuple[Any, ...]] = {
-    "sbm hot": (run_sbm, "hot", "W1", 0.05, (2000, HOPS | {"dt": 0.0125, "modes": 2, "depth": 7}),
-                (600, HOPS | {"dt": 0.0125, "modes": 2, "depth": 44})),
-    "sbm cold": (run_sbm, "cold", "W2", 0.02, (300, HOPS | {"dt": 0.00625, "modes": 5, "depth": 4}),
-                 (60, HOPS | {"dt": 0.005, "modes": 5, "depth": 4})),
-    "chain debye": (run_chain, "debye", "W3", 0.05, (24, HOPS | {"dt": 0.025, "modes": 1, "depth": 3}),
-                    (6, {"dt": 0.025, "cutoff": 2e-5})),
-    "chain two-peak": (run_chain, "two-peak", "W4", 0.05, (6, {"dt": 0.025, "cutoff": 1.5e-5, "n_max": 20}),
-                       (6, {"dt": 0.025, "cutoff": 1.5e-5, "n_max": 20})),
-}  # fmt: skip
+    "sbm hot": (
+        run_sbm,
+        "hot",
+        "W1",
+        0.05,
+        (2000, HOPS | {"dt": 0.0125, "modes": 2, "depth": 7}),
+        (600, HOPS | {"dt": 0.0125, "modes": 2, "depth": 44}),
+    ),
+    "sbm cold": (
+        run_sbm,
+        "cold",
+        "W2",
+        0.02,
+        (300, HOPS | {"dt": 0.00625, "modes": 5, "depth": 4}),
+        (60, HOPS | {"dt": 0.005, "modes": 5, "depth": 4}),
+    ),
+    "chain debye": (
+        run_chain,
+        "debye",
+        "W3",
+        0.05,
+        (24, HOPS | {"dt": 0.025, "modes": 1, "depth": 3}),
+        (6, {"dt": 0.025, "cutoff": 2e-5}),
+    ),
+    "chain two-peak": (
+        run_chain,
+        "two-peak",
+        "W4",
+        0.05,
+        (6, {"dt": 0.025, "cutoff": 1.5e-5, "n_max": 20}),
+        (6, {"dt": 0.025, "cutoff": 1.5e-5, "n_max": 20}),
+    ),
+}
 
 
 def row(*cells: Any) -> None:
@@ -79,8 +103,9 @@ def make_job(problem: Problem, settings: Settings) -> Job:
     return Job(problem, settings, problem.decompose(settings))
 
 
-def trajectories(problem: Problem, settings: Settings, count: int, workers: int | None = 1,
-                 executor: Executor | None = None) -> tuple[Any, ...]:  # fmt: skip
+def trajectories(
+    problem: Problem, settings: Settings, count: int, workers: int | None = 1, executor: Executor | None = None
+) -> tuple[Any, ...]:
     """Real values (trajectory, time, observable), and CPU seconds, wall seconds and multiplications for each."""
     with Pool(workers, executor) as pool:
         job, cpu, wall = make_job(problem, settings), time.process_time(), time.perf_counter()
@@ -108,8 +133,13 @@ def renormalizer(name: str, budget: float) -> tuple[float, bool]:
         venv.create(PEER / "environment", with_pip=True)
         subprocess.run([python, "-m", "pip", "install", "--quiet", "renormalizer", "numpy<2"], check=True)
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    output = subprocess.run([python, PEER / "time_renormalizer.py", name, "--budget", str(budget)], text=True,
-                            env=os.environ | threads, check=True, stdout=subprocess.PIPE).stdout  # fmt: skip
+    output = subprocess.run(
+        [python, PEER / "time_renormalizer.py", name, "--budget", str(budget)],
+        text=True,
+        env=os.environ | threads,
+        check=True,
+        stdout=subprocess.PIPE,
+    ).stdout
     print(f"Renormalizer {name}: {output.splitlines()[-2]}", file=sys.stderr)
     return float(output.split()[-1]), "EXTRAPOLATED" in output
 
@@ -193,8 +223,10 @@ def heom() -> None:
     def spin_seconds(case: str) -> float:
         table, bath = np.loadtxt(TABLES / f"sbm_{case}.csv", delimiter=",", skiprows=2)[:, 1:], run_sbm.CASES[case]
         ladder = [(1, n) for n in range(8, 40, 2)] if case == "hot" else [(k, n) for k in (3, 4, 5) for n in (2, 3, 4)]
-        runs = (timed(qutip.spin, qutip.SZ + qutip.SX, qutip.debye(0.5, bath["gamma"], bath["beta"], k, 20), n, 30)
-                for k, n in ladder)  # fmt: skip
+        runs = (
+            timed(qutip.spin, qutip.SZ + qutip.SX, qutip.debye(0.5, bath["gamma"], bath["beta"], k, 20), n, 30)
+            for k, n in ladder
+        )
         return next(seconds for values, seconds in runs if np.abs(values - table).max() < 0.01)
 
     def chain_seconds(n: int) -> float:

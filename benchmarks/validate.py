@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import homps
-import reference
 from benchmarks import heom
 from homps import SX, SY, SZ
+from homps_run import reference
 from homps_tables import make_reference
 
 
@@ -25,8 +25,17 @@ class Case(NamedTuple):
     exact: Callable[[int, np.ndarray], np.ndarray]  # HEOM at its coarse (0) or fine (1) setting
 
 
-def dense(label: str, h: Any, coupling: Any, spectrum: homps.Spectrum, temperature: float, t_max: float,
-          bath: Callable[[int], Any], depths: tuple[int, int], state: Any = (1, 0)) -> Case:  # fmt: skip
+def dense(
+    label: str,
+    h: Any,
+    coupling: Any,
+    spectrum: homps.Spectrum,
+    temperature: float,
+    t_max: float,
+    bath: Callable[[int], Any],
+    depths: tuple[int, int],
+    state: Any = (1, 0),
+) -> Case:
     observables = (
         {"sx": SX, "sy": SY, "sz": SZ} if len(h) == 2 else {f"n{i}": np.diag(r) for i, r in enumerate(np.eye(3))}
     )
@@ -37,15 +46,39 @@ def dense(label: str, h: Any, coupling: Any, spectrum: homps.Spectrum, temperatu
     )
 
 
-def debye(kind: str, epsilon: float, delta: float, eta: float, gamma: float, temperature: float, t_max: float,
-          terms: int, depths: tuple[int, int]) -> Case:  # fmt: skip
+def debye(
+    kind: str,
+    epsilon: float,
+    delta: float,
+    eta: float,
+    gamma: float,
+    temperature: float,
+    t_max: float,
+    terms: int,
+    depths: tuple[int, int],
+) -> Case:
     label = f"{kind}: spin ε={epsilon} Δ={delta}, Debye η={eta} γ={gamma}, T={temperature}"
-    return dense(label, epsilon * SZ + delta * SX, SZ, homps.debye(eta, gamma), temperature, t_max,
-                 lambda i: heom.debye(eta, gamma, temperature, terms + 2 * i), depths)  # fmt: skip
+    return dense(
+        label,
+        epsilon * SZ + delta * SX,
+        SZ,
+        homps.debye(eta, gamma),
+        temperature,
+        t_max,
+        lambda i: heom.debye(eta, gamma, temperature, terms + 2 * i),
+        depths,
+    )
 
 
-def excitons(label: str, h: Any, spectrum: homps.Spectrum, temperature: float, t_max: float,
-             bath: Callable[[int], Any], depths: tuple[int, int]) -> Case:  # fmt: skip
+def excitons(
+    label: str,
+    h: Any,
+    spectrum: homps.Spectrum,
+    temperature: float,
+    t_max: float,
+    bath: Callable[[int], Any],
+    depths: tuple[int, int],
+) -> Case:
     sites = [np.diag(row) for row in np.eye(len(h))]
     model = homps.chain(len(h), spectrum, temperature, coupling=h, start=0)
     return Case(label, model, t_max, lambda i, t: heom.solve(h, sites, bath(i), depths[i], sites[0][0], t, sites))
@@ -60,19 +93,66 @@ CASES = [
     debye("fast", 0.6, 0.8, 0.4, 12.0, 2.5, 8, 3, (3, 4)),
     debye("very hot", 0.4, 0.6, 0.1, 0.7, 12.0, 10, 0, (14, 18)),
     debye("cold", 0.2, 0.9, 0.25, 1.8, 0.15, 12, 6, (3, 4)),
-    dense("resonant: spin ε=0 Δ=0.6, Brownian λ=0.12 Ω=1.2 γ=0.3, T=0.6", 0.6 * SX, SZ, homps.brownian(0.12, 1.2, 0.3),
-          0.6, 16, lambda i: heom.brownian(0.12, 1.2, 0.3, 0.6, 1 + i), (7, 9)),
-    dense("T=0: spin ε=0.3 Δ=0.5, Ohmic η=0.25 ω_c=3", 0.3 * SZ + 0.5 * SX, SZ, homps.ohmic(0.25, 3), 0, 10,
-          lambda i: heom.ohmic(0.25, 3, 1, 0, 10, 6 + i), (4, 5)),
-    dense("super-Ohmic: spin ε=0.5 Δ=1, η=0.1 ω_c=1 s=3, T=0.7", 0.5 * SZ + SX, SZ, homps.ohmic(0.1, 1, 3), 0.7, 10,
-          lambda i: heom.ohmic(0.1, 1, 3, 0.7, 10, 6 + i), (4, 5)),
-    dense("three levels, complex H, Debye η=0.35 γ=0.9, T=0.9", LADDER, np.diag([-1, 0.2, 1]) + 0.3 * np.eye(3)[::-1],
-          homps.debye(0.35, 0.9), 0.9, 10, lambda i: heom.debye(0.35, 0.9, 0.9, 1 + 2 * i), (7, 8), (0, 0, 1)),
-    excitons("weak hopping: dimer gap 1 V=0.15, Debye η=0.8 γ=0.6, T=1.5", np.array([[1, 0.15], [0.15, 0]]),
-             homps.debye(0.8, 0.6), 1.5, 30, lambda i: heom.debye(0.8, 0.6, 1.5, 1 + i), (9, 11)),
-    excitons("vibronic trimer, α = 0.3 exp(−(0.35 + 1.3i)t)", TRIMER, homps.exponentials([0.3], [0.35 + 1.3j]), 0, 12,
-             lambda i: make_reference.peaks([0.3], [0.35 + 1.3j]), (6, 8)),
-]  # fmt: skip
+    dense(
+        "resonant: spin ε=0 Δ=0.6, Brownian λ=0.12 Ω=1.2 γ=0.3, T=0.6",
+        0.6 * SX,
+        SZ,
+        homps.brownian(0.12, 1.2, 0.3),
+        0.6,
+        16,
+        lambda i: heom.brownian(0.12, 1.2, 0.3, 0.6, 1 + i),
+        (7, 9),
+    ),
+    dense(
+        "T=0: spin ε=0.3 Δ=0.5, Ohmic η=0.25 ω_c=3",
+        0.3 * SZ + 0.5 * SX,
+        SZ,
+        homps.ohmic(0.25, 3),
+        0,
+        10,
+        lambda i: heom.ohmic(0.25, 3, 1, 0, 10, 6 + i),
+        (4, 5),
+    ),
+    dense(
+        "super-Ohmic: spin ε=0.5 Δ=1, η=0.1 ω_c=1 s=3, T=0.7",
+        0.5 * SZ + SX,
+        SZ,
+        homps.ohmic(0.1, 1, 3),
+        0.7,
+        10,
+        lambda i: heom.ohmic(0.1, 1, 3, 0.7, 10, 6 + i),
+        (4, 5),
+    ),
+    dense(
+        "three levels, complex H, Debye η=0.35 γ=0.9, T=0.9",
+        LADDER,
+        np.diag([-1, 0.2, 1]) + 0.3 * np.eye(3)[::-1],
+        homps.debye(0.35, 0.9),
+        0.9,
+        10,
+        lambda i: heom.debye(0.35, 0.9, 0.9, 1 + 2 * i),
+        (7, 8),
+        (0, 0, 1),
+    ),
+    excitons(
+        "weak hopping: dimer gap 1 V=0.15, Debye η=0.8 γ=0.6, T=1.5",
+        np.array([[1, 0.15], [0.15, 0]]),
+        homps.debye(0.8, 0.6),
+        1.5,
+        30,
+        lambda i: heom.debye(0.8, 0.6, 1.5, 1 + i),
+        (9, 11),
+    ),
+    excitons(
+        "vibronic trimer, α = 0.3 exp(−(0.35 + 1.3i)t)",
+        TRIMER,
+        homps.exponentials([0.3], [0.35 + 1.3j]),
+        0,
+        12,
+        lambda i: make_reference.peaks([0.3], [0.35 + 1.3j]),
+        (6, 8),
+    ),
+]
 
 
 def main() -> int:

@@ -5,9 +5,9 @@ from functools import reduce
 import numpy as np
 
 import homps
-from job import Job
-from problem import Problem
-from reference import TABLES
+from homps_run.job import Job
+from homps_run.problem import Problem
+from homps_run.reference import TABLES
 
 HOT = homps.debye(0.5, 0.25)
 TWO_PEAK = homps.exponentials([0.5, 0.5], [0.2 + 1j, 0.2 + 2j])

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from helpers import HOT, TWO_PEAK, solve
 
-import convergence
 import homps
+from homps_run import convergence
 
 SPIN = homps.spin_boson(1, 1, homps.debye(0.5, 3), 0.1)
 DIMER = homps.chain(3, homps.exponentials(0.8, 0.2 + 1j), start=0)

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from helpers import HOT, solve, table
 
-import driver
 import homps
 import run_chain
 import run_sbm
-from reference import TABLES, compare
+from homps_run import driver
+from homps_run.reference import TABLES, compare
 
 ROOT = Path(__file__).parent.parent
 QUICK = "--t-max 2 --dt 0.1 --modes 1 --n-max 8 --cutoff 1e-3"

@@ -10,8 +10,8 @@ from scipy.linalg import expm
 
 import homps
 from fitting import Decomposition
-from job import Job
-from problem import Problem
+from homps_run.job import Job
+from homps_run.problem import Problem
 
 T_MAX, POINTS, N_MAX, DIMS = 1.0, 5, 2, (2, 3)
 FITS = [

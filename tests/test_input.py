@@ -3,8 +3,8 @@ import pytest
 from helpers import HOT, TWO_PEAK
 
 import homps
-import integrator
 from homps import LOWER, SX, SZ, Bath, Drive, Model, Settings, chain, on_site
+from homps_core import integrator
 
 SPIN = homps.spin_boson(1, 1, HOT, 2)
 

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import homps
-import mpo
-from local import span
-from sweep import Limits, factor_ahead, split_last
+from homps_core import mpo
+from homps_core.local import span
+from homps_core.sweep import Limits, factor_ahead, split_last
 
 
 def contract(built, dims, fields):

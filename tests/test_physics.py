@@ -37,8 +37,16 @@ def assert_dephases(spectrum, temperature, g, trajectories=2500, **settings):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_pure_dephasing(family, temperature):
     spectrum = FAMILIES[family]
-    assert_dephases(spectrum, temperature, lambda t: lineshape(spectrum, temperature, t),
-                    method="hops", modes=4, depth=4, dt=0.1, tolerance=0.02)  # fmt: skip
+    assert_dephases(
+        spectrum,
+        temperature,
+        lambda t: lineshape(spectrum, temperature, t),
+        method="hops",
+        modes=4,
+        depth=4,
+        dt=0.1,
+        tolerance=0.02,
+    )
 
 
 @pytest.mark.parametrize(("temperature", "noise"), [(0, "auto"), (1, "auto"), (1, "standard"), (1, "thermal")])
@@ -54,8 +62,15 @@ def test_pure_dephasing_by_an_undamped_mode(temperature, noise):
 @pytest.mark.parametrize("linear", [False, True])
 def test_pure_dephasing_by_explicit_exponentials(linear):
     d, nu = np.array([0.2, 0.1]), np.array([0.4 + 1j, -2j])
-    assert_dephases(homps.exponentials(d, nu), 0, lambda t: np.sum(d * (np.exp(-nu * t) - 1 + nu * t) / nu**2),
-                    dt=0.1, cutoff=1e-4, n_max=12, linear=linear)  # fmt: skip
+    assert_dephases(
+        homps.exponentials(d, nu),
+        0,
+        lambda t: np.sum(d * (np.exp(-nu * t) - 1 + nu * t) / nu**2),
+        dt=0.1,
+        cutoff=1e-4,
+        n_max=12,
+        linear=linear,
+    )
 
 
 def test_damped_jaynes_cummings():
@@ -69,8 +84,12 @@ def test_damped_jaynes_cummings():
 def test_damped_oscillator_at_finite_temperature():
     """The Heisenberg equations are linear, so 1500 discrete bath modes can be solved exactly."""
     spectrum, temperature, a = homps.ohmic(0.4, 1.5), 0.8, np.diag(np.sqrt(np.arange(1, 10)), 1)
-    model = homps.Model(1.2 * a.T @ a, np.eye(10)[0] + np.eye(10)[1], [homps.Bath(a, spectrum, temperature)],
-                        observables={"n": a.T @ a, "a": a})  # fmt: skip
+    model = homps.Model(
+        1.2 * a.T @ a,
+        np.eye(10)[0] + np.eye(10)[1],
+        [homps.Bath(a, spectrum, temperature)],
+        observables={"n": a.T @ a, "a": a},
+    )
     result = solve(model, 5, 2000, 11, method="hops", modes=3, depth=3, dt=0.05, tolerance=0.05)
     w = (np.arange(1500) + 0.5) * 0.01
     h = np.diag(np.r_[1.2, w])
@@ -87,9 +106,20 @@ def bloch(result, part="mean"):
 
 @pytest.mark.parametrize("noise", ["standard", "minimal", "thermal"])
 def test_each_noise_scheme_gives_the_hot_heom_curve(noise):
-    result = solve(homps.spin_boson(1, 1, HOT, 2), 5, 2500, 51, noise=noise, method="hops", dt=0.05,
-                   **{"standard": {"modes": 1, "depth": 25}, "minimal": {"modes": 1, "depth": 6},
-                      "thermal": {"modes": 3, "depth": 5}}[noise])  # fmt: skip
+    result = solve(
+        homps.spin_boson(1, 1, HOT, 2),
+        5,
+        2500,
+        51,
+        noise=noise,
+        method="hops",
+        dt=0.05,
+        **{
+            "standard": {"modes": 1, "depth": 25},
+            "minimal": {"modes": 1, "depth": 6},
+            "thermal": {"modes": 3, "depth": 5},
+        }[noise],
+    )
     assert_agrees(bloch(result), bloch(result, "error"), table("sbm_hot")[:51, 1:], 0.015)
 
 
@@ -101,9 +131,13 @@ def test_cold_spin_boson():
 
 
 def test_driven_spin_with_automatic_settings():
-    model = homps.Model((SZ + SY) / 2, [1, 1j], [homps.Bath(SZ, homps.debye(0.3, 1), 0.5)],
-                        drives=[homps.Drive(SX, lambda t: np.cos(1.5 * t))],
-                        observables={"sx": SX, "sy": SY, "sz": SZ})  # fmt: skip
+    model = homps.Model(
+        (SZ + SY) / 2,
+        [1, 1j],
+        [homps.Bath(SZ, homps.debye(0.3, 1), 0.5)],
+        drives=[homps.Drive(SX, lambda t: np.cos(1.5 * t))],
+        observables={"sx": SX, "sy": SY, "sz": SZ},
+    )
     result = solve(model, 10, 1200, 101)
     assert_agrees(bloch(result), bloch(result, "error"), table("sbm_driven")[:, 1:], 0.02)
 

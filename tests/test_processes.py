@@ -26,7 +26,7 @@ def finish(*command):
 
 def start(module, seconds, *arguments):
     """A driver that saves every `seconds`."""
-    code = f"import sys, ensemble, {module}; ensemble.CHECKPOINT_SECONDS = {seconds}; sys.exit({module}.main())"
+    code = f"import sys, {module}; from homps_run import ensemble; ensemble.CHECKPOINT_SECONDS = {seconds}; sys.exit({module}.main())"
     return subprocess.Popen(
         [sys.executable, "-c", code, *map(str, arguments)], cwd=ROOT, stderr=subprocess.PIPE, text=True
     )
@@ -100,7 +100,7 @@ def test_ctrl_c_ends_a_trajectory_that_would_take_hours(tmp_path):
 
 
 def test_an_edit_to_a_called_kernel_takes_effect_and_cold_workers_share_a_cache(tmp_path):
-    shutil.copy(ROOT / "jit.py", tmp_path)
+    shutil.copy(ROOT / "homps_core" / "jit.py", tmp_path)
     outer = "from jit import kernel\nfrom inner import g\n@kernel\ndef f(x):\n    return g(x)\n"
     (tmp_path / "outer.py").write_text(outer)
     command = [sys.executable, "-B", "-c", "import jit, outer; print(jit.call(outer.f, 2))"]

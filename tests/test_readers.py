@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import homps
-import readers
-from reference import TABLES
+from homps_run import readers
+from homps_run.reference import TABLES
 
 
 @pytest.fixture(scope="module")

@@ -12,9 +12,9 @@ import pytest
 from helpers import TWO_PEAK, job, never
 
 import homps
-import integrator
-import pool
-from job import Job
+from homps_core import integrator
+from homps_run import pool
+from homps_run.job import Job
 
 MODEL = homps.spin_boson(0.5, 1, TWO_PEAK)
 SETTINGS = {"dt": 0.1, "modes": 1, "n_max": 8, "cutoff": 1e-3}

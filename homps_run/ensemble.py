@@ -15,20 +15,15 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-import checks
-import convergence
-import jit
-import noise
-import results
-from checks import AccuracyWarning
-from job import Job
+from homps_core import checks, jit, noise
+from homps_core.checks import AccuracyWarning
+from homps_run import convergence, results
+from homps_run.job import Job
+from homps_run.pool import Pool
+from homps_run.problem import Problem, plain
+from homps_run.results import PathLike, Result
+from homps_run.settings import Settings
 from models import primary
-from pool import Pool
-from problem import Problem, plain
-from results import PathLike, Result
-from settings import Settings
-
-__all__: list[str] = []
 
 CHECKPOINT_SECONDS = 30.0
 MAX_TRAJECTORIES = 10**8
@@ -145,8 +140,18 @@ def _begin(problem: Problem, given: Settings, request: Request, pool: Pool) -> R
     if given.cutoff and given.cutoff > 15 * (usual := convergence.usual_cutoff(problem, settings)):
         doubts.append(f"a cutoff of {given.cutoff:g} can stop the bonds from growing; lower --cutoff towards {usual:g}")
     automatic = convergence.automatic(given, settings)
-    return Result(problem.times, list(problem.model.observables), settings, int(request.seed or 0), problem.description,
-                  decompositions, automatic, doubts + more, problem.real.tolist(), {})  # fmt: skip
+    return Result(
+        problem.times,
+        list(problem.model.observables),
+        settings,
+        int(request.seed or 0),
+        problem.description,
+        decompositions,
+        automatic,
+        doubts + more,
+        problem.real.tolist(),
+        {},
+    )
 
 
 def _choose(problem: Problem, given: Settings, pool: Pool, say: Callable[[str], None]) -> tuple[Settings, list[str]]:

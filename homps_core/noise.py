@@ -9,10 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, sparse, special
 
-import quadrature
-from spectra import Spectrum, polarization
-
-__all__: list[str] = []
+from homps_core import quadrature
+from homps_core.spectra import Spectrum, polarization
 
 BIN_WIDTH, LINES_PER_BIN = 8.0, 6  # bins of 8/t_max reproduce α(t) on the window to 2e-5 of their weight
 REACH = 4  # grid points on each side that a line is spread over; 4 makes the sum good to 1e-7

@@ -6,15 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-import equation
-import hops
-import integrator
-import noise
 from fitting import Decomposition
-from problem import Kind, Problem
-from settings import Settings
-
-__all__: list[str] = []
+from homps_core import equation, hops, integrator, noise
+from homps_run.problem import Kind, Problem
+from homps_run.settings import Settings
 
 MAX_STEPS = 2_000_000
 STREAMS = {"density": 0, "terms": 1, "thermal": 2, "disorder": 3, "state": 4}  # these fix what a seed means
@@ -43,8 +38,11 @@ class Job:
         kinds: dict[Kind, list[int]] = {}
         for j, bath in enumerate(baths):
             kinds.setdefault(problem.kind(bath, settings.noise), []).append(j)
-        self.noise = [(name, process, members) for kind, members in kinds.items()
-                      for name, process in noise.processes(*kind, dt, self.steps).items()]  # fmt: skip
+        self.noise = [
+            (name, process, members)
+            for kind, members in kinds.items()
+            for name, process in noise.processes(*kind, dt, self.steps).items()
+        ]
         thermal = sorted(j for name, _, members in self.noise if name == "thermal" for j in members)
         self.adjoint_column = {j: len(baths) + i for i, j in enumerate(thermal)}
         others = [(baths[j].site, baths[j].operator.conj().T) for j in thermal]

@@ -12,15 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fitting import MAX_MODES
-from hops import TooLarge
-from job import Job
+from homps_core.hops import TooLarge
+from homps_core.sweep import REFUSED, TOP_LEVEL, WORK
+from homps_run.job import Job
+from homps_run.pool import Pool
+from homps_run.problem import Problem
+from homps_run.settings import FIRST_N_MAX, MAX_LEVEL, Settings, flag
 from models import primary
-from pool import Pool
-from problem import Problem
-from settings import FIRST_N_MAX, MAX_LEVEL, Settings, flag
-from sweep import REFUSED, TOP_LEVEL, WORK
-
-__all__: list[str] = []
 
 PILOT_SEED = 2**63  # beyond the seeds of users
 FEWEST, MOST = 8, 1024  # trajectories in a comparison
@@ -228,8 +226,10 @@ class Budget:
 
     def __str__(self) -> str:
         rows = [f"{'setting':<12}{'value':>10}{'bias':>10}{'±':>10}"]
-        rows += [f"{flag(k):<12}{getattr(self.settings, k):>10.4g}{bias:>10.1e}{self.uncertainty[k]:>10.1e}"
-                 for k, bias in self.bias.items()]  # fmt: skip
+        rows += [
+            f"{flag(k):<12}{getattr(self.settings, k):>10.4g}{bias:>10.1e}{self.uncertainty[k]:>10.1e}"
+            for k, bias in self.bias.items()
+        ]
         rows += [f"{'all together':<22}{self.total:>10.1e}", f"{'sampling error':<22}{self.sampling_error:>10.1e}"]
         if self.tighten:
             return "\n".join([*rows, f"tighten {flag(self.tighten)}: the bias exceeds {self.settings.tolerance:g}"])

@@ -15,11 +15,9 @@ import numpy as np
 from scipy import linalg
 
 from fitting import Decomposition
-from jit import leaf
+from homps_core.jit import leaf
+from homps_core.operators import Term
 from models import Model
-from operators import Term
-
-__all__: list[str] = []
 
 
 class Equation(NamedTuple):
@@ -85,9 +83,14 @@ def assemble(
 
 @leaf
 def update_fields(
-    feedback: Feedback, step: int, signals: np.ndarray, means: np.ndarray, history: np.ndarray, memory: np.ndarray,
+    feedback: Feedback,
+    step: int,
+    signals: np.ndarray,
+    means: np.ndarray,
+    history: np.ndarray,
+    memory: np.ndarray,
     fields: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """Set `fields` to their averages over the coming step, given each ⟨L⟩ at its start in `means`.
 
     Holding ⟨L⟩ fixed would be first order, so it is extrapolated from `history` (bath, [now, before, earlier]).

@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import integrate
 
-import checks
 import fitting
 from fitting import Decomposition
+from homps_core import checks
+from homps_core.operators import Operator, is_hermitian
+from homps_core.spectra import Spectrum
+from homps_run.settings import Settings
 from models import Bath, Model
-from operators import Operator, is_hermitian
-from settings import Settings
-from spectra import Spectrum
-
-__all__: list[str] = []
 
 Kind = tuple[Spectrum, float, str]  # the spectrum, temperature and noise scheme of a bath
 MAX_OUTPUTS = 20_000_000  # times × observables
@@ -195,18 +193,34 @@ class Problem:
         """The problem in numbers, strings, lists and dicts. Python functions appear as samples."""
         model = self.model
         spectra: dict[Any, int] = {}
-        baths = [{"site": b.site, "operator": b.operator, "temperature": b.temperature,
-                  "spectrum": spectra.setdefault(b.spectrum, len(spectra))} for b in model.baths]  # fmt: skip
-        return dict(plain({
-            "t_max": self.t_max, "points": len(self.times), "dims": model.dims,
-            "hamiltonian": model.hamiltonian,
-            "state": {"weights": model.state.weights, "components": model.state.components},
-            "spectra": [spectrum.parts for spectrum in spectra], "baths": baths,
-            "drives": [{"site": d.site, "operator": d.operator, "samples": f}
-                       for d, f in zip(model.drives, self.drive_samples, strict=True)],
-            "disorder": [{"site": d.site, "operator": d.operator, "sigma": d.sigma} for d in model.disorder],
-            "observables": model.observables,
-        }))  # fmt: skip
+        baths = [
+            {
+                "site": b.site,
+                "operator": b.operator,
+                "temperature": b.temperature,
+                "spectrum": spectra.setdefault(b.spectrum, len(spectra)),
+            }
+            for b in model.baths
+        ]
+        return dict(
+            plain(
+                {
+                    "t_max": self.t_max,
+                    "points": len(self.times),
+                    "dims": model.dims,
+                    "hamiltonian": model.hamiltonian,
+                    "state": {"weights": model.state.weights, "components": model.state.components},
+                    "spectra": [spectrum.parts for spectrum in spectra],
+                    "baths": baths,
+                    "drives": [
+                        {"site": d.site, "operator": d.operator, "samples": f}
+                        for d, f in zip(model.drives, self.drive_samples, strict=True)
+                    ],
+                    "disorder": [{"site": d.site, "operator": d.operator, "sigma": d.sigma} for d in model.disorder],
+                    "observables": model.observables,
+                }
+            )
+        )
 
 
 def plain(value: Any) -> Any:

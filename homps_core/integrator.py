@@ -9,19 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-import jit
-import measure
-import mpo as mpo_builder
-from equation import Equation, Feedback, update_fields
-from jit import kernel
-from local import Block, extend, site_action
-from measure import Physical, Strings, expectations, project
-from mpo import Mpo
-from operators import Factors, State
-from sweep import Chain, Limits, sweep
-from tensors import abs2, norm2, scale
-
-__all__: list[str] = []
+from homps_core import jit, measure
+from homps_core import mpo as mpo_builder
+from homps_core.equation import Equation, Feedback, update_fields
+from homps_core.jit import kernel
+from homps_core.local import Block, extend, site_action
+from homps_core.measure import Physical, Strings, expectations, project
+from homps_core.mpo import Mpo
+from homps_core.operators import Factors, State
+from homps_core.sweep import Chain, Limits, sweep
+from homps_core.tensors import abs2, norm2, scale
 
 FIRST_STEP = (0.0, 0.0, 0.125, 0.125, 0.25, 0.5)  # sweeps that open the bonds of a product state, in units of dt
 
@@ -56,20 +53,44 @@ class Engine:
     are tied to it, so that lowering it refines them all; their ratios bear on the time more than on the error.
     """
 
-    def __init__(self, equation: Equation, state: State, strings: Sequence[Factors], dt: float, linear: bool,
-                 cutoff: float, max_bond: int | None) -> None:  # fmt: skip
+    def __init__(
+        self,
+        equation: Equation,
+        state: State,
+        strings: Sequence[Factors],
+        dt: float,
+        linear: bool,
+        cutoff: float,
+        max_bond: int | None,
+    ) -> None:
         dims, cutoff = equation.dims, max(cutoff, 1e-14)
         mpo = mpo_builder.build(equation.terms, dims, equation.operators, 0.01 * cutoff / dt)
         levels = np.array(dims)
         levels[equation.sites] = 0
         limits = Limits(cutoff, cutoff / dt, 4 * cutoff / dt, 5 * cutoff, min(cutoff / 4, 3e-5), max_bond or 2**30)
-        self.plan = Plan(mpo, measure.pack(strings), equation.feedback, np.r_[equation.sites, len(dims)], levels,
-                         1 + len(equation.operators), dt, linear, limits)  # fmt: skip
+        self.plan = Plan(
+            mpo,
+            measure.pack(strings),
+            equation.feedback,
+            np.r_[equation.sites, len(dims)],
+            levels,
+            1 + len(equation.operators),
+            dt,
+            linear,
+            limits,
+        )
         self.starts = [_start(equation, tensors) for tensors in state.components]
         self.bonds = len(dims) - 1
 
-    def run(self, component: int, signals: np.ndarray, values: np.ndarray, bonds: np.ndarray, log: np.ndarray,
-            stop: np.ndarray) -> bool:  # fmt: skip
+    def run(
+        self,
+        component: int,
+        signals: np.ndarray,
+        values: np.ndarray,
+        bonds: np.ndarray,
+        log: np.ndarray,
+        stop: np.ndarray,
+    ) -> bool:
         return bool(jit.call(trajectory, self.plan, self.starts[component], signals, values, bonds, log, stop))
 
 
@@ -139,8 +160,15 @@ def scaled(base: Limits, size: float, share: float, dt: float) -> Limits:
 
 
 @kernel
-def trajectory(plan: Plan, start: Start, signals: np.ndarray, values: np.ndarray, bonds: np.ndarray, log: np.ndarray,
-               stop: np.ndarray) -> bool:  # fmt: skip
+def trajectory(
+    plan: Plan,
+    start: Start,
+    signals: np.ndarray,
+    values: np.ndarray,
+    bonds: np.ndarray,
+    log: np.ndarray,
+    stop: np.ndarray,
+) -> bool:
     """Fill values (output, string) and bonds (output, bond). False if it diverged, or if stop[0] was set."""
     baths = len(plan.feedback.friction)
     means, history = np.zeros(baths, np.complex128), np.zeros((baths, 3), np.complex128)

@@ -10,9 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-import spectra
-
-__all__: list[str] = []
+from homps_core import spectra
 
 MAX_BYTES = 32 * 2**20  # a 1000 × 1000 matrix at full precision has 25 MB
 MAX_ROWS = 200_000
@@ -142,12 +140,16 @@ def _numbers(rows: list[list[str]], lines: list[int], path: PathLike) -> np.ndar
             raise ValueError(f"line {line} of {path} has a number too large to hold")
     if len(marks) == 2:
         (a, point), (b, comma) = marks["."], marks[","]
-        raise ValueError(f"{path} has both {point} (line {a}) and {comma} (line {b}); use one decimal mark, and no "
-                         "thousands separators")  # fmt: skip
+        raise ValueError(
+            f"{path} has both {point} (line {a}) and {comma} (line {b}); use one decimal mark, and no "
+            "thousands separators"
+        )
     if "," in marks and all(GROUPED.fullmatch(cell) for row in rows for cell in row if "," in cell):
         line, cell = marks[","]
-        raise ValueError(f"in line {line} of {path}, the comma of {cell} may mark decimals or thousands; "
-                         "write a decimal point, or no separator")  # fmt: skip
+        raise ValueError(
+            f"in line {line} of {path}, the comma of {cell} may mark decimals or thousands; "
+            "write a decimal point, or no separator"
+        )
     return values
 
 
@@ -210,8 +212,10 @@ def read_reference(path: PathLike, names: list[str]) -> tuple[np.ndarray, dict[s
         raise ValueError(f"the header of {path} names a column twice; keep one")
     if not found:
         if values.shape[1] != 1 + len(names):
-            raise ValueError(f"line {lines[0]} of {path} has {values.shape[1]} columns; give t, {', '.join(names[:4])}"
-                             f"{', ...' * (len(names) > 4)} in this order, or a header with these names")  # fmt: skip
+            raise ValueError(
+                f"line {lines[0]} of {path} has {values.shape[1]} columns; give t, {', '.join(names[:4])}"
+                f"{', ...' * (len(names) > 4)} in this order, or a header with these names"
+            )
         found = {name: i for i, name in enumerate(names, 1)}
     clock = next((i for i, h in enumerate(header) if re.fullmatch(r"(t|time)([(\[/].*|fs)?", h)), 0)
     if clock in found.values():

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-import checks
-
-__all__: list[str] = []
+from homps_core import checks
 
 Factors = tuple[tuple[int, np.ndarray], ...]  # (site, matrix), with the sites ascending
 Term = tuple[complex, Factors]

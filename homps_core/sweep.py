@@ -9,12 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jit import kernel
-from local import Action, Block, bond_action, evolve, extend, openings, pair_action, site_action, span
-from mpo import Mpo
-from tensors import abs2, arrange, as_tensor, enlarge, in_basis, merge, mirrored
-
-__all__: list[str] = []
+from homps_core.jit import kernel
+from homps_core.local import Action, Block, bond_action, evolve, extend, openings, pair_action, site_action, span
+from homps_core.mpo import Mpo
+from homps_core.tensors import abs2, arrange, as_tensor, enlarge, in_basis, merge, mirrored
 
 WORK, TOP_LEVEL, REFUSED = range(3)  # what `Chain.log` holds
 
@@ -91,8 +89,9 @@ def fit_levels(centre: np.ndarray, most: int, threshold: float, log: np.ndarray)
 
 
 @kernel
-def sweep(chain: Chain, mpo: Mpo, fields: np.ndarray, first: int, last: int, direction: int, dt: float,
-          limits: Limits) -> None:  # fmt: skip
+def sweep(
+    chain: Chain, mpo: Mpo, fields: np.ndarray, first: int, last: int, direction: int, dt: float, limits: Limits
+) -> None:
     """Advance sites `first` to `last` by dt. The centre moves from the one to the other."""
     tensors, blocks, log = chain.tensors, chain.blocks, chain.log
     front = (direction + 1) // 2  # bond i + front is ahead of site i

@@ -15,12 +15,10 @@ from typing import IO, Any
 import numpy as np
 
 from fitting import Decomposition
-from job import Batch
-from problem import plain
-from settings import FIRST_N_MAX, Settings, flag
-from sweep import REFUSED, TOP_LEVEL
-
-__all__: list[str] = []
+from homps_core.sweep import REFUSED, TOP_LEVEL
+from homps_run.job import Batch
+from homps_run.problem import plain
+from homps_run.settings import FIRST_N_MAX, Settings, flag
 
 FORMAT, VERSION = "homps-result", 1
 HEADS = (1, 2, 3, 100, 1000, 10000)  # the sums over this many first trajectories are kept for the figures
@@ -125,11 +123,27 @@ class Result:
     def save(self, path: PathLike) -> None:
         """Write an .npz that `load` reads. A file at `path` is replaced only once the new one is whole."""
         header = {
-            "names": self.names, "real": self._real, "settings": asdict(self.settings), "seed": self.seed,
-            "decompositions": plain([{"d": f.d + 0j, "nu": f.nu + 0j, "delta": f.delta, "time_error": f.time_error,
-                                      "frequency_error": f.frequency_error} for f in self.decompositions]),
-            "automatic": self.automatic, "doubts": self._doubts, "notes": self._notes, "problem": self.problem,
-        }  # fmt: skip
+            "names": self.names,
+            "real": self._real,
+            "settings": asdict(self.settings),
+            "seed": self.seed,
+            "decompositions": plain(
+                [
+                    {
+                        "d": f.d + 0j,
+                        "nu": f.nu + 0j,
+                        "delta": f.delta,
+                        "time_error": f.time_error,
+                        "frequency_error": f.frequency_error,
+                    }
+                    for f in self.decompositions
+                ]
+            ),
+            "automatic": self.automatic,
+            "doubts": self._doubts,
+            "notes": self._notes,
+            "problem": self.problem,
+        }
         arrays: dict[str, Any] = {"format": FORMAT, "version": VERSION, "times": self.times, **self._sums}
         arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
         write_atomically(path, lambda file: np.savez(file, **arrays))
@@ -137,24 +151,34 @@ class Result:
 
 def empty_sums(points: int, observables: int, bonds: int) -> dict[str, np.ndarray]:
     return {
-        "done": np.zeros(0, bool), "diverged": np.zeros(0, np.int64),
-        "mean": np.zeros((points, observables), complex), "squares": np.zeros((points, observables), complex),
+        "done": np.zeros(0, bool),
+        "diverged": np.zeros(0, np.int64),
+        "mean": np.zeros((points, observables), complex),
+        "squares": np.zeros((points, observables), complex),
         "heads": np.zeros((len(HEADS), points, observables), complex),
-        "bonds": np.zeros((points, bonds)), "largest_bond": np.zeros(points), "logs": np.zeros(3),
-    }  # fmt: skip
+        "bonds": np.zeros((points, bonds)),
+        "largest_bond": np.zeros(points),
+        "logs": np.zeros(3),
+    }
 
 
 def add_batch(result: Result, batch: Batch) -> None:
     good = batch.finite
     values, bonds, indices = np.ascontiguousarray(batch.values[good]), batch.bonds[good], batch.indices[good]
     mean = values.sum(axis=0) / max(len(values), 1)
-    _combine(result, batch.indices, {
-        "diverged": batch.indices[~good], "mean": mean,
-        "squares": ((values - mean).view(float) ** 2).sum(axis=0).view(complex),
-        "heads": np.array([values[indices < size].sum(axis=0) for size in HEADS]),
-        "bonds": bonds.sum(axis=0), "largest_bond": bonds.max(axis=2, initial=0).sum(axis=0),
-        "logs": batch.logs[good].sum(axis=0),
-    })  # fmt: skip
+    _combine(
+        result,
+        batch.indices,
+        {
+            "diverged": batch.indices[~good],
+            "mean": mean,
+            "squares": ((values - mean).view(float) ** 2).sum(axis=0).view(complex),
+            "heads": np.array([values[indices < size].sum(axis=0) for size in HEADS]),
+            "bonds": bonds.sum(axis=0),
+            "largest_bond": bonds.max(axis=2, initial=0).sum(axis=0),
+            "logs": batch.logs[good].sum(axis=0),
+        },
+    )
 
 
 def _combine(result: Result, indices: np.ndarray, new: dict[str, np.ndarray]) -> None:
@@ -236,8 +260,19 @@ def _read(arrays: dict[str, np.ndarray]) -> Result:
         Decomposition(numbers(f["d"]), numbers(f["nu"]), complex(*f["delta"]), f["time_error"], f["frequency_error"])
         for f in header["decompositions"]
     ]
-    return Result(arrays["times"], header["names"], Settings(**header["settings"]), header["seed"], header["problem"],
-                  fits, header["automatic"], header["doubts"], header["real"], sums, header["notes"])  # fmt: skip
+    return Result(
+        arrays["times"],
+        header["names"],
+        Settings(**header["settings"]),
+        header["seed"],
+        header["problem"],
+        fits,
+        header["automatic"],
+        header["doubts"],
+        header["real"],
+        sums,
+        header["notes"],
+    )
 
 
 def differences(a: Any, b: Any, name: str = "") -> list[str]:
@@ -282,8 +317,12 @@ def merge(paths: Sequence[PathLike]) -> Result:
         total._doubts += [doubt for doubt in part._doubts if doubt not in total._doubts]
 
     shards = total._notes.get("shards", [])
-    missing = [f"{i}/{n}" for n in sorted({n for _, n, _ in shards}) for i in range(n)
-               if not any(shard[:2] == [i, n] for shard in shards)]  # fmt: skip
+    missing = [
+        f"{i}/{n}"
+        for n in sorted({n for _, n, _ in shards})
+        for i in range(n)
+        if not any(shard[:2] == [i, n] for shard in shards)
+    ]
     short = [f"{i}/{n}" for i, n, wanted in shards if not np.isin(np.arange(i, wanted, n), total.done).all()]
     for which, state in ((missing, "missing"), (short, "unfinished")):
         if which:

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from jit import kernel, leaf
-
-__all__: list[str] = []
+from homps_core.jit import kernel, leaf
 
 BLAS_ABOVE = 128  # multiplications from which a call to ZGEMM beats a loop
 

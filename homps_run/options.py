@@ -8,13 +8,10 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import constants
 
-import checks
-import readers
-import spectra
 from fitting import SCHEMES
-from settings import DECOMPOSITIONS, METHODS, Settings, flag
-
-__all__: list[str] = []
+from homps_core import checks, spectra
+from homps_run import readers
+from homps_run.settings import DECOMPOSITIONS, METHODS, Settings, flag
 
 RAD_PER_FS = 2 * np.pi * constants.c * 100 * constants.femto  # of 1 cm⁻¹
 BOLTZMANN = constants.k / (constants.h * constants.c * 100)  # in cm⁻¹ per K
@@ -43,13 +40,23 @@ def add_shared(parser: Parser) -> None:
     add("--gamma", type=float, help="debye: inverse correlation time; brownian: damping")
     add("--frequency", type=float, help="brownian: the oscillator's frequency; ohmic: the cutoff frequency")
     add("--exponent", type=float, help="ohmic: the power s (default 1)")
-    add("--peak", type=float, nargs=3, action="append", metavar=("D", "WIDTH", "FREQUENCY"),
-        help="lorentzian, exponentials: a peak with α ≈ D exp(−(WIDTH + i FREQUENCY) t); repeatable")  # fmt: skip
+    add(
+        "--peak",
+        type=float,
+        nargs=3,
+        action="append",
+        metavar=("D", "WIDTH", "FREQUENCY"),
+        help="lorentzian, exponentials: a peak with α ≈ D exp(−(WIDTH + i FREQUENCY) t); repeatable",
+    )
     add("--beta", type=float, help="inverse temperature; inf for T = 0")
     add("--temperature", type=float, help="in place of --beta")
     add("--t-max", type=float, help="end of the time window")
-    add("--units", choices=["natural", "cm-1"], default="natural",
-        help="natural: ħ = k_B = 1; cm-1: energies and rates in cm⁻¹, times in fs, --temperature in K")  # fmt: skip
+    add(
+        "--units",
+        choices=["natural", "cm-1"],
+        default="natural",
+        help="natural: ħ = k_B = 1; cm-1: energies and rates in cm⁻¹, times in fs, --temperature in K",
+    )
 
     add = parser.add_argument_group("run").add_argument
     add("--trajectories", type=int, help="how many; with --target-error, how many at most")

@@ -7,9 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 import homps_tables
-from results import Result
-
-__all__: list[str] = []
+from homps_run.results import Result
 
 TABLES = Path(homps_tables.__file__).parent
 AGREES, DISAGREES, UNDECIDED = "agrees", "DISAGREES", "too few trajectories to tell"

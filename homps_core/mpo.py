@@ -12,9 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from operators import Term
-
-__all__: list[str] = []
+from homps_core.operators import Term
 
 START, DONE = 0, 1  # the channels of every bond that have only identities to their left, and to their right
 INDICES = ["level", "left", "right", "row", "col"]  # level = max(row, col)

@@ -9,11 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jit import kernel, leaf
-from mpo import Mpo
-from tensors import abs2, as_rows, conclude, enlarge, in_basis, matmul, merge, next_term, norm2
-
-__all__: list[str] = []
+from homps_core.jit import kernel, leaf
+from homps_core.mpo import Mpo
+from homps_core.tensors import abs2, as_rows, conclude, enlarge, in_basis, matmul, merge, next_term, norm2
 
 ELEMENT = np.dtype([("behind", "u4"), ("ahead", "u4"), ("row", "u4"), ("col", "u4"), ("value", "c16")], align=True)
 
@@ -123,8 +121,15 @@ def evolve(tensor: np.ndarray, behind: Block, action: Action, ahead: Block, dt: 
 
 
 @leaf
-def _series(tensor: np.ndarray, behind: np.ndarray, action: Action, ahead: np.ndarray, dt: float, tolerance: float,
-            scratch: np.ndarray) -> int:  # fmt: skip
+def _series(
+    tensor: np.ndarray,
+    behind: np.ndarray,
+    action: Action,
+    ahead: np.ndarray,
+    dt: float,
+    tolerance: float,
+    scratch: np.ndarray,
+) -> int:
     """G is not Hermitian, so this is a Taylor series, around the mean of G and until a term is below `tolerance`.
 
     If the terms grow too large to cancel, the rest of the step is halved. A hopeless step gives NaN.

@@ -12,13 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-import jit
-from equation import Equation, Feedback, update_fields
-from jit import kernel, leaf
-from operators import Factors, State
-from tensors import conclude, next_term, norm2, scale
-
-__all__: list[str] = []
+from homps_core import jit
+from homps_core.equation import Equation, Feedback, update_fields
+from homps_core.jit import kernel, leaf
+from homps_core.operators import Factors, State
+from homps_core.tensors import conclude, next_term, norm2, scale
 
 MAX_STATES = 100_000
 BYTES_PER_ELEMENT = 150  # of the sparse generator, at the peak of its assembly
@@ -121,8 +119,16 @@ class Engine:
 
     bonds = 0
 
-    def __init__(self, equation: Equation, state: State, strings: Sequence[Factors], dt: float, linear: bool,
-                 depth: int, tolerance: float) -> None:  # fmt: skip
+    def __init__(
+        self,
+        equation: Equation,
+        state: State,
+        strings: Sequence[Factors],
+        dt: float,
+        linear: bool,
+        depth: int,
+        tolerance: float,
+    ) -> None:
         site_of = {position: s for s, position in enumerate(equation.sites)}
         mode_of = {p: k for k, p in enumerate(p for p in range(len(equation.dims)) if p not in site_of)}
         terms = [(0, c, f) for c, f in equation.terms if c]
@@ -147,8 +153,14 @@ class Engine:
                 factor = np.r_[matrix[n, n], matrix[n, n - 1], matrix[n - 1, n]]
                 to, source, factor = to[factor != 0], source[factor != 0], factor[factor != 0]
             values = coefficient * np.outer(factor, value).ravel()
-            pieces.append((np.add.outer(to * size, row).ravel(), np.add.outer(source * size, column).ravel(),
-                           values, np.full(len(values), field)))  # fmt: skip
+            pieces.append(
+                (
+                    np.add.outer(to * size, row).ravel(),
+                    np.add.outer(source * size, column).ravel(),
+                    values,
+                    np.full(len(values), field),
+                )
+            )
         rows, columns, values, fields = (np.concatenate(piece) for piece in zip(*pieces, strict=True))
         total = members * size
         keys, place = np.unique(rows * total + columns, return_inverse=True)
@@ -157,11 +169,20 @@ class Engine:
         measured = [sector.elements(factors) for factors in strings]
         probes = np.concatenate([np.c_[np.full(len(r), i), r, c] for i, (r, c, _) in enumerate(measured)])
         self.plan = Plan(
-            np.searchsorted(keys // total, np.arange(total + 1)).astype(np.uint64), (keys % total).astype(np.uint32),
-            constant, place[fields > 0].astype(np.uint64), fields[fields > 0].astype(np.uint32), values[fields > 0],
-            np.ascontiguousarray(probes), np.concatenate([v for _, _, v in measured]), equation.feedback,
-            1 + len(equation.operators), dt, linear, tolerance,
-        )  # fmt: skip
+            np.searchsorted(keys // total, np.arange(total + 1)).astype(np.uint64),
+            (keys % total).astype(np.uint32),
+            constant,
+            place[fields > 0].astype(np.uint64),
+            fields[fields > 0].astype(np.uint32),
+            values[fields > 0],
+            np.ascontiguousarray(probes),
+            np.concatenate([v for _, _, v in measured]),
+            equation.feedback,
+            1 + len(equation.operators),
+            dt,
+            linear,
+            tolerance,
+        )
         self.starts = np.zeros((len(initial), size), complex)
         for vector, (states, amplitudes) in zip(self.starts, initial, strict=True):
             vector[[sector.index[s.tobytes()] for s in states]] = amplitudes
@@ -170,8 +191,15 @@ class Engine:
             levels[upper] += n
         self.deepest = size * int(np.searchsorted(levels, levels.max() or 1))  # where the last tier begins
 
-    def run(self, component: int, signals: np.ndarray, values: np.ndarray, bonds: np.ndarray, log: np.ndarray,
-            stop: np.ndarray) -> bool:  # fmt: skip
+    def run(
+        self,
+        component: int,
+        signals: np.ndarray,
+        values: np.ndarray,
+        bonds: np.ndarray,
+        log: np.ndarray,
+        stop: np.ndarray,
+    ) -> bool:
         return bool(jit.call(trajectory, self.plan, self.starts[component], self.deepest, signals, values, log, stop))
 
 
@@ -212,8 +240,15 @@ def expectations(plan: Plan, x: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def trajectory(plan: Plan, start: np.ndarray, deepest: int, signals: np.ndarray, values: np.ndarray, log: np.ndarray,
-               stop: np.ndarray) -> bool:  # fmt: skip
+def trajectory(
+    plan: Plan,
+    start: np.ndarray,
+    deepest: int,
+    signals: np.ndarray,
+    values: np.ndarray,
+    log: np.ndarray,
+    stop: np.ndarray,
+) -> bool:
     """Fill values (output, string), and the log as the MPS does. False if it diverged, or if stop[0] was set."""
     baths, size = len(plan.feedback.friction), len(plan.pointers) - 1
     means, history = np.zeros(baths, np.complex128), np.zeros((baths, 3), np.complex128)

@@ -11,10 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-import checks
-import quadrature
-
-__all__: list[str] = []
+from homps_core import checks, quadrature
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +34,11 @@ class Spectrum:
         w = np.asarray(omega, float)
         with np.errstate(all="ignore"):
             values = np.asarray(sum((density(w) for density in self.densities), np.zeros_like(w)))
-        for wrong, fault in ((~np.isfinite(values), "not finite"), (values.imag != 0, "complex"),
-                             (values.real < 0, "negative")):  # fmt: skip
+        for wrong, fault in (
+            (~np.isfinite(values), "not finite"),
+            (values.imag != 0, "complex"),
+            (values.real < 0, "negative"),
+        ):
             if wrong.any():
                 raise ValueError(f"spectral density is {fault} at ω = {w[wrong].flat[0]:.6g}; it must be 0 or more")
         return values.real

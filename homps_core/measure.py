@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jit import kernel
-from operators import Factors
-from tensors import arrange, as_rows, as_tensor, in_basis, merge, scale
-
-__all__: list[str] = []
+from homps_core.jit import kernel
+from homps_core.operators import Factors
+from homps_core.tensors import arrange, as_rows, as_tensor, in_basis, merge, scale
 
 
 class Strings(NamedTuple):

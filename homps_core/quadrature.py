@@ -8,8 +8,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-__all__: list[str] = []
-
 Density = Callable[[np.ndarray], np.ndarray]
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 

@@ -10,8 +10,6 @@ from typing import Any, TypeVar, cast
 import numba
 from filelock import FileLock
 
-__all__: list[str] = []
-
 Function = TypeVar("Function", bound=Callable[..., Any])
 HERE = Path(__file__).resolve().parent
 

@@ -14,10 +14,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-import checks
-from job import Batch, Job
-
-__all__: list[str] = []
+from homps_core import checks
+from homps_run.job import Batch, Job
 
 BATCH_SECONDS = 0.2  # long enough to hide the cost of handing out work, short enough to balance it
 BATCH_NUMBERS = 2**18  # of noise and output in one batch, which bounds the memory

@@ -8,10 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fitting import Decomposition
+from homps_run.results import Result
 from models import primary
-from results import Result
-
-__all__: list[str] = []
 
 HEAD_COLOURS = {100: "#e8c21a", 1000: "#f08a24", 10000: "#c8202b"}
 

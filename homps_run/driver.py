@@ -16,20 +16,13 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-import convergence
-import ensemble
-import options
-import readers
-import reference
-import results
+from homps_run import convergence, ensemble, options, readers, reference, results
+from homps_run.options import Parser, Physics
+from homps_run.pool import Pool
+from homps_run.problem import Problem, plain
+from homps_run.results import Result
+from homps_run.settings import Settings
 from models import Model, primary
-from options import Parser, Physics
-from pool import Pool
-from problem import Problem, plain
-from results import Result
-from settings import Settings
-
-__all__: list[str] = []
 
 
 @dataclass(frozen=True)
@@ -57,8 +50,15 @@ def prepare(driver: Driver, args: Namespace, case: str, name: str) -> Task:
     problem = Problem(driver.model(physics), *physics.window())
     settings = physics.settings()
     stem = name + (".shard{}of{}".format(*args.shard) if args.shard else "")
-    request = ensemble.Request(args.trajectories, args.seed, args.target_error, args.shard,
-                               (args.out or Path("results")) / f"{stem}.npz", args.resume, True)  # fmt: skip
+    request = ensemble.Request(
+        args.trajectories,
+        args.seed,
+        args.target_error,
+        args.shard,
+        (args.out or Path("results")) / f"{stem}.npz",
+        args.resume,
+        True,
+    )
     notes = {"kind": driver.kind, "name": name, "physics": plain(physics.used), "reference": None}
     notes |= {"trajectories": physics.case["trajectories"], "curves": plain(driver.curves(problem, physics.unit))}
     if path := args.reference or _shipped_table(driver, problem):
@@ -83,7 +83,7 @@ def _shipped_table(driver: Driver, problem: Problem) -> Path | None:
 
 def report(result: Result, path: Path) -> reference.Comparison | None:
     """Write the CSV and the figure beside the result file `path`, and compare with the table that it holds."""
-    import figures  # Matplotlib takes a while to load, so it waits until the trajectories are in
+    from homps_run import figures  # Matplotlib takes a while to load, so it waits until the trajectories are in
 
     names, mean, error = primary(result.names), result.mean, result.error
     table = np.column_stack([result.times, *(part[name] for name in names for part in (mean, error))])
@@ -155,8 +155,10 @@ def _run(driver: Driver, argv: list[str], executor: Executor | None) -> int:
             found = report(result, Path(str(request.checkpoint)))
             status |= _failed(result, found)
             if found:
-                rows.append(f"{notes['name']:<28}{result.trajectories:>12}{found.error:>12.4f}"
-                            f"{found.deviation:>11.4f}  {found.verdict}")  # fmt: skip
+                rows.append(
+                    f"{notes['name']:<28}{result.trajectories:>12}{found.error:>12.4f}"
+                    f"{found.deviation:>11.4f}  {found.verdict}"
+                )
             if args.check:
                 print(convergence.budget(problem, result.settings, ensemble.largest_error(result), pool), flush=True)
     if validate:

@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass
 
-import checks
 from fitting import MAX_MODES, SCHEMES
-
-__all__: list[str] = []
+from homps_core import checks
 
 METHODS = ("mps", "hops")
 DECOMPOSITIONS = ("fit", "pade", "matsubara")

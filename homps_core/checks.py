@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-__all__: list[str] = []
-
 
 class AccuracyWarning(UserWarning):
     """The result may be further from the truth than its tolerance and error bars say."""

@@ -1,0 +1,1 @@
+"""What turns one trajectory into a run: pilot, sampling, workers, files and flags. Nothing here is public."""
