@@ -14,7 +14,7 @@ from scipy import linalg, optimize, special
 from scipy.interpolate import AAA
 
 from homps_core import checks, quadrature
-from homps_core.spectra import Spectrum, polarization
+from homps_core.spectrum import Spectrum, polarization
 
 __all__ = ["Decomposition", "fit", "fit_correlation", "matsubara", "pade"]
 

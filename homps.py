@@ -8,23 +8,44 @@
 The names in `__all__`, here and in `models` and `fitting`, are the public interface.
 """
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
+
+import homps_core  # noqa: F401  (first, to say so if a file of the user's hides `models` or `fitting`)
 from fitting import Decomposition
+from homps_core import direct, mps
 from homps_core.checks import AccuracyWarning
-from homps_core.operators import Operator, on_site, product_state
-from homps_core.spectra import (
-    Spectrum,
-    brownian,
-    debye,
-    exponentials,
-    from_function,
-    from_table,
-    lorentzian,
-    ohmic,
-    undamped,
+from homps_core.direct import Direct, DirectPlan
+from homps_core.equation import CONSTANT, Equation, Feedback, Fields, Row
+from homps_core.jit import by_type, kernel, leaf
+from homps_core.local import (
+    Generator,
+    Work,
+    bond_action,
+    buffers,
+    contract_ahead,
+    contract_behind,
+    contract_site,
+    contract_sparse,
+    extend,
+    local_generator,
+    multiplications,
+    pair_action,
+    site_action,
+    stands_alone,
 )
+from homps_core.mps import Mps, MpsPlan, MpsRun, bond_ahead
+from homps_core.operators import Operator, on_site, product_state
+from homps_core.propagator import Course, Method
+from homps_core.record import WORK, Memory, Record
+from homps_core.series import MAX_GROWTH, MAX_ORDER, MAX_PIECES, accept, add_term
+from homps_core.spectrum import Spectrum
+from homps_core.splitting import Limits, factor_ahead, fit_levels, scaled, split, split_last
+from homps_core.tensors import copy_into, in_basis, inner, mirrored, norm2, scale
+from homps_core.tensors import merge as merge_tensors
 from homps_run import convergence, ensemble, results
 from homps_run.convergence import Budget
 from homps_run.ensemble import Interrupted, RunFailed
@@ -33,7 +54,28 @@ from homps_run.problem import Problem
 from homps_run.readers import read_matrix, read_spectral_density
 from homps_run.results import PathLike, Result, load, merge
 from homps_run.settings import Settings
-from models import LOWER, NUMBER, RAISE, SX, SY, SZ, Bath, Disorder, Drive, Model, chain, spin_boson
+from models import (
+    LOWER,
+    NUMBER,
+    RAISE,
+    SX,
+    SY,
+    SZ,
+    Bath,
+    Disorder,
+    Drive,
+    Model,
+    brownian,
+    chain,
+    debye,
+    exponentials,
+    from_function,
+    from_table,
+    lorentzian,
+    ohmic,
+    spin_boson,
+    undamped,
+)
 
 __version__ = "1.0.0"
 __all__ = [
@@ -77,6 +119,305 @@ __all__ = [
 ]
 
 
+# ---------------------------------------------------------------------------------------------------------------------
+# 1. The equation of motion
+# ---------------------------------------------------------------------------------------------------------------------
+
+
+def equation_of_motion(
+    model: Model, fits: Sequence[Decomposition], field: Fields, levels: int, linear: bool
+) -> Equation:
+    """The generator G of ∂Ψ = G(t) Ψ: −i times the paper's Eq. 11, with its non-linear replacements.
+
+    Each bath has α(t) = Σ_k d_k e^{−ν_k t} plus a fast remainder of integral δ, and one mode b_k with `levels` levels
+    for each exponential. All that depends on time is a number, called a field, which multiplies an operator. So both
+    engines are built once from this list, and a new term is one new line in it.
+    """
+    row = Row(model.dims, model.couplings, [len(fit.d) for fit in fits], levels)
+    G = Equation(row)
+
+    G.add(-1j * row.place(model.hamiltonian))  # −i H
+    for i, drive in enumerate(model.drives):
+        G.add(-1j * row.place(drive.placed), field.drive[i])  # −i f(t) O
+    for i, disorder in enumerate(model.disorder):
+        G.add(-1j * row.place(disorder.placed), field.disorder[i])  # −i x O
+
+    for j, fit in enumerate(fits):
+        L = row.place(model.couplings[j])
+        G.add(L, field.noise[j])  # (ξ + m* + 2 Re δ ⟨L†⟩) L
+        G.add(-fit.delta * L.dagger() * L)  # −δ L†L
+        if j in field.thermal:
+            G.add(-1j * L.dagger(), field.thermal[j])  # −i y L†; its partner −i y* L is a part of ξ
+
+        for b, d, nu in zip(row.lowering(j), fit.d, fit.nu, strict=True):
+            root = np.sqrt(abs(d))
+            G.add(-nu * b.dagger() * b)  # −ν b†b
+            G.add(d / root * L * b.dagger())  # (d/√|d|) L b†
+            G.add(-root * L.dagger() * b)  # −√|d| L† b
+            if not linear:
+                G.add(root * b, field.mean[j])  # √|d| ⟨L†⟩ b
+    return G
+
+
+# ---------------------------------------------------------------------------------------------------------------------
+# 2. The generator on one tensor
+# ---------------------------------------------------------------------------------------------------------------------
+
+
+@leaf
+def apply_mpo(tensor: np.ndarray, G: Generator, out: np.ndarray, work: Work) -> None:
+    """out[a', n', b'] = Σ behind[w, a', a] W[w, v, n', n] ahead[v, b, b'] tensor[a, n, b].
+
+    W is the tensor's part of the MPO (Eq. 14), and the environments `behind` and `ahead` stand for all other sites.
+    A tensor without bonds sees G as one sparse matrix. The direct hierarchy is such a tensor.
+    """
+    if stands_alone(tensor):
+        contract_sparse(G.site, tensor, out)  # (n')
+    else:
+        contract_behind(G.behind, tensor, work.stack)  # (w, a', n, b)
+        contract_site(G.site, G.ends, work.stack, work.half)  # (a', n', v, b)
+        contract_ahead(work.half, G.ahead, out)  # (a', n', b')
+
+
+@leaf
+def evolve(tensor: np.ndarray, G: Generator, dt: float, tolerance: float, log: np.ndarray) -> None:
+    """Replace `tensor` by exp(dt G) tensor.
+
+    G is not Hermitian, which rules out Lanczos. This is a Taylor series around the mean of G, summed until a term is
+    below `tolerance`. If the terms grow too large to cancel, the step is cut into pieces. A hopeless one gives NaN.
+    """
+    work = buffers(G)
+    pieces = 1
+    done = 0
+    while done < pieces:
+        h = dt / pieces
+        start = norm2(tensor)
+        copy_into(tensor, work.term)
+        copy_into(tensor, work.total)
+        mean = 0j
+        latest = 0.0
+        for order in range(1, MAX_ORDER):
+            apply_mpo(work.term, G, work.image, work)
+            log[WORK] += multiplications(tensor, G)
+            if order == 1:
+                mean = inner(tensor, work.image) * (1 / start)
+            latest = add_term(work, mean, h / order)
+            if not tolerance**2 < latest < MAX_GROWTH * start:
+                break
+
+        if latest <= tolerance**2:
+            accept(work, np.exp(h * mean), tensor)
+            done += 1
+        elif pieces < MAX_PIECES and np.isfinite(start):
+            pieces *= 2
+            done *= 2
+        else:
+            scale(tensor, np.nan)
+            return
+
+
+# ---------------------------------------------------------------------------------------------------------------------
+# 3. The sweep
+# ---------------------------------------------------------------------------------------------------------------------
+
+
+@kernel
+def sweep(state: Mps, fields: np.ndarray, dt: float, limits: Limits) -> None:
+    """Advance the MPS (Eq. 13) by dt, by two-site projector splitting (Haegeman et al., PRB 94, 165116).
+
+    The centre starts where the last sweep left it, and crosses the window. Sweeps so alternate in direction, which
+    makes each pair of them symmetric and the method second order. Legs are (behind, level, ahead) in either direction.
+    """
+    tensors, blocks, log = state.tensors, state.blocks, state.log
+    mpo, levels, flux = state.mpo, state.levels, state.flux
+    first, last, direction = mps.turn_round(state)
+    if abs(last - first) > 1:  # a lone pair has no environment inside the window
+        mps.refresh_environments(state, fields, first, last, direction)
+
+    centre = fit_levels(mirrored(tensors[first]), levels[first], limits.level, log)
+    site = site_action(mpo, fields, first, centre.shape[1], direction)
+    if first == last:  # the window is one tensor
+        behind, ahead = blocks[bond_ahead(last, -direction)], blocks[bond_ahead(last, direction)]
+        evolve(centre, local_generator(centre, behind, site, ahead), dt, limits.series, log)
+
+    for i in range(first, last, direction):
+        j = i + direction
+        bond = bond_ahead(i, direction)
+        behind, beyond = blocks[bond - direction], blocks[bond + direction]  # the environments of the pair (i, j)
+        following = mirrored(tensors[j])
+        left, n, _ = centre.shape
+        _, m, right = following.shape
+
+        if j == last or flux[bond] > limits.pair:
+            # The two-site update. Merge and evolve:
+            theta = merge_tensors(centre, following)  # (left, n m, right)
+            pair = pair_action(site, site_action(mpo, fields, j, m, direction), m)
+            evolve(theta, local_generator(theta, behind, pair, beyond), dt, limits.series, log)
+            if j == last:  # right is 1, and nothing is left to evolve back for
+                tensors[i], centre = split_last(theta.reshape(left, n, m), limits, log)
+                centre = fit_levels(centre, levels[j], limits.level, log)
+                break
+
+            # Split, keeping also the directions that G is about to feed:
+            theta = theta.reshape(left * n, m, right)
+            isometry, narrow = factor_ahead(theta, left, limits)
+            ahead = extend(beyond, site_action(mpo, fields, j, m, -direction), isometry)
+            tensors[i], basis, flux[bond] = split(narrow, behind, site, ahead, limits, log)
+            blocks[bond] = extend(behind, site, tensors[i])
+            centre = fit_levels(in_basis(basis, theta, m, right), levels[j], limits.level, log)
+
+            # Evolve site j back, since the next pair advances it again:
+            site = site_action(mpo, fields, j, centre.shape[1], direction)
+            evolve(centre, local_generator(centre, blocks[bond], site, beyond), -dt, limits.series, log)
+        else:
+            # The one-site short cut. Hardly any flux leaves this bond's bases, so they hold all that the step adds.
+            ahead = blocks[bond]
+            evolve(centre, local_generator(centre, behind, site, ahead), dt, limits.series, log)
+            tensors[i], basis, flux[bond] = split(centre, behind, site, ahead, limits, log)
+            blocks[bond] = extend(behind, site, tensors[i])
+
+            # Here it is the bond matrix that evolves back:
+            centre = in_basis(basis, centre, 1, centre.shape[2])  # (k, 1, old bond)
+            no_site = bond_action(site.width)
+            evolve(centre, local_generator(centre, blocks[bond], no_site, ahead), -dt, limits.series, log)
+            centre = fit_levels(merge_tensors(centre, following), levels[j], limits.level, log)
+            site = site_action(mpo, fields, j, centre.shape[1], direction)
+    tensors[last] = centre
+
+
+# ---------------------------------------------------------------------------------------------------------------------
+# 4. The trajectory
+# ---------------------------------------------------------------------------------------------------------------------
+
+# A product state has no bonds to evolve in, so the first step is several sweeps, of these shares of dt. The empty
+# ones open the bonds from both sides, and the short ones let them fill.
+OPENING_SWEEPS = (0.0, 0.0, 0.125, 0.125, 0.25, 0.5)
+
+# Beyond this ‖Ψ‖/‖ψ⁰‖, rounding in Ψ swamps ψ⁰ within a run, and the trajectory counts as diverged.
+LARGEST_SIZE = 1e9
+
+
+@leaf
+def step_mps(run: MpsRun, fields: np.ndarray, dt: float, size: float, opening: bool) -> None:
+    """One step is one sweep. `size` is ‖Ψ‖, which the thresholds are relative to."""
+    for part in range(len(OPENING_SWEEPS) if opening else 1):
+        share = OPENING_SWEEPS[part] if opening else 1.0
+        limits = scaled(run.state.limits, size, share, dt)
+        sweep(run.state, fields, share * dt, limits)
+        if not mps.at_an_end(run.state):
+            mps.widen(run.state, fields, limits)
+
+
+@leaf
+def step_direct(state: Direct, fields: np.ndarray, dt: float, size: float, opening: bool) -> None:
+    """One step of the direct hierarchy (Eq. 7) is one exponential."""
+    direct.insert_fields(state, fields)
+    evolve(state.tensor, state.generator, dt, state.plan.tolerance, state.log)
+
+
+# These five are all that the two engines do differently.
+begin = by_type({MpsPlan: mps.begin, DirectPlan: direct.begin})
+normalise = by_type({MpsRun: mps.normalise, Direct: direct.normalise})
+observe = by_type({MpsRun: mps.observe, Direct: direct.observe})
+step = by_type({MpsRun: step_mps, Direct: step_direct})
+finish = by_type({MpsRun: mps.finish, Direct: direct.finish})
+
+
+@leaf
+def remember(memory: Memory, means: np.ndarray, feedback: Feedback, steps_done: int) -> None:
+    """Take note of each ⟨L⟩, and integrate ṁ_k = −ν_k m_k + d_k ⟨L⟩ over the step that has just ended."""
+    history = memory.history
+    for j in range(len(history)):
+        if steps_done == 0:  # there is no past, so take ⟨L⟩ to have been constant
+            history[j, 0] = means[j]
+            history[j, 1] = means[j]
+        elif steps_done == 1:  # continue the straight line backwards
+            history[j, 1] = 2 * history[j, 0] - means[j]
+        history[j, 2] = history[j, 1]
+        history[j, 1] = history[j, 0]
+        history[j, 0] = means[j]
+
+    if steps_done > 0:
+        for k in range(len(memory.modes)):
+            mode = feedback.modes[k]
+            now, before = history[mode["bath"], 0], history[mode["bath"], 1]
+            gain = mode["d_phi1"] * before + mode["d_phi2"] * (now - before)
+            memory.modes[k] = mode["decay"] * memory.modes[k] + gain
+
+
+@leaf
+def set_fields(fields: np.ndarray, signals: np.ndarray, memory: Memory, feedback: Feedback) -> None:
+    """Set each field to its average over the coming step: the signals, then the non-linear equation's share.
+
+    To hold ⟨L⟩ at its present value would be first order in dt, so a parabola through the last three is continued.
+    """
+    copy_into(signals, fields[1:])
+    history = memory.history
+    noise, mean = fields[1:], fields[1 + len(signals) :]  # one of each for each bath
+    for j in range(len(history)):
+        coming = (23 * history[j, 0] - 16 * history[j, 1] + 5 * history[j, 2]) * (1 / 12)
+        mean[j] = np.conj(coming)  # ⟨L†⟩
+        noise[j] += feedback.friction[j] * mean[j]  # 2 Re δ ⟨L†⟩
+    for k in range(len(memory.modes)):
+        mode = feedback.modes[k]
+        j = mode["bath"]
+        rise = 2 * (np.conj(mean[j]) - history[j, 0])  # of ⟨L⟩ over the step
+        average = mode["phi1"] * memory.modes[k] + mode["d_phi2"] * history[j, 0] + mode["d_phi3"] * rise
+        noise[j] += np.conj(average)  # m*
+
+
+def trajectory(
+    plan: Any, start: Any, course: Course, signals: np.ndarray, memory: Memory, record: Record, stop: np.ndarray
+) -> Any:
+    """Integrate Eq. 10 on either engine, for one path of the noise. Returns the final state.
+
+    signals[s] holds the averages of ξ, y and the drives over step s, and the disorder. The observables go into
+    `record`, whose remaining rows are left alone if the trajectory diverges, runs out of work, or sees stop[0] set.
+    Numba compiles this function, once for each engine, with all the kernels that it calls.
+    """
+    fields = np.zeros(course.field_count, np.complex128)
+    fields[CONSTANT] = 1
+    means = np.zeros(len(memory.history), np.complex128)
+    unrecorded = record.bonds[0].copy()
+    values, bonds, log, weight = record.values, record.bonds, record.log, memory.weight
+    feedback = course.feedback
+    steps = len(signals)
+    stride = steps // (len(values) - 1)
+    state = begin(plan, start, fields, log)
+
+    for s in range(steps + 1):
+        # The non-linear equation draws its paths with the weight ‖ψ⁰‖² already, so only the start's norm counts.
+        norm, size = normalise(state)
+        if course.linear or s == 0:
+            weight[0] *= norm**2
+        sound = size < LARGEST_SIZE and weight[0] < np.inf  # false for NaN too
+        if not sound or stop[0] or log[WORK] > record.most_work:
+            break
+
+        # Measure in ψ⁰ (Eq. 5). The first operators are the baths' L, which every step needs.
+        if s % stride == 0:
+            row = values[s // stride]
+            observe(state, row, bonds[s // stride])
+            copy_into(row[: len(means)], means)
+            scale(row, weight[0])
+        else:
+            observe(state, means, unrecorded)
+        remember(memory, means, feedback, s)
+
+        if s < steps:
+            set_fields(fields, signals[s], memory, feedback)
+            step(state, fields, course.dt, size, s == 0)
+    return finish(state)
+
+
+METHOD = Method(equation_of_motion, trajectory)
+
+
+# ---------------------------------------------------------------------------------------------------------------------
+# 5. Many trajectories
+# ---------------------------------------------------------------------------------------------------------------------
+
+
 def solve(
     model: Model,
     t_max: float,
@@ -106,7 +447,7 @@ def solve(
     resume: continue the checkpoint instead, if it exists, with its own seed and settings.
     progress: show the chosen settings and a progress bar, on stderr.
     """
-    problem = Problem(model, t_max, points)
+    problem = Problem(METHOD, model, t_max, points)
     if not isinstance(settings, Settings | None):
         raise ValueError(f"settings is a {type(settings).__name__}; it must be a Settings")
     request = ensemble.Request(trajectories, seed, target_error, shard, checkpoint, resume, progress)
@@ -116,7 +457,7 @@ def solve(
 
 def check(model: Model, result: Result, *, workers: int | None = None, executor: Executor | None = None) -> Budget:
     """Refine each setting of `result` in turn, on the same noise, and report the bias that it leaves."""
-    problem = Problem(model, float(result.times[-1]), len(result.times))
+    problem = Problem(METHOD, model, float(result.times[-1]), len(result.times))
     if found := results.differences(result.problem, problem.description):
         raise ValueError(f"the result is not this model's; they differ in {', '.join(found)}")
     with Pool(workers, executor) as pool:

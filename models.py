@@ -2,20 +2,116 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from homps_core import checks, operators
+from homps_core import checks, operators, quadrature
 from homps_core.operators import Operator, State, on_site
-from homps_core.spectra import Spectrum
+from homps_core.spectrum import Spectrum
 
 __all__ = ["LOWER", "NUMBER", "RAISE", "SX", "SY", "SZ", "Bath", "Disorder", "Drive", "Model", "chain", "spin_boson"]
 
 SX, SY, SZ = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 LOWER, RAISE, NUMBER = np.array([[[0j, 1], [0, 0]], [[0, 0], [1, 0]], [[0, 0], [0, 1]]])  # a, a†, a†a of a molecule
+
+
+def _family(name: str, density: quadrature.Density, feature: float, **parameters: float) -> Spectrum:
+    """The first parameter is the strength, and may be zero; the others must be positive."""
+    rules = [checks.non_negative] + [checks.positive] * (len(parameters) - 1)
+    clean = {key: rule(key, value) for rule, (key, value) in zip(rules, parameters.items(), strict=True)}
+    return Spectrum(({"family": name, **clean},), (density,), (feature,))
+
+
+def debye(eta: float, gamma: float) -> Spectrum:
+    """S = η ω γ / (ω² + γ²), with λ = η/2."""
+    return _family("debye", lambda w: eta * w * gamma / (w**2 + gamma**2), gamma, eta=eta, gamma=gamma)
+
+
+def brownian(reorganization: float, frequency: float, damping: float) -> Spectrum:
+    """S = 2λ γ Ω² ω / ((Ω² − ω²)² + γ² ω²), for any damping γ; it is critical at γ = 2Ω."""
+
+    def density(w: np.ndarray) -> np.ndarray:
+        return 2 * reorganization * damping * frequency**2 * w / ((frequency**2 - w**2) ** 2 + (damping * w) ** 2)
+
+    return _family("brownian", density, frequency, reorganization=reorganization, frequency=frequency, damping=damping)
+
+
+def lorentzian(weight: float, frequency: float, width: float) -> Spectrum:
+    """S = d γ [1/((ω − Ω)² + γ²) − 1/((ω + Ω)² + γ²)], with λ = d Ω / (Ω² + γ²).
+
+    For γ ≪ Ω and T = 0, α(t) approaches d e^{−(γ + iΩ)t}.
+    """
+
+    def density(w: np.ndarray) -> np.ndarray:
+        below, above = (w - frequency) ** 2 + width**2, (w + frequency) ** 2 + width**2
+        return 4 * weight * width * frequency * w / (below * above)
+
+    return _family("lorentzian", density, frequency, weight=weight, frequency=frequency, width=width)
+
+
+def ohmic(eta: float, cutoff: float, s: float = 1.0) -> Spectrum:
+    """S = η ω_c (ω/ω_c)^s e^{−ω/ω_c}, with λ = η ω_c Γ(s)/π."""
+
+    def density(w: np.ndarray) -> np.ndarray:
+        return eta * cutoff * np.exp(s * np.log(w / cutoff) - w / cutoff)
+
+    return _family("ohmic", density, cutoff, eta=eta, cutoff=cutoff, s=s)
+
+
+def undamped(weight: float, frequency: float) -> Spectrum:
+    """One oscillator, at the bath's temperature: S = π d δ(ω − Ω), with λ = d/Ω and Huang-Rhys factor d/Ω²."""
+    weight, frequency = checks.non_negative("weight", weight), checks.positive("frequency", frequency)
+    return Spectrum(({"family": "undamped", "weight": weight, "frequency": frequency},), sharp=((weight, frequency),))
+
+
+def from_function(density: Callable[[Any], Any], features: Sequence[float] = ()) -> Spectrum:
+    """S = density(ω) for ω > 0. List any very narrow peak's frequency in `features`, lest it be missed."""
+    marks = tuple(checks.positive("a feature's frequency", w) for w in features)
+    try:
+        np.broadcast_to(density(np.array([0.5, 1.0])), 2)
+    except (TypeError, ValueError):  # written for one number at a time
+        density = np.vectorize(density, otypes=[complex])
+    probe = Spectrum((), (density,), marks)
+    at = np.array([probe.quantile(share) or 1.0 for share in np.linspace(0.05, 0.95, 19)])
+    record = {"family": "function", "reorganization": probe.reorganization, "omega": at, "density": probe(at)}
+    return Spectrum((record,), (density,), marks)
+
+
+def from_table(omega: ArrayLike, density: ArrayLike) -> Spectrum:
+    """S on a grid in any order: straight lines between the points and from S(0) = 0, and zero beyond the last."""
+    w, s = checks.real_array("omega", omega), checks.real_array("spectral density", density)
+    if w.ndim != 1 or w.shape != s.shape or len(w) < 2:
+        raise ValueError(f"omega and density have shapes {w.shape} and {s.shape}; give two equal lists of 2 or more")
+    w, s = np.sort(w), s[np.argsort(w)]
+    for wrong, message in (
+        (w < 0, "the table has the negative frequency ω = {}; give S for ω ≥ 0 only"),
+        (s < 0, "spectral density is negative at ω = {}; clip it, or check the column order"),
+        ((w == 0) & (s > 0), "spectral density is not zero at ω = {}, so its reorganisation energy diverges"),
+        (np.diff(w, append=np.inf) == 0, "ω = {} stands twice in the table; keep one"),
+    ):
+        if wrong.any():
+            raise ValueError(message.format(f"{w[wrong][0]:g}"))
+    w, s = np.r_[0, w[w > 0]], np.r_[0, s[w > 0]]
+    record = {"family": "table", "omega": w, "density": s}
+    return Spectrum((record,), (lambda x: np.interp(x, w, s, right=0),), tuple(w[1:]))
+
+
+def exponentials(d: ArrayLike, nu: ArrayLike) -> Spectrum:
+    """α(t) = Σ d_k e^{−ν_k t} for t ≥ 0, exactly as given, with λ = −Im Σ d_k/ν_k. Re ν = 0 is an undamped mode."""
+    weights, rates = np.atleast_1d(checks.array("d", d), checks.array("nu", nu))
+    if weights.ndim != 1 or weights.shape != rates.shape:
+        raise ValueError(f"d and nu have shapes {weights.shape} and {rates.shape}; give two lists of equal length")
+    for weight, rate in zip(weights, rates, strict=True):
+        if rate.real < 0:
+            raise ValueError(f"nu = {rate:g} has Re ν < 0, so α(t) would grow; every Re ν must be zero or positive")
+        if rate.real == 0 and (weight.imag != 0 or weight.real < 0):
+            raise ValueError(f"the undamped mode nu = {rate:g} has d = {weight:g}; its d must be real and positive")
+    terms = tuple((complex(a), complex(b)) for a, b in zip(weights, rates, strict=True) if a)
+    return Spectrum(({"family": "exponentials", "d": weights, "nu": rates},), terms=terms)
 
 
 def primary(names: Iterable[str]) -> list[str]:
@@ -29,8 +125,18 @@ def _store(instance: object, **values: Any) -> None:
         object.__setattr__(instance, name, value)
 
 
+class _Placed:
+    operator: Any
+    site: int
+
+    @property
+    def placed(self) -> Operator:
+        """The operator on its site."""
+        return on_site(self.site, self.operator)
+
+
 @dataclass(frozen=True, eq=False)
-class Bath:
+class Bath(_Placed):
     """Oscillators in equilibrium, coupled as L B† + L† B, where L = `operator` acts on `site`."""
 
     operator: Any
@@ -51,7 +157,7 @@ class Bath:
 
 
 @dataclass(frozen=True, eq=False)
-class Drive:
+class Drive(_Placed):
     """The term function(t) × operator of the Hamiltonian. The drives on a site must add up to a Hermitian one."""
 
     operator: Any
@@ -65,7 +171,7 @@ class Drive:
 
 
 @dataclass(frozen=True, eq=False)
-class Disorder:
+class Disorder(_Placed):
     """The term x × operator of the Hamiltonian, with x drawn for each trajectory from a Gaussian of width `sigma`."""
 
     operator: Any
@@ -119,6 +225,11 @@ class Model:
         if not isinstance(wanted, Mapping) or not wanted or not all(isinstance(name, str) for name in wanted):
             raise ValueError("observables must be a dict from names to operators, with at least one entry")
         _store(self, observables={name: self._operator(f"observable {name}", o) for name, o in wanted.items()})
+
+    @cached_property
+    def couplings(self) -> list[Operator]:
+        """The L of each bath."""
+        return [bath.placed for bath in self.baths]
 
     def _operator(self, name: str, given: Any) -> Operator:
         if not isinstance(given, Operator):

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 import fitting
+import homps
 from homps_core import checks
-from homps_core.spectra import polarization
+from homps_core.spectrum import polarization
 from homps_run import driver, readers, reference
 from homps_run.options import Physics
 from homps_run.problem import Problem
@@ -93,7 +94,7 @@ def curves(problem: Problem, unit: float) -> dict[str, Any]:
     return {"omega": omega / unit, "density": density / unit, "t": t, "alpha": [alpha.real, alpha.imag]}
 
 
-DRIVER = driver.Driver("chain", driver.parser(__doc__, CASES, add_system), CASES, TABLES, model, curves)
+DRIVER = driver.Driver(homps.METHOD, "chain", driver.parser(__doc__, CASES, add_system), CASES, TABLES, model, curves)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

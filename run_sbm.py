@@ -4,6 +4,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+import homps
 from homps_run import driver
 from homps_run.options import Physics
 from models import Model, spin_boson
@@ -27,7 +28,7 @@ def model(physics: Physics) -> Model:
     return spin_boson(physics.energy("epsilon"), physics.energy("delta"), physics.spectrum(), physics.temperature())
 
 
-DRIVER = driver.Driver("sbm", driver.parser(__doc__, CASES, add_system), CASES, TABLES, model)
+DRIVER = driver.Driver(homps.METHOD, "sbm", driver.parser(__doc__, CASES, add_system), CASES, TABLES, model)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.speed import make_job, workload
-from homps_core import integrator, jit
+from homps_core import jit
 from homps_run.pool import Pool
 
 

@@ -21,11 +21,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from homps_core.sweep import WORK
 
 import homps
 import run_chain
 import run_sbm
-from homps_core.sweep import WORK
 from homps_run import convergence
 from homps_run.job import Job
 from homps_run.options import Physics
@@ -90,7 +90,7 @@ def workload(name: str, *flags: str) -> tuple[Problem, Settings]:
     """The problem and the settings that a driver arrives at with these flags."""
     module, case = WORKLOADS[name][:2]
     physics = Physics(module.DRIVER.parser.parse_args([case, *flags]), module.CASES[case])
-    problem = Problem(module.model(physics), *physics.window())
+    problem = Problem(homps.METHOD, module.model(physics), *physics.window())
     return problem, chosen(problem, physics.settings())
 
 
@@ -186,15 +186,15 @@ def scaling() -> None:
     chain, cold = workload("chain debye")[1], workload("sbm cold")
     heading("Debye chain, sites", "seconds")
     for sites in (21, 100, 200, 1000):
-        row(sites, seconds_each(Problem(homps.chain(sites, HOT, 2), 10, 101), chain, 24))
+        row(sites, seconds_each(Problem(homps.METHOD, homps.chain(sites, HOT, 2), 10, 101), chain, 24))
     heading("spin with K peaks", "seconds")
     for count in (2, 4, 8, 16, 32):
         peaks = homps.exponentials(np.full(count, 0.2 / count), 0.3 + 1j * np.linspace(0.5, 4, count))
-        problem = Problem(homps.spin_boson(1, 1, peaks), 10, 101)
+        problem = Problem(homps.METHOD, homps.spin_boson(1, 1, peaks), 10, 101)
         row(count, seconds_each(problem, Settings(dt=0.05, n_max=12, cutoff=1e-4), 12))
     heading("sbm cold, window", "seconds")
     for t_max in (30, 60, 120, 240):
-        row(t_max, seconds_each(Problem(cold[0].model, t_max, 301), replace(cold[1], dt=0.05), 12))
+        row(t_max, seconds_each(Problem(homps.METHOD, cold[0].model, t_max, 301), replace(cold[1], dt=0.05), 12))
     heading("workload", "two threads / one", "two processes / one thread")
     with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as processes:  # they show what the machine allows
         for name, count in (("sbm hot", 2000), ("sbm cold", 60), ("chain debye", 16)):
@@ -235,7 +235,10 @@ def heom() -> None:
 
     heading("problem", "HEOM", "trajectories needed", "direct HOPS", "MPS")
     cases = [(f"sbm {case}", workload(f"sbm {case}")[0], spin_seconds(case)) for case in ("hot", "cold")]
-    cases += [(f"Debye chain of {n}", Problem(homps.chain(n, HOT, 2), 10, 101), chain_seconds(n)) for n in range(3, 8)]
+    cases += [
+        (f"Debye chain of {n}", Problem(homps.METHOD, homps.chain(n, HOT, 2), 10, 101), chain_seconds(n))
+        for n in range(3, 8)
+    ]
     for name, problem, seconds in cases:
         direct, mps = (chosen(problem, Settings(method=method)) for method in ("hops", "mps"))
         values, each, *_ = trajectories(problem, direct, 500)

@@ -1,120 +1,92 @@
-"""The equation of motion, ∂Ψ = G(t) Ψ, in the form that both the MPS and direct HOPS take.
-
-    G = −iH + Σ_baths [ L (ξ + m* + 2 Re δ ⟨L†⟩) − δ L†L
-                        + Σ_k ( −ν_k b_k†b_k + (d_k/√|d_k|) L b_k† − √|d_k| (L† − ⟨L†⟩) b_k ) ]
-    ṁ_k = −ν_k m_k + d_k ⟨L⟩,  m = Σ m_k
-
-This is −i times the paper's Eq. 11, with its non-linear replacements. The linear equation drops m and ⟨L†⟩.
-All that depends on time is a number, called a field, times an operator on one site or mode.
-"""
+"""What `homps.equation_of_motion` is written with: the row of sites and modes, its fields, and the list of terms."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from fitting import Decomposition
-from homps_core.jit import leaf
-from homps_core.operators import Term
-from models import Model
+from homps_core.operators import Operator, Term
+
+CONSTANT = 0  # the field that is always 1
+MODE = np.dtype(
+    [("bath", "i8"), ("decay", "c16"), ("phi1", "c16"), ("d_phi1", "c16"), ("d_phi2", "c16"), ("d_phi3", "c16")]
+)
 
 
-class Equation(NamedTuple):
-    """G = Σ terms + Σ_i fields[i] O_i, on a row in which each system site is followed by its baths' modes."""
+class Row:
+    """The order of the tensors. A bath's modes follow the system site in the middle of those that its L acts on."""
 
-    dims: list[int]
-    sites: np.ndarray  # where each system site stands in the row
-    terms: list[Term]
-    operators: list[tuple[int, np.ndarray]]  # (position, O_i) for i = 1, 2, ...; fields[0] is always 1
-    feedback: "Feedback"
+    def __init__(self, dims: Sequence[int], couplings: Sequence[Operator], counts: Sequence[int], levels: int) -> None:
+        guests: list[list[int]] = [[] for _ in dims]
+        supports = [coupling.sites or [0] for coupling in couplings]
+        for j in sorted(range(len(supports)), key=lambda j: len(supports[j])):  # a site's own baths stand nearest
+            guests[supports[j][(len(supports[j]) - 1) // 2]].append(j)
+
+        self.dims: list[int] = []
+        self.sites: list[int] = []  # where each system site stands
+        self.modes: list[range] = [range(0)] * len(couplings)  # where each bath's modes stand
+        for dim, baths in zip(dims, guests, strict=True):
+            self.sites.append(len(self.dims))
+            self.dims.append(dim)
+            for j in baths:
+                self.modes[j] = range(len(self.dims), len(self.dims) + counts[j])
+                self.dims += counts[j] * [levels]
+        self._lower = np.diag(np.sqrt(np.arange(1.0, levels)), 1) + 0j
+
+    def place(self, operator: Operator) -> Operator:
+        """A system operator, with its sites numbered as in the row."""
+        return Operator(tuple((c, tuple((self.sites[j], m) for j, m in factors)) for c, factors in operator.terms))
+
+    def lowering(self, bath: int) -> list[Operator]:
+        """The operators b_k of one bath."""
+        return [Operator(((1.0, ((position, self._lower),)),)) for position in self.modes[bath]]
+
+
+class Fields(NamedTuple):
+    """The numbers that change in time, as indices into one array. All but `mean` come from outside, as signals."""
+
+    noise: range  # ξ of each bath; the non-linear equation adds its shift
+    thermal: dict[int, int]  # y of each bath that has thermal noise
+    drive: range
+    disorder: range
+    mean: range  # ⟨L†⟩ of each bath
+
+
+def number_fields(baths: int, thermal: Sequence[int], drives: int, disorder: int) -> Fields:
+    ends = np.cumsum([1, baths, len(thermal), drives, disorder, baths]).tolist()
+    noise, adjoint, drive, static, mean = map(range, ends[:-1], ends[1:])
+    return Fields(noise, dict(zip(thermal, adjoint, strict=True)), drive, static, mean)
+
+
+class Equation:
+    """The generator G = Σ field × term, where each term is a product of operators on the row."""
+
+    def __init__(self, row: Row) -> None:
+        self.row = row
+        self.terms: list[Term] = []
+        self.fields: list[int] = []  # of each term
+
+    def add(self, operator: Operator, field: int = CONSTANT) -> None:
+        terms = [(c, factors) for c, factors in operator.terms if c and all(m.any() for _, m in factors)]
+        self.terms += terms
+        self.fields += len(terms) * [field]
 
 
 class Feedback(NamedTuple):
-    """What the non-linear equation needs to turn the history of each ⟨L⟩ into fields."""
+    """What the non-linear equation needs to turn the history of each ⟨L⟩ into fields. Empty for the linear one."""
 
-    friction: np.ndarray  # 2 Re δ of each bath; empty for the linear equation
-    bath: np.ndarray  # of each mode
-    field: np.ndarray  # the field that multiplies each mode's √|d| b
-    weights: np.ndarray  # of each mode: e^{−x}, φ₁, and d dt (φ₁, φ₂, φ₃), with x = ν dt and φ_k = φ_k(−x)
+    friction: np.ndarray  # 2 Re δ of each bath
+    modes: np.ndarray  # of each mode: its bath, e^{−ν dt}, φ₁, and d dt times φ₁, φ₂ and φ₃
 
 
-def assemble(
-    model: Model,
-    decompositions: Sequence[Decomposition],
-    signals: Sequence[tuple[int, np.ndarray]],
-    levels: int,
-    dt: float,
-    linear: bool,
-) -> Equation:
-    """Field j + 1 multiplies bath j's L. The (site, operator) of each of the `signals` follows, then the modes."""
-    counts = np.bincount([b.site for b in model.baths], [len(f.d) for f in decompositions], len(model.dims))
-    sites = np.r_[0, np.cumsum(1 + counts.astype(int))]
-    dims = np.full(sites[-1], levels)
-    dims[sites[:-1]] = model.dims
-    lower = np.diag(np.sqrt(np.arange(1.0, levels)), 1)
-    number = lower.T @ lower
-
-    terms: list[Term] = [(-1j * c, tuple((sites[j], m) for j, m in f)) for c, f in model.hamiltonian.terms]
-    operators = [(sites[j], matrix) for j, matrix in [(b.site, b.operator) for b in model.baths] + list(signals)]
-    free, modes = sites[:-1] + 1, []
-    for j, (bath, fit) in enumerate(zip(model.baths, decompositions, strict=True)):
-        here, coupling, adjoint = sites[bath.site], bath.operator, bath.operator.conj().T
-        terms.append((-fit.delta, ((here, adjoint @ coupling),)))
+def feedback(fits: Sequence[Any], dt: float) -> Feedback:
+    """The φ_k(−ν dt) integrate e^{−νt} against 1, t and t² over a step. They are a row of a small exponential."""
+    known: dict[complex, np.ndarray] = {}
+    modes = []
+    for j, fit in enumerate(fits):
         for d, nu in zip(fit.d, fit.nu, strict=True):
-            mode, root = free[bath.site], np.sqrt(abs(d))
-            free[bath.site] += 1
-            terms.append((-nu, ((mode, number),)))
-            terms.append((d / root, ((here, coupling), (mode, lower.T))))
-            terms.append((-root, ((here, adjoint), (mode, lower))))
-            if not linear:
-                operators.append((mode, root * lower))
-                modes.append((j, len(operators), d, nu))
-
-    bath_of, field_of, d, nu = np.reshape(modes, (-1, 4)).T
-    rates, which = np.unique(nu, return_inverse=True)
-    phi = np.array([linalg.expm(np.eye(4, k=1) - np.diag([x * dt, 0, 0, 0]))[0] for x in rates], complex)
-    phi = phi.reshape(-1, 4)[which]
-    friction = np.array([] if linear else [2 * fit.delta.real for fit in decompositions], float)
-    weights = np.ascontiguousarray(np.c_[phi[:, :2], (d * dt)[:, None] * phi[:, 1:]])
-    feedback = Feedback(friction, bath_of.real.astype(int), field_of.real.astype(int), weights)
-    return Equation(dims.tolist(), sites[:-1], terms, operators, feedback)
-
-
-@leaf
-def update_fields(
-    feedback: Feedback,
-    step: int,
-    signals: np.ndarray,
-    means: np.ndarray,
-    history: np.ndarray,
-    memory: np.ndarray,
-    fields: np.ndarray,
-) -> None:
-    """Set `fields` to their averages over the coming step, given each ⟨L⟩ at its start in `means`.
-
-    Holding ⟨L⟩ fixed would be first order, so it is extrapolated from `history` (bath, [now, before, earlier]).
-    `memory` holds the m_k, and is brought up to the start of the step.
-    """
-    fields[0] = 1
-    for i in range(signals.shape[1]):
-        fields[1 + i] = signals[step, i]
-    for j in range(len(feedback.friction)):
-        if step == 0:
-            history[j, 0] = history[j, 1] = means[j]
-        elif step == 1:  # continue the straight line backwards
-            history[j, 1] = 2 * history[j, 0] - means[j]
-        history[j, 0], history[j, 1], history[j, 2] = means[j], history[j, 0], history[j, 1]
-        fields[1 + j] += feedback.friction[j] * np.conj(_step_average(history, j))
-    for k in range(len(feedback.bath)):
-        j, w = feedback.bath[k], feedback.weights
-        now, before, coming = history[j, 0], history[j, 1], _step_average(history, j)
-        if step > 0:
-            memory[k] = w[k, 0] * memory[k] + w[k, 2] * before + w[k, 3] * (now - before)
-        fields[1 + j] += np.conj(w[k, 1] * memory[k] + w[k, 3] * now + w[k, 4] * 2 * (coming - now))
-        fields[feedback.field[k]] = np.conj(coming)
-
-
-@leaf
-def _step_average(history: np.ndarray, j: int) -> complex:
-    return (23 * history[j, 0] - 16 * history[j, 1] + 5 * history[j, 2]) * (1 / 12)
+            if nu not in known:
+                known[nu] = linalg.expm(np.eye(4, k=1) - np.diag([nu * dt, 0, 0, 0]))[0]
+            modes.append((j, *known[nu][:2], *(d * dt * known[nu][1:])))
+    return Feedback(np.array([2 * fit.delta.real for fit in fits], float), np.array(modes, MODE))

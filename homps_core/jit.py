@@ -1,55 +1,54 @@
-"""The `kernel` decorator: Numba compilation with a cache that any edit to any kernel invalidates."""
+"""Numba compilation: marks for the kernels, and a cache that any edit to any of them invalidates.
+
+A kernel is a plain function when Python calls it, and is compiled when another kernel does. `compiled` is the way in.
+"""
 
 import hashlib
+import inspect
 import os
+import sys
 import tempfile
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from filelock import FileLock
+from filelock import FileLock, Timeout
+from llvmlite import binding
+from numba.core.registry import CPUDispatcher
+from numba.extending import overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-HERE = Path(__file__).resolve().parent
+CORE = Path(__file__).resolve().parent
+LOCK_SECONDS = 180  # several compilations long; a lock that is held for longer is taken to be stale
+
+# NaN and infinity keep their meaning, so that divergence shows.
+OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+_compiling = threading.Lock()
 
 
-def source_hash(*markers: bytes) -> str:
-    """A digest of the modules beside this one that contain any of the `markers`."""
-    sources = (path.read_bytes() for path in sorted(HERE.glob("[!.]*.py")))
-    return hashlib.sha256(b"".join(s for s in sources if any(m in s for m in markers))).hexdigest()[:16]
+class _Kernel(CPUDispatcher):
+    """Compiled once for each signature, without the wrapper for Python, which would take longer than the kernel."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.py_func(*arguments)
+
+    def get_call_template(self, types: Any, keywords: Any) -> Any:
+        return super().get_call_template([numba.types.unliteral(kind) for kind in types], keywords)
 
 
-def _cache_directory() -> Path:
-    """The first writable place, in a folder named after the source of all kernels.
-
-    Numba watches only the file that a function stands in, and so misses an edit to a kernel that it calls.
-    """
-    name = "homps-" + source_hash(b"@kernel", b"@leaf", b"njit")
-    for root in (os.environ.get("NUMBA_CACHE_DIR"), HERE / "__pycache__", os.path.expanduser("~/.cache")):
-        if root:
-            try:
-                Path(root, name).mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=Path(root, name)).close()
-                return Path(root, name)
-            except OSError:
-                continue
-    return Path(tempfile.mkdtemp(prefix=name))
+def _register(function: Function, allocates: bool) -> Function:
+    options = OPTIONS | {"nopython": True, "no_cpython_wrapper": True, "_nrt": allocates}
+    return cast(Function, _Kernel(function, targetoptions=options))
 
 
-CACHE = _cache_directory()
-
-
-def kernel(function: Function, allocates: bool = True) -> Function:
-    """Compile `function` on first use. NaN and infinity keep their meaning, so that divergence shows."""
-    config: Any = numba.config
-    options: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "_nrt": allocates}
-    options["no_cfunc_wrapper"] = True
-    saved, config.CACHE_DIR = config.CACHE_DIR, str(CACHE)
-    try:
-        return cast(Function, numba.njit(function, cache=True, nogil=True, **options))
-    finally:
-        config.CACHE_DIR = saved
+def kernel(function: Function) -> Function:
+    """Let other kernels call `function`."""
+    return _register(function, allocates=True)
 
 
 def leaf(function: Function) -> Function:
@@ -57,12 +56,92 @@ def leaf(function: Function) -> Function:
 
     Use `kernel` instead if your edit allocates.
     """
-    return kernel(function, allocates=False)
+    return _register(function, allocates=False)
 
 
-def call(function: Any, *arguments: Any) -> Any:
-    """Call a kernel from Python. Processes that share the cache compile one at a time."""
-    if not getattr(function, "overloads", True):  # no such attribute under NUMBA_DISABLE_JIT
-        with FileLock(CACHE / "compile.lock"):
-            function.compile(tuple(numba.typeof(a) for a in arguments))
-    return function(*arguments)
+def by_type(choices: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
+    """One name for several kernels. The class of the first argument, a NamedTuple, picks one at compile time."""
+
+    def chosen(*arguments: Any) -> Any:
+        return choices[type(arguments[0])](*arguments)
+
+    def register(kind: type, choice: Any) -> None:
+        options = OPTIONS | {"_nrt": choice.targetoptions["_nrt"]}
+        overload(chosen, jit_options=options, strict=False)(
+            lambda *types: choice.py_func if types[0].instance_class is kind else None
+        )
+
+    for kind, choice in choices.items():
+        register(kind, choice)
+    return chosen
+
+
+def source_hash(files: Iterable[Path]) -> str:
+    """A digest of these source files and of this package."""
+    sources = [path.read_bytes() for path in [*files, *sorted(CORE.glob("[!.]*.py"))]]
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:16]
+
+
+def cache_folder(name: str) -> Path:
+    """A folder of this name in the first place that can be written to."""
+    for root in (os.environ.get("NUMBA_CACHE_DIR"), CORE / "__pycache__", os.path.expanduser("~/.cache")):
+        if root:
+            with suppress(OSError):
+                Path(root, name).mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=Path(root, name)).close()
+                return Path(root, name)
+    return Path(tempfile.mkdtemp(prefix=name))
+
+
+@cache
+def _folder(function: Callable[..., Any], variant: str) -> Path:
+    """Numba watches only the file that a function stands in, so the folder's name has to follow all the others."""
+    digest = source_hash([Path(inspect.getfile(function))])
+    return cache_folder(f"homps-{digest}-{binding.get_host_cpu_name()}-{variant}")
+
+
+def is_cold(function: Callable[..., Any], variant: str) -> bool:
+    """Whether the first call will have to compile, and not just load."""
+    config: Any = numba.config
+    return not config.DISABLE_JIT and not any(_folder(function, variant).glob("*/*.nbc"))
+
+
+@contextmanager
+def _taking_turns(folder: Path) -> Iterator[None]:
+    """Spare other processes the same compilation. This only saves time, so any trouble with the lock is passed over."""
+    lock = FileLock(folder / "compile.lock")
+    with ExitStack() as held:
+        with suppress(OSError, NotImplementedError):
+            try:
+                held.enter_context(lock.acquire(timeout=1))
+            except Timeout:
+                print(f"waiting up to {LOCK_SECONDS} s for another process to compile into {folder}", file=sys.stderr)
+                held.enter_context(lock.acquire(timeout=LOCK_SECONDS))
+        yield
+
+
+@cache
+def _dispatcher(function: Callable[..., Any], variant: str) -> Any:
+    config: Any = numba.config
+    saved, config.CACHE_DIR = config.CACHE_DIR, str(_folder(function, variant))
+    try:
+        return numba.njit(function, cache=True, nogil=True, **OPTIONS)
+    finally:
+        config.CACHE_DIR = saved
+
+
+def compiled(function: Callable[..., Any], variant: str, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    """Machine code for `function` that runs without the GIL. Each `variant` has a cache of its own.
+
+    It must be called with the types of these `arguments`. Checking them each time would outlast a short trajectory.
+    """
+    config: Any = numba.config
+    if config.DISABLE_JIT:
+        return function
+    signature = tuple(numba.typeof(argument) for argument in arguments)
+    with _compiling:
+        dispatcher = _dispatcher(function, variant)
+        if not dispatcher.overloads and is_cold(function, variant):
+            with _taking_turns(_folder(function, variant)):
+                dispatcher.compile(signature)
+        return dispatcher.compile(signature)

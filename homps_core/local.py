@@ -1,8 +1,8 @@
-"""The local steps of a sweep: apply the MPO, exponentiate it, split a tensor, and extend an environment.
+"""The generator as one tensor of the MPS sees it: MPO tensors, environments, and the contractions with them.
 
 Everything is written as seen by the moving sweep. A tensor has legs (behind, level, ahead), and a sweep to the
 left works on mirrored tensors with the same code. In an MPO bond, channel 0 has only identities behind it and
-channel 1 only identities ahead.
+channel 1 only identities ahead. The channels from OPEN on carry terms that cross the bond.
 """
 
 from typing import NamedTuple
@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from homps_core.jit import kernel, leaf
-from homps_core.mpo import Mpo
-from homps_core.tensors import abs2, as_rows, conclude, enlarge, in_basis, matmul, merge, next_term, norm2
+from homps_core.mpo import ROUNDING, Mpo
+from homps_core.simd import LANES, add_product, add_scaled, load, store, times_i, zero
+from homps_core.tensors import abs2, as_rows, clear, copy_into, empty, in_basis, matmul
 
+OPEN = 2
 ELEMENT = np.dtype([("behind", "u4"), ("ahead", "u4"), ("row", "u4"), ("col", "u4"), ("value", "c16")], align=True)
 
 
@@ -30,16 +32,51 @@ class Action(NamedTuple):
     width: int  # channels ahead
 
 
+class Generator(NamedTuple):
+    """G between the two environments of one tensor, with room to apply it."""
+
+    behind: np.ndarray  # (w, a', a)
+    site: np.ndarray  # the non-zero elements of W[w, v, n', n]
+    ends: np.ndarray  # of their groups
+    ahead: np.ndarray  # (v, b, b')
+    room: np.ndarray
+
+
+class Work(NamedTuple):
+    """Buffers. The first three have the shape of the tensor."""
+
+    term: np.ndarray
+    image: np.ndarray
+    total: np.ndarray
+    stack: np.ndarray  # (w, a', n, b)
+    half: np.ndarray  # read as (a', n', v, b)
+
+
+@leaf
+def buffers(generator: Generator) -> Work:
+    room, end = generator.room, 3 + len(generator.behind)
+    return Work(room[0], room[1], room[2], room[3:end], room[end:])
+
+
 @leaf
 def opposite(channel: int) -> int:
     """The number of a channel as seen from the other side of the bond."""
-    return 1 - channel if channel < 2 else channel
+    return 1 - channel if channel < OPEN else channel
 
 
 @leaf
-def put(elements: np.ndarray, i: int, behind: int, ahead: int, row: int, col: int, value: complex) -> None:
-    e = elements[i]
-    e["behind"], e["ahead"], e["row"], e["col"], e["value"] = behind, ahead, row, col, value
+def stands_alone(tensor: np.ndarray) -> bool:
+    """Whether both bonds have dimension 1. The environments are then numbers, and G is one sparse matrix."""
+    return tensor.size == tensor.shape[1]
+
+
+@leaf
+def _put(element: np.void, behind: int, ahead: int, row: int, col: int, value: complex) -> None:
+    element["behind"] = behind
+    element["ahead"] = ahead
+    element["row"] = row
+    element["col"] = col
+    element["value"] = value
 
 
 @kernel
@@ -50,10 +87,12 @@ def site_action(mpo: Mpo, fields: np.ndarray, site: int, levels: int, direction:
         stop += 1
     elements = np.zeros(mpo.entries[stop - 1]["place"] + 1 if stop > start else 0, ELEMENT)
     for i in range(start, stop):
-        e = mpo.entries[i]
-        behind, ahead = (e["left"], e["right"]) if direction > 0 else (opposite(e["right"]), opposite(e["left"]))
-        value = elements[e["place"]]["value"] + e["value"] * fields[e["field"]]
-        put(elements, e["place"], behind, ahead, e["row"], e["col"], value)
+        entry = mpo.entries[i]
+        element = elements[entry["place"]]
+        value = element["value"] + entry["value"] * fields[entry["field"]]
+        left, right = np.int64(entry["left"]), np.int64(entry["right"])
+        behind, ahead = (left, right) if direction > 0 else (opposite(right), opposite(left))
+        _put(element, behind, ahead, np.int64(entry["row"]), np.int64(entry["col"]), value)
     return Action(elements, mpo.widths[site + 1] if direction > 0 else mpo.widths[site])
 
 
@@ -71,8 +110,9 @@ def pair_action(first: Action, second: Action, levels: int) -> Action:
         for f in second.elements:
             if e["ahead"] == f["behind"]:
                 count -= 1
-                row, col = e["row"] * levels + f["row"], e["col"] * levels + f["col"]
-                put(elements, count, e["behind"], f["ahead"], row, col, e["value"] * f["value"])
+                row = e["row"] * levels + f["row"]
+                col = e["col"] * levels + f["col"]
+                _put(elements[count], np.int64(e["behind"]), np.int64(f["ahead"]), row, col, e["value"] * f["value"])
     return Action(elements, second.width)
 
 
@@ -81,151 +121,157 @@ def bond_action(width: int) -> Action:
     """No site at all: every channel passes through."""
     elements = np.empty(width, ELEMENT)
     for w in range(width):
-        put(elements, w, w, w, 0, 0, 1 + 0j)
+        _put(elements[w], w, w, 0, 0, 1 + 0j)
     return Action(elements, width)
 
 
-@leaf
-def scatter(
-    elements: np.ndarray, stack: np.ndarray, out: np.ndarray, left: int, n: int, width: int, right: int
-) -> None:
-    """out[a, row, ahead, b] = Σ W[behind, ahead, row, col] stack[behind, a, col, b]."""
-    for i in range(out.size):
-        out.flat[i] = 0
+@kernel
+def grouped(action: Action, levels: int) -> tuple[np.ndarray, np.ndarray]:
+    """The elements sorted by (row, channel ahead), and where each such group ends."""
+    elements, width = action
+    ends = np.zeros(levels * width, np.int64)
     for e in elements:
-        to, start = (e["row"] * width + e["ahead"]) * right, (e["behind"] * left * n + e["col"]) * right
-        value = e["value"]
-        for _ in range(left):
-            for b in range(right):
-                out.flat[to + b] += value * stack.flat[start + b]
-            to, start = to + n * width * right, start + n * right
-
-
-@kernel
-def half_apply(behind: Block, action: Action, tensor: np.ndarray) -> np.ndarray:
-    """The environment behind and the MPO tensor applied to (a, n, b), as (a n, channel ahead, b)."""
-    left, n, right = tensor.shape
-    out = np.empty((left * n, action.width, right), np.complex128)
-    scatter(action.elements, merge(behind.operators, tensor), out, left, n, action.width, right)
-    return out
-
-
-@kernel
-def evolve(tensor: np.ndarray, behind: Block, action: Action, ahead: Block, dt: float, tolerance: float) -> int:
-    """Replace `tensor` by exp(dt G) tensor, for the local generator G. Returns the multiplications spent."""
-    left, n, right = tensor.shape
-    w, v, count = len(behind.operators), action.width, len(action.elements)
-    scratch = np.empty(tensor.size * (w + v + 2) + v * right**2 + count, np.complex128)
-    terms = _series(tensor, behind.operators, action, ahead.operators, dt, tolerance, scratch)
-    return terms * (tensor.size * ((w - 1) * left + v * right) + count * left * right)
+        ends[e["row"] * width + e["ahead"]] += 1
+    total = 0
+    for group in range(len(ends)):  # for now, where it begins
+        ends[group], total = total, total + ends[group]
+    ordered = np.empty(len(elements), ELEMENT)
+    for e in elements:
+        group = e["row"] * width + e["ahead"]
+        ordered[ends[group]] = e
+        ends[group] += 1
+    return ordered, ends
 
 
 @leaf
-def _series(
-    tensor: np.ndarray,
-    behind: np.ndarray,
-    action: Action,
-    ahead: np.ndarray,
-    dt: float,
-    tolerance: float,
-    scratch: np.ndarray,
-) -> int:
-    """G is not Hermitian, so this is a Taylor series, around the mean of G and until a term is below `tolerance`.
+def _fold(behind: np.ndarray, elements: np.ndarray, ahead: np.ndarray, out: np.ndarray) -> None:
+    """Multiply environments that are numbers into the elements."""
+    for i in range(len(elements)):
+        out[i] = elements[i]
+        out[i]["value"] *= behind.flat[elements[i]["behind"]] * ahead.flat[elements[i]["ahead"]]
 
-    If the terms grow too large to cancel, the rest of the step is halved. A hopeless step gives NaN.
-    """
+
+@kernel
+def local_generator(tensor: np.ndarray, behind: Block, action: Action, ahead: Block) -> Generator:
     left, n, right = tensor.shape
-    x, size, w, v, elements = tensor.reshape(-1), tensor.size, len(behind), action.width, action.elements
-    total, image, term, rest = scratch[:size], scratch[size : 2 * size], scratch[2 * size :], scratch[(2 + w) * size :]
-    stack, half = term[: w * size], rest[: v * size]  # the latest term comes first in the stack
-    closing, folded = rest[v * size :][: v * right**2], rest[v * size + v * right**2 :]
-    for channel in range(v):
+    turned = empty(action.width, right, right)
+    for v in range(action.width):
         for ket in range(right):
             for bra in range(right):
-                closing[(channel * right + ket) * right + bra] = ahead[opposite(channel), bra, ket]
-    for i in range(len(elements) if size == n else 0):  # between bonds of dimension 1, environments are numbers
-        e = elements[i]
-        folded[i] = behind.flat[e["behind"]] * e["value"] * closing[e["ahead"]]
+                turned[v, ket, bra] = ahead.operators[opposite(v), bra, ket]
+    room = np.empty((3 + len(behind.operators) + action.width, left, n, right), np.complex128)
+    if stands_alone(tensor):
+        elements, ends = np.empty(len(action.elements), ELEMENT), np.empty(0, np.int64)
+        _fold(behind.operators, action.elements, turned, elements)
+    else:
+        elements, ends = grouped(action, n)
+    return Generator(behind.operators, elements, ends, turned, room)
 
-    pieces, finished, terms = 1, 0, 0
-    while finished < pieces:
-        h, start, mean, latest = dt / pieces, norm2(x), 0j, 0.0
-        for i in range(size):
-            total[i] = term[i] = x[i]
-        for order in range(1, 40):
-            if size == n:  # either way, image = G term
-                for i in range(size):
-                    image[i] = 0
-                for i in range(len(elements)):
-                    image[elements[i]["row"]] += folded[i] * term[elements[i]["col"]]
-            else:
-                matmul(behind[1:], stack[:size], stack[size:], (w - 1) * left, left, n * right)
-                scatter(elements, stack, half, left, n, v, right)
-                matmul(half, closing, image, left * n, v * right, right)
-            if order == 1:
-                for i in range(size):
-                    mean += np.conj(x[i]) * image[i]
-                mean *= 1 / start
-            latest, terms = next_term(term, image, total, mean, h / order), terms + 1
-            if not tolerance**2 < latest < 1e3 * start:
-                break
-        pieces, finished = conclude(x, total, h * mean, latest <= tolerance**2, pieces, finished)
-    return terms
+
+@leaf
+def multiplications(tensor: np.ndarray, generator: Generator) -> int:
+    """What one application of the generator costs."""
+    if stands_alone(tensor):
+        return len(generator.site) + tensor.size
+    left, _, right = tensor.shape
+    dense = (len(generator.behind) - 1) * left + len(generator.ahead) * right
+    return tensor.size * dense + len(generator.site) * left * right
+
+
+@leaf
+def contract_sparse(site: np.ndarray, tensor: np.ndarray, out: np.ndarray) -> None:
+    """out[n'] = Σ W[n', n] tensor[n]."""
+    clear(out)
+    for i in range(len(site)):
+        e = site[i]
+        add_product(out, np.int64(e["row"]), e["value"], tensor, np.int64(e["col"]))
+
+
+@leaf
+def contract_behind(behind: np.ndarray, tensor: np.ndarray, stack: np.ndarray) -> None:
+    """stack[w, a', n, b] = Σ behind[w, a', a] tensor[a, n, b]."""
+    left, n, right = tensor.shape
+    copy_into(tensor, stack)  # channel 0 is the identity
+    matmul(behind[1:], tensor, stack[1:], ((len(behind) - 1) * left, left, n * right))
+
+
+@leaf
+def contract_site(site: np.ndarray, ends: np.ndarray, stack: np.ndarray, half: np.ndarray) -> None:
+    """half[a', n', v, b] = Σ W[w, v, n', n] stack[w, a', n, b], for elements that are `grouped`."""
+    _, left, n, right = stack.shape
+    begin = 0
+    for group in range(len(ends)):
+        end = ends[group]
+        for b in range(0, right, LANES):
+            for a in range(left):
+                real = imaginary = zero()
+                for i in range(begin, end):
+                    e = site[np.uint64(i)]
+                    z = load(stack, ((e["behind"] * left + a) * n + e["col"]) * right + b, right - b)
+                    real = add_scaled(real, e["value"].real, z)
+                    imaginary = add_scaled(imaginary, e["value"].imag, z)
+                total = add_scaled(real, 1.0, times_i(imaginary))
+                store(half, (a * len(ends) + group) * right + b, right - b, total)
+        begin = end
+
+
+@leaf
+def contract_ahead(half: np.ndarray, ahead: np.ndarray, out: np.ndarray) -> None:
+    """out[a', n', b'] = Σ half[a', n', v, b] ahead[v, b, b']."""
+    left, n, right = out.shape
+    matmul(half, ahead, out, (left * n, len(ahead) * right, right))
+
+
+@kernel
+def open_ahead(behind: Block, action: Action, tensor: np.ndarray) -> np.ndarray:
+    """The first two contractions alone, which leave the channel ahead open: (a' n', v, b)."""
+    left, n, right = tensor.shape
+    stack = np.empty((len(behind.operators), left, n, right), np.complex128)
+    half = np.empty((action.width, left, n, right), np.complex128)
+    contract_behind(behind.operators, tensor, stack)
+    elements, ends = grouped(action, n)
+    contract_site(elements, ends, stack, half)
+    return half.reshape(left * n, action.width, right)
 
 
 @kernel
 def extend(block: Block, action: Action, isometry: np.ndarray) -> Block:
     """The block with one more site in it."""
-    left, n, right = isometry.shape
-    half = half_apply(block, action, isometry)
+    right = isometry.shape[2]
+    half = open_ahead(block, action, isometry)
     inside = in_basis(as_rows(isometry), half, action.width, right)  # (bra, channel, ket)
-    operators, leak = np.empty((action.width, right, right), np.complex128), np.zeros((action.width, right))
+    longer = Block(empty(action.width, right, right), np.zeros((action.width, right)))
     for w in range(action.width):
         for bra in range(right):
             for ket in range(right):
-                operators[w, bra, ket] = inside[bra, w, ket]
-    for w in range(2, action.width):  # what leaves the basis at this site
-        for m in range(left * n):
-            for ket in range(right):
-                leak[w, ket] += abs2(half[m, w, ket])
+                longer.operators[w, bra, ket] = inside[bra, w, ket]
+    _leak_here(half, longer)
+    _leak_before(block, action, isometry, longer)
+    return longer
+
+
+@leaf
+def _leak_here(half: np.ndarray, longer: Block) -> None:
+    """What leaves the basis at the new site: the whole of each image, less the part that the basis holds."""
+    size, width, right = half.shape
+    for w in range(OPEN, width):
         for ket in range(right):
-            whole, kept = leak[w, ket], 0.0
+            whole = kept = 0.0
+            for m in range(size):
+                whole += abs2(half.flat[(m * width + w) * right + ket])
             for bra in range(right):
-                kept += abs2(operators[w, bra, ket])
-            leak[w, ket] = whole - kept if whole - kept > 1e-14 * whole else 0.0
-    for e in action.elements:  # and what had left it before, without the interference between paths
-        if e["ahead"] >= 2 and e["behind"] >= 2:
+                kept += abs2(longer.operators.flat[(w * right + bra) * right + ket])
+            longer.leak[w, ket] = whole - kept if whole - kept > ROUNDING * whole else 0.0
+
+
+@leaf
+def _leak_before(block: Block, action: Action, isometry: np.ndarray, longer: Block) -> None:
+    """Add what had left the basis at earlier sites, without the interference between paths."""
+    left, n, right = isometry.shape
+    for e in action.elements:
+        if e["ahead"] >= OPEN and e["behind"] >= OPEN:
             for a in range(left):
                 weight = abs2(e["value"]) * block.leak[e["behind"], a]
+                start = (a * n + e["col"]) * right
                 for ket in range(right):
-                    leak[e["ahead"], ket] += weight * abs2(isometry[a, e["col"], ket])
-    return Block(operators, leak)
-
-
-@kernel
-def span(tensor: np.ndarray, threshold: float, max_bond: int) -> tuple[np.ndarray, int, float]:
-    """Rows that span the conjugated columns of (a n, b): the buffer, how many are filled, and the remainder."""
-    left, n, _ = tensor.shape
-    basis = np.empty((min(left * n, max_bond), left * n), np.complex128)
-    rank, _, rest = enlarge(basis, 0, as_rows(tensor), threshold)
-    return basis, rank, rest
-
-
-@kernel
-def openings(tensor: np.ndarray, behind: Block, action: Action, ahead: Block, floor: float) -> np.ndarray:
-    """The conjugated directions behind the bond that G feeds, each scaled by the rate at which it is fed.
-
-    A term O ⊗ O′ that takes the state out of the bases on both sides of a bond is invisible to the projected
-    equation. That is what freezes an exciton, and keeping O's image in the basis on this side prevents it.
-    """
-    left, n, right = tensor.shape
-    half = half_apply(behind, action, tensor)
-    vectors, count = np.empty(((action.width - 2) * right, left * n), np.complex128), 0
-    for w in range(2, action.width):
-        for ket in range(right):
-            weight, size = np.sqrt(ahead.leak[w, ket]), 0.0
-            for m in range(left * n if weight else 0):
-                vectors[count, m] = weight * np.conj(half[m, w, ket])
-                size += abs2(vectors[count, m])
-            count += size > floor**2
-    return vectors[:count]
+                    longer.leak.flat[e["ahead"] * right + ket] += weight * abs2(isometry.flat[start + ket])

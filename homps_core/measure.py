@@ -6,19 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from homps_core.jit import kernel
-from homps_core.operators import Factors
-from homps_core.tensors import arrange, as_rows, as_tensor, in_basis, merge, scale
+from homps_core.operators import Operator
+from homps_core.tensors import arrange, as_columns, as_rows, clear, empty, in_basis, inner, merge, scale
+
+STRING = np.dtype([("operator", "i8"), ("first", "i8"), ("last", "i8"), ("coefficient", "c16")])
+FACTOR = np.dtype([("site", "i8"), ("start", "i8"), ("stop", "i8")])
+ELEMENT = np.dtype([("row", "i8"), ("col", "i8"), ("value", "c16")])
 
 
 class Strings(NamedTuple):
-    """Products of site operators, in nested ranges: a string has factors, and a factor has non-zero elements."""
+    """Operators in nested ranges. An operator is a sum of strings, a string has factors, and a factor has elements."""
 
-    factors: np.ndarray  # string i has the factors from factors[i] to factors[i + 1]
-    site: np.ndarray  # of each factor
-    elements: np.ndarray  # factor f has the elements from elements[f] to elements[f + 1]
-    row: np.ndarray
-    col: np.ndarray
-    value: np.ndarray
+    strings: np.ndarray
+    factors: np.ndarray
+    elements: np.ndarray
 
 
 class Physical(NamedTuple):
@@ -29,17 +30,18 @@ class Physical(NamedTuple):
     duals: list[np.ndarray]  # and with that of all sites to its right
 
 
-def pack(strings: Sequence[Factors]) -> Strings:
-    flat = [factor for string in strings for factor in string]
-    places = [np.nonzero(matrix) for _, matrix in flat]
-    return Strings(
-        np.cumsum([0, *map(len, strings)]),
-        np.array([site for site, _ in flat], int),
-        np.cumsum([0] + [len(rows) for rows, _ in places]),
-        np.array([i for rows, _ in places for i in rows], int),
-        np.array([j for _, columns in places for j in columns], int),
-        np.array([v for (_, matrix), place in zip(flat, places, strict=True) for v in matrix[place]], complex),
-    )
+def pack(operators: Sequence[Operator]) -> Strings:
+    strings: list[tuple] = []
+    factors: list[tuple] = []
+    elements: list[tuple] = []
+    for number, operator in enumerate(operators):
+        for coefficient, product in operator.terms:
+            strings.append((number, len(factors), len(factors) + len(product) - 1, coefficient))
+            for site, matrix in product:
+                start = len(elements)
+                elements += [(row, col, matrix[row, col]) for row, col in np.argwhere(matrix)]
+                factors.append((site, start, len(elements)))
+    return Strings(np.array(strings, STRING), np.array(factors, FACTOR), np.array(elements, ELEMENT))
 
 
 @kernel
@@ -54,7 +56,10 @@ def project(psi: Physical, tensors: list[np.ndarray], sites: np.ndarray, low: in
 
     sites[s] is the position of system site s, and the last entry of `sites` is the length of the row.
     """
-    first = last = np.searchsorted(sites, low)
+    first = 0
+    while sites[first] < low:
+        first += 1
+    last = first
     while sites[last + 1] <= high:
         last += 1
     for s in range(first, last + 1):
@@ -63,44 +68,52 @@ def project(psi: Physical, tensors: list[np.ndarray], sites: np.ndarray, low: in
             tensor = merge(tensor, arrange(tensors[mode], 1, mirror))
         psi.tensors[s] = tensor
         psi.kets[s] = merge(overlap(psi.tensors[s - 1], psi.kets[s - 1]), tensor) if s > first else tensor
-    bra, ket, total = psi.tensors[last], psi.kets[last], 0j
-    for i in range(bra.size):
-        total += np.conj(bra.flat[i]) * ket.flat[i]
-    norm = np.sqrt(total.real)
-    scale(bra, complex(1 / norm))
+
+    norm = np.sqrt(inner(psi.tensors[last], psi.kets[last]).real)
+    scale(psi.tensors[last], 1 / norm)
     if last > first:  # otherwise they are one array
-        scale(ket, complex(1 / norm))
-    psi.duals[last] = bra
+        scale(psi.kets[last], 1 / norm)
+
+    psi.duals[last] = psi.tensors[last]
     for s in range(last, first, -1):
-        left, n, right = psi.tensors[s].shape
-        turned = as_tensor(psi.tensors[s].reshape(left, n * right), n, right)
-        psi.duals[s - 1] = merge(psi.tensors[s - 1], in_basis(psi.duals[s].reshape(left, n * right), turned, 1, left))
+        ahead = in_basis(psi.duals[s], as_columns(psi.tensors[s]), 1, len(psi.tensors[s]))
+        psi.duals[s - 1] = merge(psi.tensors[s - 1], ahead)
     return norm
 
 
 @kernel
-def expectations(psi: Physical, strings: Strings, out: np.ndarray) -> None:
-    """Fill `out` with the expectation values of the first len(out) strings."""
-    for i in range(len(out)):
-        f, final = strings.factors[i], strings.factors[i + 1] - 1
-        ket = psi.kets[strings.site[f]]
-        for s in range(strings.site[f], strings.site[final]):
-            if s == strings.site[f]:
-                ket, f = _operate(strings, f, ket), f + 1
+def expectations(psi: Physical, packed: Strings, out: np.ndarray) -> None:
+    """Fill `out` with the expectation values of the first len(out) operators."""
+    clear(out)
+    for string in packed.strings:
+        if string["operator"] >= len(out):
+            break
+        f = string["first"]
+        final = packed.factors[string["last"]]
+        ket = psi.kets[packed.factors[f]["site"]]
+        for s in range(packed.factors[f]["site"], final["site"]):
+            if s == packed.factors[f]["site"]:
+                ket = _operate(packed.factors[f], packed.elements, ket)
+                f += 1
             ket = merge(overlap(psi.tensors[s], ket), psi.tensors[s + 1])
-        dual, total = psi.duals[strings.site[final]], 0j
-        for e in range(strings.elements[final], strings.elements[final + 1]):
+        dual = psi.duals[final["site"]]
+        total = 0j
+        for i in range(final["start"], final["stop"]):
+            e = packed.elements[i]
             for a in range(ket.shape[0]):
                 for b in range(ket.shape[2]):
-                    total += strings.value[e] * np.conj(dual[a, strings.row[e], b]) * ket[a, strings.col[e], b]
-        out[i] = total
+                    total += e["value"] * np.conj(dual[a, e["row"], b]) * ket[a, e["col"], b]
+        out[string["operator"]] += string["coefficient"] * total
 
 
 @kernel
-def _operate(strings: Strings, factor: int, ket: np.ndarray) -> np.ndarray:
-    out = np.zeros(ket.shape, np.complex128)
-    for e in range(strings.elements[factor], strings.elements[factor + 1]):
-        for a in range(ket.shape[0]):
-            for b in range(ket.shape[2]):
-                out[a, strings.row[e], b] += strings.value[e] * ket[a, strings.col[e], b]
+def _operate(factor: np.void, elements: np.ndarray, ket: np.ndarray) -> np.ndarray:
+    left, n, right = ket.shape
+    out = empty(left, n, right)
+    clear(out)
+    for i in range(factor["start"], factor["stop"]):
+        e = elements[i]
+        for a in range(left):
+            for b in range(right):
+                out[a, e["row"], b] += e["value"] * ket[a, e["col"], b]
     return out

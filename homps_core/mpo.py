@@ -15,6 +15,7 @@ from scipy.sparse import csgraph
 from homps_core.operators import Term
 
 START, DONE = 0, 1  # the channels of every bond that have only identities to their left, and to their right
+ROUNDING = 1e-14  # the relative size below which a singular value or a difference of sums means nothing
 INDICES = ["level", "left", "right", "row", "col"]  # level = max(row, col)
 ENTRY = np.dtype([(name, "u4") for name in [*INDICES, "place", "field"]] + [("value", "c16")], align=True)
 
@@ -31,64 +32,93 @@ class Mpo(NamedTuple):
 
 
 def build(
-    terms: Sequence[Term], dims: Sequence[int], fields: Sequence[tuple[int, np.ndarray]] = (), tolerance: float = 0.0
+    terms: Sequence[Term],
+    dims: Sequence[int],
+    fields: Sequence[int] | None = None,
+    tolerance: float = 0.0,
+    field_size: float = 1.0,
 ) -> Mpo:
-    """The MPO of Σ terms + Σ_i f_i O_i, where fields[i − 1] = (site, O_i) and the numbers f_i are supplied later.
+    """The MPO of Σ_i f[fields[i]] terms[i], where the numbers f are supplied later and f[0] is 1.
 
-    Couplings are compressed by dropping singular values below `tolerance` at each bond.
+    Couplings are compressed by dropping singular values below `tolerance` at each bond. For that comparison, the
+    other f count as being of the order of `field_size`.
     """
-    matrices, tails, first_tail, coefficients = _catalogue(terms)
-    tail_site, tail_matrix, tail_rest = tails.T
-    blocks: list[list[np.ndarray]] = [[] for _ in dims]
-    for index, (site, matrix) in enumerate(fields, 1):
-        blocks[site].append(_entries(START, DONE, matrix, index))
+    factors, tails, first_tail = _catalogue(terms, fields or [0] * len(terms), field_size)
+    coefficients = np.array([c for c, _ in terms], complex) * np.where(fields or 0, field_size, 1)
+    tail_site, tail_factor, tail_rest = tails.T
+    first_site = tail_site[first_tail]
 
     # Each unfinished term is a channel, a tail (the factors still to come) and a weight.
     channel, tail, weight = np.zeros(0, int), np.zeros(0, int), np.zeros(0, complex)
-    widths, first_site = [2], tail_site[first_tail]
+    widths, by_site = [2], []
     for site, dim in enumerate(dims):
         new = np.flatnonzero(first_site == site)
         channel = np.concatenate([channel, np.full(len(new), START)])
-        tail, weight = np.concatenate([tail, first_tail[new]]), np.concatenate([weight, coefficients[new]])
+        tail = np.concatenate([tail, first_tail[new]])
+        weight = np.concatenate([weight, coefficients[new]])
         here = tail_site[tail] == site
-        matrices[0] = np.eye(dim)
-        heads, row = np.unique(channel * len(matrices) + here * tail_matrix[tail], return_inverse=True)
+        factors[0] = np.eye(dim), 0
+        heads, row = np.unique(channel * len(factors) + here * tail_factor[tail], return_inverse=True)
         rests, column = np.unique(np.where(here, tail_rest[tail], tail), return_inverse=True)
         graph = sparse.coo_array((weight, (row, column)), (len(heads), len(rests)))
 
         # No term is done before the first site, and none starts after the last.
-        links = {(START, START): matrices[0] * (site < len(dims) - 1), (DONE, DONE): matrices[0] * (site > 0)}
-        carried, width = [(channel[:0], tail[:0], weight[:0])], 2
+        links = {(START, START, 0): np.eye(dim) * (site < len(dims) - 1), (DONE, DONE, 0): np.eye(dim) * (site > 0)}
+        carried = [(channel[:0], tail[:0], weight[:0])]
+        width = 2
         for rows, left, columns, right in _channels(graph, rests == 0, tolerance):
             finished = rests[columns[0]] == 0
-            for head, factor in zip(heads[rows], left, strict=True):
-                link = (head // len(matrices), DONE if finished else width)
-                links[link] = links.get(link, 0) + factor * matrices[head % len(matrices)]
+            for head, share in zip(heads[rows], left, strict=True):
+                matrix, field = factors[head % len(factors)]
+                link = (head // len(factors), DONE if finished else width, field)
+                links[link] = links.get(link, 0) + share * matrix
             if not finished:
                 carried.append((np.full(len(columns), width), rests[columns], right))
                 width += 1
         channel, tail, weight = (np.concatenate(part) for part in zip(*carried, strict=True))
-        blocks[site] += [_entries(*link, matrix, 0) for link, matrix in links.items()]
         widths.append(width)
 
-    by_site = [np.sort(np.concatenate(b, dtype=ENTRY), order=INDICES) for b in blocks]
-    for e in by_site:
-        e["place"] = np.unique(e[INDICES], return_inverse=True)[1]
+        entries = np.concatenate([_entries(*link, matrix) for link, matrix in links.items()], dtype=ENTRY)
+        entries.sort(order=INDICES)
+        entries["place"] = np.unique(entries[INDICES], return_inverse=True)[1]
+        by_site.append(entries)
     return Mpo(np.concatenate(by_site, dtype=ENTRY), np.cumsum([0, *map(len, by_site)]), np.array(widths))
 
 
-def _catalogue(terms: Sequence[Term]) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
-    """Number the distinct matrices and tails. A tail is (site, matrix, next tail); number 0 is "nothing" for both."""
-    matrices, numbers, tails, first = [np.eye(1)], dict[bytes, int](), {(-1, 0, 0): 0}, []
-    for _, factors in terms:
+def dense(built: Mpo, dims: Sequence[int]) -> list[np.ndarray]:
+    """The tensors W[left, right, row, col] of an MPO without fields, with outer bonds of dimension 1."""
+    tensors = []
+    for site, dim in enumerate(dims):
+        entries = built.entries[built.offsets[site] : built.offsets[site + 1]]
+        tensor = np.zeros((*built.widths[site : site + 2], dim, dim), complex)
+        tensor[entries["left"], entries["right"], entries["row"], entries["col"]] = entries["value"]
+        tensors.append(tensor)
+    tensors[0] = tensors[0][[START]]
+    tensors[-1] = tensors[-1][:, [DONE]]
+    return tensors
+
+
+def _catalogue(
+    terms: Sequence[Term], fields: Sequence[int], field_size: float
+) -> tuple[list[tuple[np.ndarray, int]], np.ndarray, np.ndarray]:
+    """Number the distinct factors (matrix, field) and tails (site, factor, next tail); 0 is "nothing" for both.
+
+    The first factor of a term carries its field. Returns the factors, the tails, and the tail that each term is.
+    """
+    factors = [(np.eye(1), 0)]
+    numbers: dict[tuple[bytes, int], int] = {}
+    tails = {(-1, 0, 0): 0}
+    first = []
+    for (_, product), field in zip(terms, fields, strict=True):
         tail = 0
-        for site, matrix in reversed(factors):
-            number = numbers.setdefault((matrix + 0j).tobytes(), len(matrices))  # the sum also turns −0 into 0
-            if number == len(matrices):
-                matrices.append(matrix)
+        for site, matrix in reversed(product):
+            carried = field if site == product[0][0] else 0
+            number = numbers.setdefault(((matrix + 0j).tobytes(), carried), len(factors))  # the sum turns −0 into 0
+            if number == len(factors):
+                factors.append((matrix / field_size if carried else matrix, carried))
             tail = tails.setdefault((site, number, tail), len(tails))
         first.append(tail)
-    return matrices, np.array(list(tails)), np.array(first, int), np.array([c for c, _ in terms], complex)
+    return factors, np.array(list(tails)), np.array(first, int)
 
 
 def _channels(graph: sparse.coo_array, finished: np.ndarray, tolerance: float) -> Iterator[tuple[np.ndarray, ...]]:
@@ -102,10 +132,11 @@ def _channels(graph: sparse.coo_array, finished: np.ndarray, tolerance: float) -
         by_row, by_column = _vertex_cover(block != 0)
         left = np.c_[np.eye(len(rows))[:, by_row], block[:, by_column] * ~by_row[:, None]]
         right = np.zeros((left.shape[1], len(columns)), complex)
-        right[: by_row.sum()], right[np.arange(by_row.sum(), len(right)), by_column] = block[by_row], 1
+        right[: by_row.sum()] = block[by_row]
+        right[np.arange(by_row.sum(), len(right)), by_column] = 1
         if len(right) > 1:
             u, s, vh = np.linalg.svd(block, full_matrices=False)
-            rank = max(1, int(np.sum(s > max(tolerance, 1e-14 * s[0]))))
+            rank = max(1, int(np.sum(s > max(tolerance, ROUNDING * s[0]))))
             if rank < len(right):
                 left, right = u[:, :rank], s[:rank, None] * vh[:rank]
         for a, b in zip(left.T, right, strict=True):
@@ -138,7 +169,7 @@ def _vertex_cover(linked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         reached = more
 
 
-def _entries(left: int, right: int, matrix: np.ndarray, field: int) -> np.ndarray:
+def _entries(left: int, right: int, field: int, matrix: np.ndarray) -> np.ndarray:
     rows, columns = np.nonzero(matrix)
     entries = np.zeros(len(rows), ENTRY)
     entries["left"], entries["right"], entries["field"] = left, right, field

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft, sparse, special
 
 from homps_core import quadrature
-from homps_core.spectra import Spectrum, polarization
+from homps_core.spectrum import Spectrum, polarization
 
 BIN_WIDTH, LINES_PER_BIN = 8.0, 6  # bins of 8/t_max reproduce α(t) on the window to 2e-5 of their weight
 REACH = 4  # grid points on each side that a line is spread over; 4 makes the sum good to 1e-7

@@ -49,6 +49,11 @@ class Operator:
     def __sub__(self, other: "Operator") -> "Operator":
         return self + -other
 
+    @property
+    def sites(self) -> list[int]:
+        """The sites that it acts on, ascending."""
+        return sorted({site for _, factors in self.terms for site, _ in factors})
+
     def dagger(self) -> "Operator":
         """The Hermitian conjugate."""
         return Operator(tuple((np.conj(c), tuple((j, m.conj().T) for j, m in f)) for c, f in self.terms))

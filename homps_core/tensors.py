@@ -1,69 +1,12 @@
-"""Small dense linear algebra for the kernels."""
+"""Small dense linear algebra for the kernels. All arrays are contiguous and complex."""
 
 import numpy as np
 
 from homps_core.jit import kernel, leaf
+from homps_core.simd import HAS_MASKS, LANES, add_scaled, load, store, times_i, zero
 
-BLAS_ABOVE = 128  # multiplications from which a call to ZGEMM beats a loop
-
-
-@kernel
-def _zgemm(a: np.ndarray, b: np.ndarray, out: np.ndarray, rows: int, inner: int, columns: int) -> None:
-    np.dot(a.reshape(rows, inner), b.reshape(inner, columns), out.reshape(rows, columns))
-
-
-@leaf
-def matmul(a: np.ndarray, b: np.ndarray, out: np.ndarray, rows: int, inner: int, columns: int) -> None:
-    """out = a @ b, with a read as (rows, inner) and b as (inner, columns). A reshape would cost more than a loop."""
-    if rows * inner * columns > BLAS_ABOVE:
-        _zgemm(a, b, out, rows, inner, columns)
-        return
-    for i in range(rows):
-        for j in range(columns):
-            total = 0j
-            for k in range(inner):
-                total += a.flat[i * inner + k] * b.flat[k * columns + j]
-            out.flat[i * columns + j] = total
-
-
-@kernel
-def merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """(a, n, b) and (b, m, c) into (a, n m, c)."""
-    (left, n, bond), (_, m, right) = first.shape, second.shape
-    out = np.empty((left, n * m, right), np.complex128)
-    matmul(first, second, out, left * n, bond, m * right)
-    return out
-
-
-@kernel
-def in_basis(rows: np.ndarray, tensor: np.ndarray, m: int, right: int) -> np.ndarray:
-    """`rows` (k, a n) times a tensor that is read as (a n, m, right), giving (k, m, right)."""
-    out = np.empty((len(rows), m, right), np.complex128)
-    matmul(rows, tensor, out, len(rows), rows.shape[1], m * right)
-    return out
-
-
-@kernel
-def as_rows(tensor: np.ndarray) -> np.ndarray:
-    """The adjoint of (a, n, b), as (b, a n)."""
-    out = np.empty((tensor.shape[2], tensor.shape[0] * tensor.shape[1]), np.complex128)
-    _adjoint(tensor, out, out.shape[1], len(out))
-    return out
-
-
-@kernel
-def as_tensor(rows: np.ndarray, left: int, n: int) -> np.ndarray:
-    """The adjoint of (b, a n), as (a, n, b)."""
-    out = np.empty((left, n, len(rows)), np.complex128)
-    _adjoint(rows, out, len(rows), left * n)
-    return out
-
-
-@leaf
-def _adjoint(a: np.ndarray, out: np.ndarray, rows: int, columns: int) -> None:
-    for j in range(columns):
-        for i in range(rows):
-            out.flat[j * rows + i] = np.conj(a.flat[i * columns + j])
+# Elements of the right-hand matrix from which ZGEMM wins. Our loop needs that matrix to stay in the L2 cache.
+BLAS_ABOVE = 2**15 if HAS_MASKS else 16
 
 
 @leaf
@@ -74,29 +17,161 @@ def abs2(z: complex) -> float:
 @leaf
 def norm2(tensor: np.ndarray) -> float:
     total = 0.0
-    for z in tensor.flat:
-        total += abs2(z)
+    for i in range(tensor.size):
+        total += abs2(tensor.flat[i])
     return total
 
 
 @leaf
-def scale(tensor: np.ndarray, factor: complex) -> None:
+def inner(bra: np.ndarray, ket: np.ndarray) -> complex:
+    total = 0j
+    for i in range(bra.size):
+        total += np.conj(bra.flat[i]) * ket.flat[i]
+    return total
+
+
+@leaf
+def scale(tensor: np.ndarray, factor: float) -> None:
     for i in range(tensor.size):
-        tensor.flat[i] *= factor
+        z = tensor.flat[i]
+        tensor.flat[i] = complex(factor * z.real, factor * z.imag)
+
+
+@leaf
+def clear(tensor: np.ndarray) -> None:
+    for i in range(tensor.size):
+        tensor.flat[i] = 0
+
+
+@leaf
+def copy_into(source: np.ndarray, out: np.ndarray) -> None:
+    """Overwrite the beginning of `out` with `source`."""
+    for i in range(source.size):
+        out.flat[i] = source.flat[i]
+
+
+@leaf
+def _narrow_product(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int], first: int) -> None:
+    """One register's worth of the columns of a @ b, from column `first` on."""
+    rows, depth, columns = shape
+    count = columns - first
+    for i in range(rows):
+        real = imaginary = zero()  # the sums over Re a and over Im a
+        for k in range(depth):
+            factor = a.flat[i * depth + k]
+            z = load(b, k * columns + first, count)
+            real = add_scaled(real, factor.real, z)
+            imaginary = add_scaled(imaginary, factor.imag, z)
+        store(out, i * columns + first, count, add_scaled(real, 1.0, times_i(imaginary)))
+
+
+@leaf
+def _wide_product(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int], first: int) -> None:
+    """The same for four registers. Conserved excitons leave most of `a` exactly zero, and that part is skipped."""
+    rows, depth, columns = shape
+    count = columns - first
+    for i in range(rows):
+        real0 = real1 = real2 = real3 = imaginary0 = imaginary1 = imaginary2 = imaginary3 = zero()
+        for k in range(depth):
+            factor = a.flat[i * depth + k]
+            if factor == 0:
+                continue
+            at = k * columns + first
+            z0 = load(b, at, count)
+            z1 = load(b, at + LANES, count - LANES)
+            z2 = load(b, at + 2 * LANES, count - 2 * LANES)
+            z3 = load(b, at + 3 * LANES, count - 3 * LANES)
+            real0, imaginary0 = add_scaled(real0, factor.real, z0), add_scaled(imaginary0, factor.imag, z0)
+            real1, imaginary1 = add_scaled(real1, factor.real, z1), add_scaled(imaginary1, factor.imag, z1)
+            real2, imaginary2 = add_scaled(real2, factor.real, z2), add_scaled(imaginary2, factor.imag, z2)
+            real3, imaginary3 = add_scaled(real3, factor.real, z3), add_scaled(imaginary3, factor.imag, z3)
+        at = i * columns + first
+        store(out, at, count, add_scaled(real0, 1.0, times_i(imaginary0)))
+        store(out, at + LANES, count - LANES, add_scaled(real1, 1.0, times_i(imaginary1)))
+        store(out, at + 2 * LANES, count - 2 * LANES, add_scaled(real2, 1.0, times_i(imaginary2)))
+        store(out, at + 3 * LANES, count - 3 * LANES, add_scaled(real3, 1.0, times_i(imaginary3)))
+
+
+@kernel
+def _zgemm(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int]) -> None:
+    rows, depth, columns = shape
+    np.dot(a.reshape(rows, depth), b.reshape(depth, columns), out.reshape(rows, columns))
+
+
+@leaf
+def matmul(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int]) -> None:
+    """out = a @ b, for shape = (rows of a, columns of a, columns of b), whatever shapes the arrays themselves have."""
+    _, depth, columns = shape
+    if depth * columns > BLAS_ABOVE:
+        _zgemm(a, b, out, shape)
+        return
+    for first in range(0, columns, 4 * LANES):
+        if columns - first > LANES:
+            _wide_product(a, b, out, shape, first)
+        else:
+            _narrow_product(a, b, out, shape, first)
+
+
+@kernel
+def empty(left: int, n: int, right: int) -> np.ndarray:
+    return np.empty((left, n, right), np.complex128)
+
+
+@kernel
+def merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """(a, n, b) and (b, m, c) into (a, n m, c)."""
+    left, n, bond = first.shape
+    _, m, right = second.shape
+    out = empty(left, n * m, right)
+    matmul(first, second, out, (left * n, bond, m * right))
+    return out
+
+
+@kernel
+def in_basis(rows: np.ndarray, tensor: np.ndarray, m: int, right: int) -> np.ndarray:
+    """`rows` (k, a, n) times a tensor that is read as (a n, m, right), giving (k, m, right)."""
+    count, left, n = rows.shape
+    out = empty(count, m, right)
+    matmul(rows, tensor, out, (count, left * n, m * right))
+    return out
+
+
+@leaf
+def _adjoint(a: np.ndarray, out: np.ndarray, rows: int, columns: int) -> None:
+    for j in range(columns):
+        for i in range(rows):
+            out.flat[j * rows + i] = np.conj(a.flat[i * columns + j])
+
+
+@kernel
+def as_rows(tensor: np.ndarray) -> np.ndarray:
+    """The adjoint of (a, n, b), as (b, a, n)."""
+    left, n, right = tensor.shape
+    out = empty(right, left, n)
+    _adjoint(tensor, out, left * n, right)
+    return out
+
+
+@kernel
+def as_columns(rows: np.ndarray) -> np.ndarray:
+    """The adjoint of (b, a, n), as (a, n, b)."""
+    right, left, n = rows.shape
+    out = empty(left, n, right)
+    _adjoint(rows, out, right, left * n)
+    return out
 
 
 @kernel
 def arrange(tensor: np.ndarray, levels: int, mirror: bool) -> np.ndarray:
     """A copy of (a, n, b), cut or padded to `levels` values of n, and turned into (b, n, a) if `mirror`."""
     left, present, right = tensor.shape
-    out = np.zeros((right, levels, left) if mirror else (left, levels, right), np.complex128)
+    out = empty(right, levels, left) if mirror else empty(left, levels, right)
+    a_stride, b_stride = (1, levels * left) if mirror else (levels * right, 1)
     for a in range(left):
-        for n in range(min(levels, present)):
+        for n in range(levels):
+            to = a * a_stride + n * out.shape[2]
             for b in range(right):
-                if mirror:
-                    out[b, n, a] = tensor[a, n, b]
-                else:
-                    out[a, n, b] = tensor[a, n, b]
+                out.flat[to + b * b_stride] = tensor.flat[(a * present + n) * right + b] if n < present else 0j
     return out
 
 
@@ -106,37 +181,16 @@ def mirrored(tensor: np.ndarray) -> np.ndarray:
 
 
 @leaf
-def next_term(term: np.ndarray, image: np.ndarray, total: np.ndarray, mean: complex, factor: float) -> float:
-    """Add a term to the Taylor series of exp(h (G − mean)), given image = G term. Returns its squared norm."""
-    size = 0.0
-    for i in range(len(total)):
-        z = image[i] - mean * term[i]
-        term[i] = z = complex(factor * z.real, factor * z.imag)
-        total[i] += z
-        size += abs2(z)
-    return size
-
-
-@leaf
-def conclude(x: np.ndarray, total: np.ndarray, shift: complex, converged: bool, pieces: int, done: int) -> tuple:
-    """Accept a piece of a step into x, or halve all pieces, or give up with NaN. Returns (pieces, done)."""
-    if not converged and pieces < 256 and np.isfinite(x[0]):
-        return 2 * pieces, 2 * done
-    factor = np.exp(shift) if converged else complex(np.nan)
-    for i in range(len(x)):
-        x[i] = factor * total[i]
-    return pieces, done + 1 if converged else pieces
-
-
-@leaf
-def remove(vectors: np.ndarray, i: int, basis: np.ndarray, k: int) -> None:
+def _remove(vectors: np.ndarray, i: int, basis: np.ndarray, k: int) -> None:
     """Take the component along basis[k] out of vectors[i]."""
-    overlap = 0j
-    for m in range(vectors.shape[1]):
-        overlap += np.conj(basis[k, m]) * vectors[i, m]
-    if overlap != 0:
-        for m in range(vectors.shape[1]):
-            vectors[i, m] -= overlap * basis[k, m]
+    overlap = inner(basis[k], vectors[i])
+    if overlap == 0:
+        return
+    size = basis[k].size
+    for m in range(0, size, LANES):
+        z = load(basis, k * size + m, size - m)
+        rest = add_scaled(load(vectors, i * size + m, size - m), -overlap.real, z)
+        store(vectors, i * size + m, size - m, add_scaled(rest, -overlap.imag, times_i(z)))
 
 
 @kernel
@@ -146,26 +200,37 @@ def enlarge(basis: np.ndarray, rank: int, vectors: np.ndarray, threshold: float)
     This is Gram-Schmidt with pivoting. Unlike an SVD it stops at the threshold, and it keeps exact zeros, and with
     them every conserved quantum number. Returns the new rank, and the longest remainder before and after.
     """
-    floor, first = threshold**2, -1.0
-    left_over = np.empty(len(vectors))
+    return _enlarge(basis, rank, vectors, threshold**2, np.empty(len(vectors)))
+
+
+@leaf
+def _enlarge(
+    basis: np.ndarray, rank: int, vectors: np.ndarray, floor: float, remainders: np.ndarray
+) -> tuple[int, float, float]:
     for i in range(len(vectors)):
-        left_over[i] = norm2(vectors[i])
-    done = 0
+        remainders[i] = norm2(vectors[i])
+    removed = 0  # how many rows of the basis have been taken out of the vectors
+    at_first = -1.0
     while True:
-        pivot, longest = 0, 0.0
+        pivot = 0
+        longest = 0.0
         for i in range(len(vectors)):
-            if left_over[i] > floor and done < rank:
-                for k in range(done, rank):
-                    remove(vectors, i, basis, k)
-                left_over[i] = norm2(vectors[i])
-            if left_over[i] > longest:
-                pivot, longest = i, left_over[i]
-        first = longest if first < 0 else first
+            if remainders[i] > floor and removed < rank:
+                for k in range(removed, rank):
+                    _remove(vectors, i, basis, k)
+                remainders[i] = norm2(vectors[i])
+            if remainders[i] > longest:
+                pivot = i
+                longest = remainders[i]
+        if at_first < 0:
+            at_first = longest
         if rank == len(basis) or (rank > 0 and longest <= floor):
-            return rank, np.sqrt(first), np.sqrt(longest)
+            return rank, np.sqrt(at_first), np.sqrt(longest)
+
         for k in range(rank):  # once more, against rounding
-            remove(vectors, pivot, basis, k)
-        factor = 1 / np.sqrt(norm2(vectors[pivot]))
-        for m in range(basis.shape[1]):
-            basis[rank, m] = factor * vectors[pivot, m]
-        left_over[pivot], done, rank = 0.0, rank, rank + 1
+            _remove(vectors, pivot, basis, k)
+        copy_into(vectors[pivot], basis[rank])
+        scale(basis[rank], 1 / np.sqrt(norm2(basis[rank])))
+        remainders[pivot] = 0.0
+        removed = rank
+        rank += 1

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fitting import MAX_MODES
-from homps_core.hops import TooLarge
-from homps_core.sweep import REFUSED, TOP_LEVEL, WORK
+from homps_core.direct import TooLarge
+from homps_core.record import REFUSED, TOP_LEVEL, WORK
 from homps_run.job import Job
 from homps_run.pool import Pool
 from homps_run.problem import Problem

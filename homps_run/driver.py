@@ -29,6 +29,7 @@ from models import Model, primary
 class Driver:
     """What is particular to one driver."""
 
+    method: Any
     kind: str  # the start of its file names, and the name of its function in `figures`
     parser: Parser
     cases: dict[str, dict[str, Any]]  # the defaults of each
@@ -47,7 +48,7 @@ class Task(NamedTuple):
 def prepare(driver: Driver, args: Namespace, case: str, name: str) -> Task:
     """Check all input for one case, and do no long work."""
     physics = Physics(args, driver.cases[case])
-    problem = Problem(driver.model(physics), *physics.window())
+    problem = Problem(driver.method, driver.model(physics), *physics.window())
     settings = physics.settings()
     stem = name + (".shard{}of{}".format(*args.shard) if args.shard else "")
     request = ensemble.Request(
@@ -75,7 +76,7 @@ def _shipped_table(driver: Driver, problem: Problem) -> Path | None:
     for name, arguments in driver.tables.items():
         args = driver.parser.parse_args(arguments)
         model = driver.model(Physics(args, driver.cases[args.case]))
-        theirs = Problem(model, problem.t_max, len(problem.times))
+        theirs = Problem(driver.method, model, problem.t_max, len(problem.times))
         if model.dims == problem.model.dims and not results.differences(theirs.description, problem.description):
             return reference.TABLES / f"{name}.csv"
     return None

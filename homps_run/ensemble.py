@@ -156,8 +156,8 @@ def _begin(problem: Problem, given: Settings, request: Request, pool: Pool) -> R
 
 def _choose(problem: Problem, given: Settings, pool: Pool, say: Callable[[str], None]) -> tuple[Settings, list[str]]:
     """The pilot's choice. It is kept beside the compiled code, for as long as no source file changes."""
-    key = json.dumps([problem.description, asdict(given), jit.source_hash(b"")])
-    memo = jit.CACHE / f"pilot-{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
+    key = json.dumps([problem.description, asdict(given), jit.source_hash([*Path(__file__).parent.glob("*.py")])])
+    memo = jit.cache_folder("homps-pilots") / f"pilot-{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
     with suppress(OSError, ValueError):
         chosen, doubts = json.loads(memo.read_text())
         return Settings(**chosen), doubts

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from fitting import Decomposition
-from homps_core import equation, hops, integrator, noise
+from homps_core import direct, equation, mps, noise
+from homps_core.propagator import Propagator
 from homps_run.problem import Kind, Problem
 from homps_run.settings import Settings
 
@@ -45,30 +45,28 @@ class Job:
         ]
         thermal = sorted(j for name, _, members in self.noise if name == "thermal" for j in members)
         self.adjoint_column = {j: len(baths) + i for i, j in enumerate(thermal)}
-        others = [(baths[j].site, baths[j].operator.conj().T) for j in thermal]
-        others += [(d.site, d.operator) for d in model.drives] + [(d.site, d.operator) for d in model.disorder]
-        self.first_drive, self.columns = len(baths) + len(thermal), len(baths) + len(others)
+        fields = equation.number_fields(len(baths), thermal, len(model.drives), len(model.disorder))
+        self.first_drive, self.columns = fields.drive.start - 1, fields.mean.start - 1
         self.drives = problem.drive_averages(self.steps)
         self.sigmas = np.array([static.sigma for static in model.disorder])
         self.weights = model.state.weights
 
-        # Observables are sums of strings, and `readout` adds them up.
-        terms = [(i, c, f) for i, o in enumerate(model.observables.values()) for c, f in o.terms]
-        strings = [((b.site, b.operator),) for b in baths] + [f for _, _, f in terms]
-        places = ([i for i, _, _ in terms], len(baths) + np.arange(len(terms)))
-        self.readout = sparse.csr_array(([c for _, c, _ in terms], places), (len(model.observables), len(strings)))
         self.real = problem.real
-
         top = min(n for n in (settings.n_max, settings.depth) if n)
-        eq = equation.assemble(model, decompositions, others, top + 1, dt, settings.linear)
-        shared = (eq, model.state, strings, dt, settings.linear)
-        self.engine: hops.Engine | integrator.Engine
+        G = problem.method.equation(model, decompositions, fields, top + 1, settings.linear)
+        shared = (G, model.state, [*model.couplings, *model.observables.values()], ())
+        self.engine: direct.DirectEngine | mps.MpsEngine
         if settings.depth:
-            self.engine = hops.Engine(*shared, settings.depth, min(settings.tolerance, 0.01) / self.steps)
+            self.engine = direct.DirectEngine(
+                *shared, settings.depth, min(settings.tolerance, 0.01) / self.steps, np.inf
+            )
         else:
-            self.engine = integrator.Engine(*shared, settings.cutoff or 0.0, settings.max_bond)
+            self.engine = mps.MpsEngine(*shared, dt, settings.cutoff or 0.0, settings.max_bond, settings.two_site)
+        self.propagator = Propagator(
+            problem.method, self.engine, decompositions, fields, len(self.real), settings.linear, dt
+        )
         lines = sum(len(process.omega) * len(members) for _, process, members in self.noise)
-        self.size = lines + self.steps * self.columns + self.points * (len(strings) + self.engine.bonds)  # numbers
+        self.size = lines + self.steps * self.columns + self.points * (len(self.real) + self.engine.bonds)  # numbers
 
     def signals(self, seed: int, indices: Sequence[int]) -> np.ndarray:
         """The step averages of all that drives the equation from outside, as (trajectory, step, column)."""
@@ -77,13 +75,13 @@ class Job:
             paths = process.sample([noise.generator(seed, i, STREAMS[name], j) for i in indices for j in members])
             paths = paths.reshape(len(indices), len(members), -1).transpose(0, 2, 1)
             if name == "thermal":  # H gains y* L + y L†
-                out[:, :, [self.adjoint_column[j] for j in members]] = -1j * paths.conj()
+                out[:, :, [self.adjoint_column[j] for j in members]] = paths.conj()
                 paths = -1j * paths
             out[:, :, members] += paths
         first_static = self.columns - len(self.sigmas)
-        out[:, :, self.first_drive : first_static] = -1j * self.drives
+        out[:, :, self.first_drive : first_static] = self.drives
         for row, i in zip(out, indices if len(self.sigmas) else (), strict=False):
-            row[:, first_static:] = -1j * noise.generator(seed, i, STREAMS["disorder"]).normal(0, self.sigmas)
+            row[:, first_static:] = noise.generator(seed, i, STREAMS["disorder"]).normal(0, self.sigmas)
         return out
 
     def component(self, seed: int, index: int) -> int:
@@ -94,18 +92,11 @@ class Job:
 
     def propagate(self, seed: int, indices: Sequence[int], signals: np.ndarray, stop: np.ndarray) -> Batch:
         """Run a trajectory for each row of `signals`. Once stop[0] is set, return those that are complete."""
-        count = len(indices)
-        strings = np.zeros((count, self.points, self.readout.shape[1]), complex)
-        bonds, logs = np.ones((count, self.points, self.engine.bonds), np.int32), np.zeros((count, 3))
-        finite = np.zeros(count, bool)
-        for n, i in enumerate(indices):
-            finite[n] = self.engine.run(self.component(seed, i), signals[n], strings[n], bonds[n], logs[n], stop)
-            if stop[0] and not finite[n]:
-                count = n
-                break
-        values = (self.readout @ strings.reshape(-1, strings.shape[2]).T).T.reshape(len(indices), self.points, -1)
+        components = [self.component(seed, i) for i in indices]
+        values, bonds, logs = self.propagator.run(components, signals, self.points, np.inf, stop)
+        values = values[:, 0]
         values.imag[:, :, self.real] = 0
-        return Batch(np.array(indices[:count], int), finite[:count], values[:count], bonds[:count], logs[:count])
+        return Batch(np.array(indices[: len(values)], int), np.isfinite(values).all(axis=(1, 2)), values, bonds, logs)
 
     def run(self, seed: int, indices: Sequence[int], stop: np.ndarray) -> Batch:
         """Trajectories `indices` of this seed. Each depends on the seed and its own index alone."""

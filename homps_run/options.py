@@ -8,8 +8,10 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import constants
 
+import models
 from fitting import SCHEMES
-from homps_core import checks, spectra
+from homps_core import checks
+from homps_core.spectrum import Spectrum
 from homps_run import readers
 from homps_run.settings import DECOMPOSITIONS, METHODS, Settings, flag
 
@@ -83,6 +85,7 @@ def add_shared(parser: Parser) -> None:
     add("--max-bond", type=int, help="mps: largest bond dimension (default: no limit)")
     add("--noise", choices=["auto", *SCHEMES], help="default: minimal wherever it is valid")
     add("--decomposition", choices=DECOMPOSITIONS, help="default fit; the series are for Debye baths")
+    add("--two-site", action="store_true", help="mps: make every update two-site, with no short cuts")
     add("--linear", action="store_true", help="the linear equation")
     add("--paper", action="store_true", help="the paper's K, n_max and standard noise")
 
@@ -132,7 +135,7 @@ class Physics:
             raise ValueError(f"--beta is {beta}, which is no finite, non-negative temperature; it must be positive")
         return float(self.unit / beta)
 
-    def spectrum(self) -> spectra.Spectrum:
+    def spectrum(self) -> Spectrum:
         if self.given("spectral_density"):
             spectrum = readers.read_spectral_density(self.value("spectral_density"), self.unit)
             self.refuse_unused(BATH_FLAGS, "--spectral-density")
@@ -142,25 +145,23 @@ class Physics:
         self.refuse_unused(BATH_FLAGS, f"--bath {family}")
         return spectrum
 
-    def _peaks(self, family: str) -> spectra.Spectrum:
+    def _peaks(self, family: str) -> Spectrum:
         peaks = np.array(self.value("peak")) * [self.unit**2, self.unit, self.unit]
         if family == "exponentials":
-            return spectra.exponentials(peaks[:, 0], peaks[:, 1] + 1j * peaks[:, 2])
-        parts = [spectra.lorentzian(d, w, width) if width else spectra.undamped(d, w) for d, width, w in peaks]
+            return models.exponentials(peaks[:, 0], peaks[:, 1] + 1j * peaks[:, 2])
+        parts = [models.lorentzian(d, w, width) if width else models.undamped(d, w) for d, width, w in peaks]
         return sum(parts[1:], parts[0])
 
-    def _smooth(self, family: str) -> spectra.Spectrum:
+    def _smooth(self, family: str) -> Spectrum:
         by_energy = self.either("eta", "reorganization")
         strength = self.energy("reorganization" if by_energy else "eta", checks.non_negative)
         if family == "ohmic":  # its η has no dimension
             shape = self.energy("frequency", checks.positive), self.value("exponent", 1.0)
-            return spectra.ohmic(
-                strength / (spectra.ohmic(1, *shape).reorganization if by_energy else self.unit), *shape
-            )
+            return models.ohmic(strength / (models.ohmic(1, *shape).reorganization if by_energy else self.unit), *shape)
         reorganization, gamma = strength if by_energy else strength / 2, self.energy("gamma", checks.positive)
         if family == "debye":
-            return spectra.debye(2 * reorganization, gamma)
-        return spectra.brownian(reorganization, self.energy("frequency", checks.positive), gamma)
+            return models.debye(2 * reorganization, gamma)
+        return models.brownian(reorganization, self.energy("frequency", checks.positive), gamma)
 
     def window(self) -> tuple[float, int]:
         t_max = checks.positive("--t-max", self.value("t_max"))

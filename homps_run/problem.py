@@ -12,7 +12,8 @@ import fitting
 from fitting import Decomposition
 from homps_core import checks
 from homps_core.operators import Operator, is_hermitian
-from homps_core.spectra import Spectrum
+from homps_core.propagator import Method
+from homps_core.spectrum import Spectrum
 from homps_run.settings import Settings
 from models import Bath, Model
 
@@ -28,7 +29,8 @@ def spread(matrix: np.ndarray) -> float:
 class Problem:
     """Everything that follows from the physics alone, worked out once and shared by all trial settings."""
 
-    def __init__(self, model: Model, t_max: float, points: int) -> None:
+    def __init__(self, method: Method, model: Model, t_max: float, points: int) -> None:
+        self.method = method
         if not isinstance(model, Model):
             raise ValueError(f"the model is a {type(model).__name__}; it must be a Model")
         self.model, self.t_max = model, checks.positive("t_max", t_max)

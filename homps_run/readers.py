@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from homps_core import spectra
+import models
+from homps_core.spectrum import Spectrum
 
 MAX_BYTES = 32 * 2**20  # a 1000 × 1000 matrix at full precision has 25 MB
 MAX_ROWS = 200_000
@@ -153,7 +154,7 @@ def _numbers(rows: list[list[str]], lines: list[int], path: PathLike) -> np.ndar
     return values
 
 
-def read_spectral_density(path: PathLike, unit: float = 1.0) -> spectra.Spectrum:
+def read_spectral_density(path: PathLike, unit: float = 1.0) -> Spectrum:
     """A table with the columns ω and S(ω), as `from_table` takes it. Both columns are multiplied by `unit`."""
     values, lines, header = read_table(path)
     if values.shape[1] != 2:
@@ -179,7 +180,7 @@ def read_spectral_density(path: PathLike, unit: float = 1.0) -> spectra.Spectrum
             raise ValueError(f"{fault} at ω = {omega[i]:g} (line {lines[i]} of {path}); {cure}")
     if len(omega) < 2:
         raise ValueError(f"{path} has only one row (line {lines[0]}); a spectral density needs two or more")
-    return spectra.from_table(unit * omega, unit * density)
+    return models.from_table(unit * omega, unit * density)
 
 
 def read_matrix(path: PathLike, unit: float = 1.0) -> np.ndarray:

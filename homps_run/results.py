@@ -15,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 
 from fitting import Decomposition
-from homps_core.sweep import REFUSED, TOP_LEVEL
+from homps_core.record import REFUSED, TOP_LEVEL
 from homps_run.job import Batch
 from homps_run.problem import plain
 from homps_run.settings import FIRST_N_MAX, Settings, flag

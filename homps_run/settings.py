@@ -30,6 +30,7 @@ class Settings:
     max_bond: int | None = None  # "mps" only: None is no limit; with cutoff=0, bonds fill up to it
     noise: str = "auto"  # "standard", "minimal" or "thermal"; "auto" takes the cheapest that is valid for each bath
     decomposition: str = "fit"  # or, for Debye baths, "pade" or "matsubara"
+    two_site: bool = False  # "mps" only: no one-site short cuts
     linear: bool = False  # the linear equation, which needs far more trajectories
 
     def __post_init__(self) -> None:
@@ -56,4 +57,4 @@ class Settings:
         """The flags that repeat these settings."""
         shown = {name: value for name, value in vars(self).items() if value is not None and value is not False}
         words = {name: f" {value:.6g}" if isinstance(value, float) else f" {value}" for name, value in shown.items()}
-        return " ".join(flag(name) + ("" if name == "linear" else word) for name, word in words.items())
+        return " ".join(flag(name) + ("" if shown[name] is True else word) for name, word in words.items())

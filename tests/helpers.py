@@ -20,7 +20,7 @@ def solve(model, t_max, trajectories, points=21, seed=1, **settings):
 
 
 def job(model, t_max, points, **settings):
-    problem, complete = Problem(model, t_max, points), homps.Settings(**settings)
+    problem, complete = Problem(homps.METHOD, model, t_max, points), homps.Settings(**settings)
     return Job(problem, complete, problem.decompose(complete))
 
 

@@ -66,7 +66,9 @@ def plain_integration(model, start, linear):
 
 
 def compiled(model, steps, linear, **settings):
-    prepared = Job(Problem(model, T_MAX, POINTS), homps.Settings(dt=T_MAX / steps, linear=linear, **settings), FITS)
+    prepared = Job(
+        Problem(homps.METHOD, model, T_MAX, POINTS), homps.Settings(dt=T_MAX / steps, linear=linear, **settings), FITS
+    )
     signals = np.ascontiguousarray(smooth_noise((np.arange(steps) + 0.5) * T_MAX / steps).T[None])
     return prepared.propagate(0, [0], signals, never()).values[0].reshape(POINTS, 6, 6)
 
@@ -185,7 +187,7 @@ def test_bonds_are_held_at_a_fixed_maximum():
 def test_a_common_site_energy_changes_nothing():
     model = homps.chain(4, TWO_PEAK)
     raised = replace(model, hamiltonian=model.hamiltonian + sum(5e3 * homps.on_site(j, homps.NUMBER) for j in range(4)))
-    assert Problem(raised, 2, 5).bandwidth == pytest.approx(Problem(model, 2, 5).bandwidth)
+    assert Problem(homps.METHOD, raised, 2, 5).bandwidth == pytest.approx(Problem(homps.METHOD, model, 2, 5).bandwidth)
     low, high = (populations(solve(m, 2, 1, dt=0.1, n_max=8, cutoff=1e-4)) for m in (model, raised))
     assert np.abs(low - high).max() < 1e-6
 

@@ -4,7 +4,7 @@ from helpers import HOT, TWO_PEAK
 
 import homps
 from homps import LOWER, SX, SZ, Bath, Drive, Model, Settings, chain, on_site
-from homps_core import integrator
+from homps_core import propagator
 
 SPIN = homps.spin_boson(1, 1, HOT, 2)
 
@@ -53,6 +53,6 @@ SPIN = homps.spin_boson(1, 1, HOT, 2)
     ],
 )
 def test_bad_input_is_named_before_any_trajectory(attempt, cause, monkeypatch):
-    monkeypatch.setattr(integrator.Engine, "run", None)
+    monkeypatch.setattr(propagator.Propagator, "run", None)
     with pytest.raises(ValueError, match=cause):
         attempt()

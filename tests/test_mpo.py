@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 
 import homps
 from homps_core import mpo
-from homps_core.local import span
-from homps_core.sweep import Limits, factor_ahead, split_last
+from homps_core.splitting import Limits, factor_ahead, span, split_last
 
 
 def contract(built, dims, fields):
@@ -31,7 +30,11 @@ def test_mpo_equals_the_dense_sum_of_products(dims, count, seed):
         )
     field = (len(dims) - 1, stock[-1][0])
     expected = dense(terms, dims) + 0.3j * embed([field], dims)
-    assert np.allclose(contract(mpo.build(terms, dims, [field]), dims, [1, 0.3j]), expected, atol=1e-10)
+    assert np.allclose(
+        contract(mpo.build([*terms, (1, (field,))], dims, [0] * len(terms) + [1]), dims, [1, 0.3j]),
+        expected,
+        atol=1e-10,
+    )
 
 
 @pytest.mark.parametrize("n", [4, 30, 200])

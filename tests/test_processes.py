@@ -26,7 +26,7 @@ def finish(*command):
 
 def start(module, seconds, *arguments):
     """A driver that saves every `seconds`."""
-    code = f"import sys, {module}; from homps_run import ensemble; ensemble.CHECKPOINT_SECONDS = {seconds}; sys.exit({module}.main())"
+    code = f"import {module}, homps_run.ensemble as e; e.CHECKPOINT_SECONDS = {seconds}; exit({module}.main())"
     return subprocess.Popen(
         [sys.executable, "-c", code, *map(str, arguments)], cwd=ROOT, stderr=subprocess.PIPE, text=True
     )

@@ -12,7 +12,7 @@ import pytest
 from helpers import TWO_PEAK, job, never
 
 import homps
-from homps_core import integrator
+from homps_core import propagator
 from homps_run import pool
 from homps_run.job import Job
 
@@ -155,7 +155,7 @@ def test_a_diverged_trajectory_is_reported_and_not_averaged(monkeypatch):
         result = run(4)
     assert (result.diverged.tolist(), result.trajectories) == ([2], 3)
     assert np.allclose(result.mean["sz"], clean.values[:, :, 2].real.mean(axis=0))
-    monkeypatch.setattr(integrator.Engine, "run", lambda *_: False)
+    monkeypatch.setattr(propagator.Propagator, "run", lambda *_: False)
     with pytest.raises(homps.RunFailed, match="diverged"):
         run(1000)
 

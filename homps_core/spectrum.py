@@ -1,0 +1,78 @@
+"""Spectral densities S(ω), with α(t) = (1/π) ∫₀^∞ S(ω) [coth(ω/2T) cos ωt − i sin ωt] dω and ħ = k_B = 1.
+
+Add spectra with `+`. The reorganisation energy is λ = (1/π) ∫₀^∞ S(ω)/ω dω.
+"""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from homps_core import quadrature
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """What a bath looks like from the system. Make one with the functions of this module."""
+
+    parts: tuple[dict[str, Any], ...]  # the family and parameters of each summand, as result files hold them
+    densities: tuple[quadrature.Density, ...] = ()
+    features: tuple[float, ...] = ()  # frequencies of peaks, edges and kinks, for the quadrature
+    sharp: tuple[tuple[float, float], ...] = ()  # (weight, frequency) of undamped modes
+    terms: tuple[tuple[complex, complex], ...] = ()  # (d, ν) given outright, their temperature included
+
+    def __add__(self, other: "Spectrum") -> "Spectrum":
+        if not isinstance(other, Spectrum):
+            return NotImplemented
+        return Spectrum(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+    def __call__(self, omega: ArrayLike) -> np.ndarray:
+        """S(ω) for ω > 0, without undamped modes and explicit exponentials."""
+        w = np.asarray(omega, float)
+        with np.errstate(all="ignore"):
+            values = np.asarray(sum((density(w) for density in self.densities), np.zeros_like(w)))
+        for wrong, fault in (
+            (~np.isfinite(values), "not finite"),
+            (values.imag != 0, "complex"),
+            (values.real < 0, "negative"),
+        ):
+            if wrong.any():
+                raise ValueError(f"spectral density is {fault} at ω = {w[wrong].flat[0]:.6g}; it must be 0 or more")
+        return values.real
+
+    @cached_property
+    def _by_frequency(self) -> tuple[np.ndarray, np.ndarray]:
+        """Ascending frequencies, and the part of the density's reorganisation energy below each."""
+        edges = np.r_[0, np.geomspace(1e-12, 1e12, 400) * max(self.features, default=1.0)]
+        w, mass = quadrature.sample(lambda w: self(w) / (np.pi * w), edges, self.features)
+        for end, share in (("infinity", mass[w > edges[-1] / 10]), ("0", mass[w < 1e-40 * edges[1]])):
+            if share.sum() > 1e-3 * mass.sum():
+                raise ValueError(f"the reorganisation energy diverges: S(ω) must fall to zero as ω → {end}")
+        return np.sort(w), np.cumsum(mass[np.argsort(w)])
+
+    @property
+    def reorganization(self) -> float:
+        """The reorganisation energy λ."""
+        explicit = -sum((d / nu).imag for d, nu in self.terms if nu)
+        return float(self._by_frequency[1][-1] + sum(d / w for d, w in self.sharp) + explicit)
+
+    def quantile(self, share: float) -> float:
+        """The frequency below which the continuous density has this share of its reorganisation energy."""
+        w, below = self._by_frequency
+        return float(w[np.searchsorted(below, share * below[-1])]) if below[-1] else 0.0
+
+    def lines(self, temperature: float, edges: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """n lines (ω, w) a bin such that the density's α(t) is Σ w [cos ωt − i tanh(ω/2T) sin ωt]."""
+        return quadrature.lines(lambda w: self(w) / (np.pi * polarization(w, temperature)), edges, self.features, n)
+
+    def power(self, omega: np.ndarray) -> np.ndarray:
+        """P(ω), on both signs of ω, with α(t) = ∫ P e^{−iωt} dω for the damped explicit exponentials."""
+        parts = ((d / (nu - 1j * omega)).real / np.pi for d, nu in self.terms if nu.real > 0)
+        return np.asarray(sum(parts, np.zeros_like(omega)))
+
+
+def polarization(omega: np.ndarray, temperature: float) -> np.ndarray:
+    """tanh(ω/2T) = 1/(2n + 1), for ω > 0."""
+    return np.tanh(omega / (2 * temperature)) if temperature else np.ones_like(omega)

@@ -1,0 +1,136 @@
+"""Split a tensor into an isometry and a rest, with bonds and levels that grow ahead of need."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from homps_core.jit import kernel, leaf
+from homps_core.local import OPEN, Action, Block, open_ahead
+from homps_core.mpo import ROUNDING
+from homps_core.record import REFUSED, TOP_LEVEL
+from homps_core.tensors import abs2, arrange, as_columns, as_rows, empty, enlarge, in_basis, mirrored
+
+# Every threshold is tied to the cutoff, so that lowering it refines them all. The ratios were tuned for speed on the
+# four benchmarks, and bear little on the error.
+PAIR_RATIO = 4  # a one-site update misses about one step's flux, and does well up to this many cutoffs
+LEVEL_RATIO = 5  # a missing level harms ψ⁰ only through all the levels below it, so it may hold more than a bond
+SERIES_RATIO = 0.25  # keeps the error of a Taylor series below that of the truncation,
+LARGEST_SERIES = 3e-5  # and at most this, because it has the same sign on every step
+SHRINK_RATIO = 0.1  # of the weight that adds a level; the gap stops a level from coming and going on every step
+LARGEST_UNIT = 10.0  # the cutoff is relative to ‖Ψ‖, but to at most this many ‖ψ⁰‖, since ψ⁰ can be a tiny part
+
+
+class Limits(NamedTuple):
+    """Thresholds for one sweep, as amplitudes or amplitudes per time; ψ⁰ has norm 1."""
+
+    drop: float  # a direction with less amplitude is dropped
+    admit: float  # a direction that is fed faster is added
+    pair: float  # a bond with more flux takes the two-site update
+    level: float  # a mode whose top level holds more gains a level
+    series: float  # the last term of a local exponential
+    max_bond: int
+
+
+def limits_for(cutoff: float, dt: float, max_bond: int | None, two_site: bool) -> Limits:
+    pair = -1.0 if two_site else PAIR_RATIO * cutoff / dt
+    series = min(SERIES_RATIO * cutoff, LARGEST_SERIES)
+    return Limits(cutoff, cutoff / dt, pair, LEVEL_RATIO * cutoff, series, max_bond or 2**30)
+
+
+@leaf
+def scaled(base: Limits, size: float, share: float, dt: float) -> Limits:
+    """The thresholds for a sweep over share × dt, when ‖Ψ‖ = size. None falls below rounding."""
+    unit = min(size, LARGEST_UNIT)
+    floor = ROUNDING * size
+    drop = max(unit * share * base.drop, floor)
+    admit = max(unit * base.admit, floor / dt)
+    return Limits(drop, admit, unit * base.pair, base.level, max(base.series, floor / 10), base.max_bond)
+
+
+@kernel
+def span(tensor: np.ndarray, threshold: float, max_bond: int) -> tuple[np.ndarray, int, float]:
+    """Rows (k, a, n) that span the conjugated columns of (a n, b): the buffer, the rows filled, and the remainder."""
+    left, n, _ = tensor.shape
+    basis = empty(min(left * n, max_bond), left, n)
+    rank, _, rest = enlarge(basis, np.int64(0), as_rows(tensor), threshold)
+    return basis, rank, rest
+
+
+@kernel
+def openings(tensor: np.ndarray, behind: Block, action: Action, ahead: Block, floor: float) -> np.ndarray:
+    """The conjugated directions behind the bond that G feeds, each scaled by the rate at which it is fed.
+
+    A term O ⊗ O′ that takes the state out of the bases on both sides of a bond is invisible to the projected
+    equation. That is what freezes an exciton, and keeping O's image in the basis on this side prevents it.
+    """
+    left, n, right = tensor.shape
+    half = open_ahead(behind, action, tensor)
+    vectors = empty((action.width - OPEN) * right, left, n)
+    count = 0
+    for w in range(OPEN, action.width):
+        for ket in range(right):
+            weight = np.sqrt(ahead.leak[w, ket])
+            if weight == 0:
+                continue
+            size = 0.0
+            for m in range(left * n):
+                z = weight * np.conj(half[m, w, ket])
+                vectors.flat[count * left * n + m] = z
+                size += abs2(z)
+            if size > floor**2:
+                count += 1
+    return vectors[:count]
+
+
+@kernel
+def split(
+    centre: np.ndarray, behind: Block, action: Action, ahead: Block, limits: Limits, log: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """An isometry (a, n, k) for what `centre` holds and is about to gain, its adjoint (k, a, n), and the flux."""
+    left, n, _ = centre.shape
+    basis, rank, rest = span(centre, limits.drop, limits.max_bond)
+    flux = 0.0
+    if rank < left * n:
+        rank, flux, unfed = enlarge(basis, rank, openings(centre, behind, action, ahead, limits.admit), limits.admit)
+        if rank == limits.max_bond < left * n:
+            log[REFUSED] = max(log[REFUSED], rest, unfed * limits.drop / limits.admit)
+    return as_columns(basis[:rank]), basis[:rank], flux
+
+
+@kernel
+def split_last(theta: np.ndarray, limits: Limits, log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Write the last pair (a, n, m) as an isometry (a, n, k) times a centre (k, m, 1)."""
+    basis, rank, rest = span(theta, limits.drop, limits.max_bond)
+    if rank == limits.max_bond:
+        log[REFUSED] = max(log[REFUSED], rest)
+    return as_columns(basis[:rank]), in_basis(basis[:rank], theta, theta.shape[2], 1)
+
+
+@kernel
+def factor_ahead(theta: np.ndarray, left: int, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
+    """Write (a n, m, b) as a centre (a, n, k) times a mirrored isometry (b, m, k); returns the isometry first."""
+    size = len(theta)
+    turned = mirrored(theta)
+    basis, rank, _ = span(turned, limits.drop, limits.max_bond)
+    centre = in_basis(basis[:rank], turned, 1, size)
+    return as_columns(basis[:rank]), mirrored(centre).reshape(left, size // left, rank)
+
+
+@kernel
+def fit_levels(centre: np.ndarray, most: int, threshold: float, log: np.ndarray) -> np.ndarray:
+    """Give a mode one more level if its top one is filling, or one fewer if the top two are empty."""
+    left, n, right = centre.shape
+    if most == 0:  # a system site
+        return centre
+    top = below = 0.0
+    for a in range(left):
+        for b in range(right):
+            top += abs2(centre[a, n - 1, b])
+            below += abs2(centre[a, n - 2, b])
+    if n == most:
+        log[TOP_LEVEL] = max(log[TOP_LEVEL], top)
+    if top > threshold**2 and n < most:
+        return arrange(centre, n + 1, False)
+    if n > 2 and top + below < SHRINK_RATIO * threshold**2:
+        return arrange(centre, n - 1, False)
+    return centre
