@@ -15,11 +15,22 @@ from scipy.interpolate import AAA
 
 from homps_core import checks, quadrature
 from homps_core.spectrum import Spectrum, polarization
+from models import spectrum_and_temperature
 
 __all__ = ["Decomposition", "fit", "fit_correlation", "matsubara", "pade"]
 
 SCHEMES = ("standard", "minimal", "thermal")
 MAX_MODES = 40
+MAX_POINTS = 400  # at which F is fitted in the band, and as many again around peaks; more would only slow the fit
+FAINTEST = 3e-5  # a change of g(t) that no run can see
+BUMP = 1.05  # a bin that stands this much above its neighbours' geometric mean holds a peak; no power law does
+FINE_BIN = 6  # in units of 1/t_max; five lines reproduce such a bin over the window
+MAX_FINE_BINS = 3000
+
+# The penalty on the size of each term starts at FIRST_RIDGE, and follows the misfit down in this proportion.
+FIRST_RIDGE = 0.01
+RIDGE_PER_MISFIT = 0.4
+LEAST_RIDGE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +95,8 @@ class Target:
         self.times = np.linspace(0, t_max, int(np.clip(2 * bandwidth * t_max, 128, 1024)) + 1)
 
     def blur(self, omega: Any) -> Any:
-        """Re s: 2/t_max in the band (more if that would take over 400 points), and growing outside."""
-        inside = np.maximum(2 / self.t_max, np.minimum(abs(omega) / 10, self.bandwidth / 400))
+        """Re s: 2/t_max in the band (more if that would take too many points), and growing outside."""
+        inside = np.maximum(2 / self.t_max, np.minimum(abs(omega) / 10, self.bandwidth / MAX_POINTS))
         return inside + np.maximum(abs(omega) - self.bandwidth, 0) / 10
 
     def ladder(self, highest: float, spacing: float) -> np.ndarray:
@@ -93,6 +104,24 @@ class Target:
         while omega[-1] < highest:
             omega.append(omega[-1] + spacing * self.blur(omega[-1]))
         return np.array(omega)
+
+    def resolve_peaks(self, edges: np.ndarray, weight: np.ndarray) -> None:
+        """Add points close to the axis wherever a peak above the band is narrower than the blur.
+
+        Such a peak rings on in g(t) with the amplitude weight/ω², although the system is not resonant with it.
+        `weight` is the spectrum's in each bin between `edges`.
+        """
+        width, omega = np.diff(edges), edges[1:]
+        density = weight / width
+        smooth = np.r_[density[0], np.sqrt(density[:-2] * density[2:]), density[-1]]
+        rings = (density - smooth) * width / omega**2 > FAINTEST
+        peaks = rings & (density > BUMP * smooth) & (omega > self.bandwidth) & (width > 4 / self.t_max)
+        around = np.flatnonzero(np.convolve(peaks, np.ones(3), "same"))
+        blur = max(2 / self.t_max, width[around].sum() / MAX_POINTS)
+        for i in around:
+            points = np.arange(edges[i], edges[i + 1], blur) + blur / 2
+            self.s = np.r_[self.s, blur - 1j * points, blur + 1j * points]
+            self.weight = np.r_[self.weight, np.tile(2 * blur / np.maximum(points, self.bandwidth) ** 2, 2)]
 
     def judge(self, d: np.ndarray, nu: np.ndarray, delta: complex) -> Decomposition:
         """These exponentials, slowest first, with their errors."""
@@ -117,6 +146,8 @@ def bath_target(spectrum: Spectrum, temperature: float, t_max: float, bandwidth:
     temperature, t_max = checks.non_negative("temperature", temperature), checks.positive("t_max", t_max)
     if bandwidth is None:
         bandwidth = max(spectrum.quantile(0.8), 4 / t_max)
+
+    # F is fitted far beyond the band, where it fixes δ. What decays much faster than the system moves is left to δ.
     highest = max(100 * bandwidth, 3 * spectrum.quantile(0.95))
     target = Target(t_max, bandwidth, highest, markovian=True)
     target.fastest = max(12 * bandwidth, 4 * spectrum.quantile(0.5))
@@ -126,8 +157,9 @@ def bath_target(spectrum: Spectrum, temperature: float, t_max: float, bandwidth:
     edges = np.r_[target.ladder(10 * highest, 1.0)[:-1], highest * np.geomspace(10, 1e7, 30)]
     edges = np.unique(np.r_[edges, edges[1] / 16, edges[1] / 4])
     omega, weight = spectrum.lines(temperature, edges, 1)
-    shows = edges[1:][np.cumsum((weight / omega**2)[::-1])[::-1] > 3e-5].max(initial=0)
-    edges = np.unique(np.r_[edges, np.arange(min(shows * t_max / 6, 3000)) * 6 / t_max])
+    target.resolve_peaks(edges, weight)
+    shows = edges[1:][np.cumsum((weight / omega**2)[::-1])[::-1] > FAINTEST].max(initial=0)
+    edges = np.unique(np.r_[edges, np.arange(min(shows * t_max / FINE_BIN, MAX_FINE_BINS)) * FINE_BIN / t_max])
     omega, weight = spectrum.lines(temperature, edges, 5)
 
     density = weight * polarization(omega, temperature)
@@ -139,9 +171,10 @@ def bath_target(spectrum: Spectrum, temperature: float, t_max: float, bandwidth:
 
 
 def _aaa_rates(target: Target, modes: int) -> np.ndarray:
+    unit = 2.0 ** (8 * round(np.log2(target.bandwidth) / 8))  # its eigenproblem needs numbers near 1
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # it is stopped early on purpose
-        return -AAA(target.s, target.values, max_terms=modes + 1, clean_up=False).poles()
+        return -AAA(target.s / unit, target.values / unit, max_terms=modes + 1, clean_up=False).poles() * unit
 
 
 def _esprit_rates(target: Target, modes: int) -> np.ndarray:
@@ -196,7 +229,8 @@ def _refine(target: Target, rates: np.ndarray, ridge: float) -> tuple[float, Dec
 
 def fits(target: Target) -> Iterator[Decomposition]:
     """The best fit found with 0, 1, 2, ... modes. Each starts from AAA, from ESPRIT and from the fit before."""
-    best, ridge = target.judge(np.zeros(0), np.zeros(0), 0), 0.01
+    best = target.judge(np.zeros(0), np.zeros(0), 0)
+    ridge = FIRST_RIDGE
     if target.markovian and target.values.any():
         best = _refine(target, np.zeros(0), 1e-8)[1]
     yield best
@@ -205,8 +239,8 @@ def fits(target: Target) -> Iterator[Decomposition]:
         grown = np.r_[best.nu, 3 * target.s[worst].real - 1j * target.s[worst].imag]
         starts = [s for s in (_aaa_rates(target, modes), _esprit_rates(target, modes), grown) if len(s) == modes]
         misfit, best = min((_refine(target, s, ridge) for s in starts), key=lambda pair: pair[0])
-        while 1e-6 < 0.4 * misfit < ridge / 2:  # charge in proportion to the accuracy that is within reach
-            ridge = 0.4 * misfit
+        while LEAST_RIDGE < RIDGE_PER_MISFIT * misfit < ridge / 2:
+            ridge = RIDGE_PER_MISFIT * misfit
             misfit, best = _refine(target, best.nu, ridge)
         yield best
 
@@ -235,8 +269,10 @@ def fit(
 ) -> Decomposition:
     """The fewest modes that give the hierarchy's α of a bath to `tolerance` on [0, t_max].
 
-    `bandwidth` is the system's largest transition frequency; by default it covers most of the bath.
+    `bandwidth` is the system's largest transition frequency; by default it covers most of the bath. `homps.solve`
+    makes a fit of its own, mostly with fewer modes: it has a cheaper scheme, and judges by the observables.
     """
+    spectrum, temperature = spectrum_and_temperature(spectrum, temperature)
     return with_exact_terms(
         _fewest(bath_target(spectrum, temperature, t_max, bandwidth, scheme), tolerance), spectrum, temperature, scheme
     )

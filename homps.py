@@ -5,10 +5,20 @@
     result = homps.solve(model, t_max=10)
     result.mean["sz"], result.error["sz"]
 
+The system's density matrix is the average of |ψ⁰⟩⟨ψ⁰| over paths of a Gaussian noise (the paper's Eq. 5). ψ⁰ is the
+lowest member of a hierarchy Ψ, whose other members hold the baths' memory. Ψ looks like the state of the system and of
+some damped modes, and so can be held as a matrix product state (MPS). This file follows that idea in order:
+
+    1. equation_of_motion    the generator G of ∂Ψ = G Ψ, term by term
+    2. apply_mpo, evolve     G and exp(dt G) on one tensor
+    3. sweep                 one time step of the whole MPS
+    4. trajectory            one path of the noise, on the MPS or on the hierarchy as one vector
+    5. solve                 the average; then spectra and single trajectories
+
 The names in `__all__`, here and in `models` and `fitting`, are the public interface.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -16,7 +26,7 @@ import numpy as np
 
 import homps_core  # noqa: F401  (first, to say so if a file of the user's hides `models` or `fitting`)
 from fitting import Decomposition
-from homps_core import direct, mps
+from homps_core import direct, mps, units
 from homps_core.checks import AccuracyWarning
 from homps_core.direct import Direct, DirectPlan
 from homps_core.equation import CONSTANT, Equation, Feedback, Fields, Row
@@ -32,36 +42,45 @@ from homps_core.local import (
     contract_sparse,
     extend,
     local_generator,
-    multiplications,
+    operations,
     pair_action,
     site_action,
     stands_alone,
 )
 from homps_core.mps import Mps, MpsPlan, MpsRun, bond_ahead
-from homps_core.operators import Operator, on_site, product_state
+from homps_core.operators import Operator, on_site
 from homps_core.propagator import Course, Method
 from homps_core.record import WORK, Memory, Record
 from homps_core.series import MAX_GROWTH, MAX_ORDER, MAX_PIECES, accept, add_term
 from homps_core.spectrum import Spectrum
 from homps_core.splitting import Limits, factor_ahead, fit_levels, scaled, split, split_last
+from homps_core.states import product_state
 from homps_core.tensors import copy_into, in_basis, inner, mirrored, norm2, scale
 from homps_core.tensors import merge as merge_tensors
-from homps_run import convergence, ensemble, results
+from homps_run import __version__ as __version__
+from homps_run import ensemble, figures, two_time
 from homps_run.convergence import Budget
+from homps_run.correlations import Correlation
+from homps_run.disk import PathLike
 from homps_run.ensemble import Interrupted, RunFailed
-from homps_run.pool import Pool
+from homps_run.merging import load, merge
 from homps_run.problem import Problem
-from homps_run.readers import read_matrix, read_spectral_density
-from homps_run.results import PathLike, Result, load, merge
+from homps_run.readers import TABLES, read_matrix, read_spectral_density, read_vectors
+from homps_run.reference import compare
+from homps_run.request import Request
+from homps_run.results import Result, Trajectories
 from homps_run.settings import Settings
 from models import (
     LOWER,
     NUMBER,
     RAISE,
+    SIGMA_MINUS,
+    SIGMA_PLUS,
     SX,
     SY,
     SZ,
     Bath,
+    Decay,
     Disorder,
     Drive,
     Model,
@@ -77,46 +96,13 @@ from models import (
     undamped,
 )
 
-__version__ = "1.0.0"
-__all__ = [
-    "LOWER",
-    "NUMBER",
-    "RAISE",
-    "SX",
-    "SY",
-    "SZ",
-    "AccuracyWarning",
-    "Bath",
-    "Budget",
-    "Disorder",
-    "Drive",
-    "Interrupted",
-    "Model",
-    "Operator",
-    "Result",
-    "RunFailed",
-    "Settings",
-    "Spectrum",
-    "brownian",
-    "chain",
-    "check",
-    "debye",
-    "exponentials",
-    "from_function",
-    "from_table",
-    "load",
-    "lorentzian",
-    "merge",
-    "ohmic",
-    "on_site",
-    "plot_fit",
-    "product_state",
-    "read_matrix",
-    "read_spectral_density",
-    "solve",
-    "spin_boson",
-    "undamped",
-]
+__all__ = ["SX", "SY", "SZ", "SIGMA_PLUS", "SIGMA_MINUS", "LOWER", "RAISE", "NUMBER", "Operator", "on_site", "units"]
+__all__ += ["Spectrum", "debye", "brownian", "ohmic", "lorentzian", "undamped", "exponentials"]
+__all__ += ["from_function", "from_table", "read_spectral_density", "read_matrix", "read_vectors", "TABLES"]
+__all__ += ["Model", "Bath", "Decay", "Drive", "Disorder", "product_state", "spin_boson", "chain"]
+__all__ += ["Settings", "solve", "correlation", "absorption", "fluorescence", "sample", "check", "compare", "plot_fit"]
+__all__ += ["Result", "Correlation", "Trajectories", "Budget", "load", "merge"]
+__all__ += ["AccuracyWarning", "Interrupted", "RunFailed"]
 
 
 # ---------------------------------------------------------------------------------------------------------------------
@@ -198,7 +184,7 @@ def evolve(tensor: np.ndarray, G: Generator, dt: float, tolerance: float, log: n
         latest = 0.0
         for order in range(1, MAX_ORDER):
             apply_mpo(work.term, G, work.image, work)
-            log[WORK] += multiplications(tensor, G)
+            log[WORK] += operations(tensor, G)
             if order == 1:
                 mean = inner(tensor, work.image) * (1 / start)
             latest = add_term(work, mean, h / order)
@@ -427,12 +413,14 @@ def solve(
     settings: Settings | None = None,
     seed: int | None = None,
     target_error: float | None = None,
+    levels: bool = True,
     workers: int | None = None,
     executor: Executor | None = None,
     shard: tuple[int, int] | None = None,
     checkpoint: PathLike | None = None,
     resume: bool = False,
-    progress: bool = True,
+    progress: bool | Callable[[str], None] = True,
+    notes: dict[str, Any] | None = None,
 ) -> Result:
     """Average trajectories of `model` at `points` even times from 0 to `t_max`.
 
@@ -440,32 +428,131 @@ def solve(
     settings: the numerical settings; any that are left out are chosen for the tolerance.
     seed: by default 0. Trajectory i depends on the seed and on i alone.
     target_error: go on until the largest standard error is below this.
+    levels: whether a target may be reached with mostly cheap trajectories, which a few pairs correct to `settings`.
     workers: how many trajectories run at once; by default one for each available core.
     executor: any concurrent.futures.Executor, in place of the threads.
     shard: (I, N) runs only the trajectories I, I + N, I + 2N, ...; `merge` pools the files.
     checkpoint: an .npz file, written about every 30 s. An earlier file of that name is moved aside.
     resume: continue the checkpoint instead, if it exists, with its own seed and settings.
-    progress: show the chosen settings and a progress bar, on stderr.
+    progress: show the chosen settings and a progress bar. A function receives the messages instead.
+    notes: numbers and strings of your own, which the result keeps as `notes`.
     """
     problem = Problem(METHOD, model, t_max, points)
-    if not isinstance(settings, Settings | None):
-        raise ValueError(f"settings is a {type(settings).__name__}; it must be a Settings")
-    request = ensemble.Request(trajectories, seed, target_error, shard, checkpoint, resume, progress)
-    with Pool(workers, executor) as pool:
-        return ensemble.run(problem, settings or Settings(), request, pool, {})
+    request = Request(
+        trajectories=trajectories,
+        settings=settings,
+        seed=seed,
+        target_error=target_error,
+        levels=levels,
+        workers=workers,
+        executor=executor,
+        shard=shard,
+        checkpoint=checkpoint,
+        resume=resume,
+        progress=progress,
+        notes=notes,
+    )
+    return ensemble.run(problem, request)
 
 
-def check(model: Model, result: Result, *, workers: int | None = None, executor: Executor | None = None) -> Budget:
+def correlation(
+    model: Model,
+    a: Any,
+    b: Any,
+    t_max: float,
+    wait: float = 0.0,
+    *,
+    broadening: float = 0.0,
+    points: int | None = None,
+    **options: Any,
+) -> Correlation:
+    """C(t) = ⟨A(wait + t) B(wait)⟩ from the model's initial state, with the baths' memory kept across the wait.
+
+    a, b: matrices or Operators.
+    broadening: C is multiplied by e^{−broadening t}, which adds this half width to each line.
+    points: the output times; by default as many as the spectrum needs.
+    options: the other arguments of `solve`.
+    """
+    asked = two_time.general(model, a, b)
+    return two_time.run(METHOD, model, asked, t_max, wait, broadening, points, Request(**options))
+
+
+def absorption(
+    model: Model,
+    t_max: float,
+    dipoles: Any = None,
+    *,
+    positions: Any = None,
+    axis: Any = None,
+    broadening: float = 0.0,
+    points: int | None = None,
+    **options: Any,
+) -> Correlation:
+    """C(t) = Σ μ_j·μ_k ⟨a_j(t) a_k†(0)⟩ from the ground state. Without static disorder it takes one trajectory.
+
+    dipoles: of shape (n,) or (n, 3); by default all are 1.
+    positions: adds the circular dichroism; by default the model's, if it has any and the dipoles are vectors.
+    axis: three numbers; adds the linear dichroism.
+    The other arguments are those of `correlation`.
+    """
+    asked = two_time.optical("absorption", model, dipoles, positions, axis)
+    return two_time.run(METHOD, model, asked, t_max, 0.0, broadening, points, Request(**options))
+
+
+def fluorescence(
+    model: Model,
+    t_max: float,
+    dipoles: Any = None,
+    wait: float | None = None,
+    *,
+    positions: Any = None,
+    axis: Any = None,
+    broadening: float = 0.0,
+    points: int | None = None,
+    **options: Any,
+) -> Correlation:
+    """C(t) = Σ μ_j·μ_k ⟨a_j†(wait) a_k(wait + t)⟩ from the model's excited start. By default, wait = t_max.
+
+    It warns if the state is plainly still relaxing at `wait`. The other arguments are those of `absorption`.
+    """
+    asked = two_time.optical("fluorescence", model, dipoles, positions, axis)
+    wait = t_max if wait is None else wait
+    return two_time.run(METHOD, model, asked, t_max, wait, broadening, points, Request(**options))
+
+
+def sample(
+    model: Model,
+    t_max: float,
+    trajectories: int | Sequence[int] = 1,
+    *,
+    points: int = 101,
+    settings: Settings | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Trajectories:
+    """Single trajectories with their noise: this many, or those with these indices. `solve` averages the same ones."""
+    request = Request(settings=settings, seed=seed, workers=workers, progress=progress)
+    return ensemble.sample(Problem(METHOD, model, t_max, points), trajectories, request)
+
+
+def check(
+    model: Model,
+    result: Result | Correlation,
+    *,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | Callable[[str], None] = False,
+) -> Budget:
     """Refine each setting of `result` in turn, on the same noise, and report the bias that it leaves."""
-    problem = Problem(METHOD, model, float(result.times[-1]), len(result.times))
-    if found := results.differences(result.problem, problem.description):
-        raise ValueError(f"the result is not this model's; they differ in {', '.join(found)}")
-    with Pool(workers, executor) as pool:
-        return convergence.budget(problem, result.settings, ensemble.largest_error(result), pool)
+    t_max, points = float(result.grid[-1]), len(result.grid)
+    if isinstance(result, Correlation):
+        problem = two_time.problem_for(METHOD, model, result.problem["two_time"], t_max, points)
+    else:
+        problem = Problem(METHOD, model, t_max, points)
+    return ensemble.check(problem, result, Request(workers=workers, executor=executor, progress=progress))
 
 
 def plot_fit(decomposition: Decomposition) -> Any:
     """A Matplotlib figure of a fit from the `fitting` module, with its errors in time and in frequency."""
-    from homps_run import figures  # Matplotlib takes a while to load, and most runs do without it
-
     return figures.fit(decomposition)

@@ -1,6 +1,12 @@
-"""The physical problem: system sites, their Hamiltonian, their baths, and what to measure."""
+"""The physical problem: spectral densities, baths, the system, and what to measure.
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+With ħ = k_B = 1, a bath has α(t) = (1/π) ∫₀^∞ S(ω) [coth(ω/2T) cos ωt − i sin ωt] dω, and the reorganisation energy
+λ = (1/π) ∫₀^∞ S(ω)/ω dω.
+"""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from itertools import product
@@ -9,14 +15,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from homps_core import checks, operators, quadrature
-from homps_core.operators import Operator, State, on_site
+from homps_core import checks, geometry, operators, quadrature, scan, states
+from homps_core.operators import Integral, Operator, Ratio, on_site
 from homps_core.spectrum import Spectrum
+from homps_core.states import State
 
-__all__ = ["LOWER", "NUMBER", "RAISE", "SX", "SY", "SZ", "Bath", "Disorder", "Drive", "Model", "chain", "spin_boson"]
+__all__ = ["LOWER", "NUMBER", "RAISE", "SIGMA_MINUS", "SIGMA_PLUS", "SX", "SY", "SZ"]
+__all__ += ["Bath", "Decay", "Disorder", "Drive", "Model", "chain", "spin_boson"]
 
-SX, SY, SZ = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-LOWER, RAISE, NUMBER = np.array([[[0j, 1], [0, 0]], [[0, 0], [1, 0]], [[0, 0], [0, 1]]])  # a, a†, a†a of a molecule
+# A spin has its upper level first, as in QuTiP. SIGMA_MINUS takes σz from +1 to −1.
+SX = np.array([[0, 1], [1, 0]], complex)
+SY = np.array([[0, -1j], [1j, 0]])
+SZ = np.array([[1, 0], [0, -1]], complex)
+SIGMA_PLUS = np.array([[0, 1], [0, 0]], complex)
+SIGMA_MINUS = np.array([[0, 0], [1, 0]], complex)
+
+# A molecule has its ground state first. These are its a, a† and a†a; on a spin, LOWER would raise σz.
+LOWER = np.array([[0, 1], [0, 0]], complex)
+RAISE = np.array([[0, 0], [1, 0]], complex)
+NUMBER = np.array([[0, 0], [0, 1]], complex)
+
+MAX_DENSITY_MATRIX = 64  # levels; ρ has the square of this many observables
+FOR_LOSS = "; for loss or a lifetime, use homps.Decay"
 
 
 def _family(name: str, density: quadrature.Density, feature: float, **parameters: float) -> Spectrum:
@@ -69,16 +89,22 @@ def undamped(weight: float, frequency: float) -> Spectrum:
 
 
 def from_function(density: Callable[[Any], Any], features: Sequence[float] = ()) -> Spectrum:
-    """S = density(ω) for ω > 0. List any very narrow peak's frequency in `features`, lest it be missed."""
-    marks = tuple(checks.positive("a feature's frequency", w) for w in features)
-    try:
-        np.broadcast_to(density(np.array([0.5, 1.0])), 2)
-    except (TypeError, ValueError):  # written for one number at a time
-        density = np.vectorize(density, otypes=[complex])
-    probe = Spectrum((), (density,), marks)
+    """S = density(ω) for ω > 0. List in `features` any peak narrower than a thousandth of its frequency."""
+    if not callable(density):
+        raise ValueError(f"density is {checks.brief(density)}; give a function of ω, or use from_table(omega, density)")
+    named = tuple(checks.positive("a feature's frequency", w) for w in features)
+    density = scan.for_arrays(density)
+    scanned = Spectrum((), (density,), scan.features(density, named))
+
+    # Result files know the function by samples. Format 1 places these without the scan, so do that if it works.
+    probe = scanned
+    with suppress(ValueError):
+        plain = Spectrum((), (density,), named)
+        if np.isclose(plain.reorganization, scanned.reorganization, rtol=1e-3, atol=0):
+            probe = plain
     at = np.array([probe.quantile(share) or 1.0 for share in np.linspace(0.05, 0.95, 19)])
     record = {"family": "function", "reorganization": probe.reorganization, "omega": at, "density": probe(at)}
-    return Spectrum((record,), (density,), marks)
+    return Spectrum((record,), (density,), scanned.features)
 
 
 def from_table(omega: ArrayLike, density: ArrayLike) -> Spectrum:
@@ -114,10 +140,23 @@ def exponentials(d: ArrayLike, nu: ArrayLike) -> Spectrum:
     return Spectrum(({"family": "exponentials", "d": weights, "nu": rates},), terms=terms)
 
 
-def primary(names: Iterable[str]) -> list[str]:
-    """The observables that tolerances and tables refer to: all but a chain's msd, which the populations fix."""
-    names = list(names)
-    return [name for name in names if name != "msd" or "p0" not in names]
+def spectrum_and_temperature(given: Any, temperature: float | None) -> tuple[Spectrum, float]:
+    """Check a bath's two properties. A QuTiP BosonicEnvironment, whose J is our S, brings its own temperature."""
+    if temperature is not None:
+        temperature = checks.non_negative("temperature", temperature)
+    if isinstance(given, Spectrum):
+        return given, temperature or 0.0
+    if not any(kind.__name__ == "BosonicEnvironment" for kind in type(given).__mro__):
+        raise ValueError("a bath needs a Spectrum, such as debye(...), from_function(...) or exponentials(...)")
+
+    if given.T is not None and temperature is not None and not np.isclose(given.T, temperature, atol=0):
+        raise ValueError(f"temperature is {temperature:g}, but the environment has T = {given.T:g}; leave it out")
+    if hasattr(given, "exponents"):  # the whole of α(t), with its temperature in it
+        terms = exponentials([e.coefficient for e in given.exponents], [e.exponent for e in given.exponents])
+        return terms, (temperature or 0.0) if given.T is None else 0.0
+    if given.T is None and temperature is None:
+        raise ValueError("the environment has no T; give it one, or state the temperature here")
+    return from_function(given.spectral_density), float(temperature or given.T or 0)
 
 
 def _store(instance: object, **values: Any) -> None:
@@ -125,53 +164,87 @@ def _store(instance: object, **values: Any) -> None:
         object.__setattr__(instance, name, value)
 
 
-class _Placed:
+class _Part:
+    """What acts through `operator`: an Operator on any sites, or a matrix on `site`."""
+
     operator: Any
     site: int
 
-    @property
+    def _check_operator(self, name: str, hermitian: bool = False) -> None:
+        _store(self, site=checks.integer("site", self.site, 0))
+        if not isinstance(self.operator, Operator):
+            _store(self, operator=(checks.hermitian if hermitian else checks.square)(name, self.operator))
+        elif self.site:
+            raise ValueError(f"{name} is an Operator, which names its own sites; leave out site={self.site}")
+        elif hermitian:
+            _store(self, operator=operators.hermitian(name, self.operator))
+
+    @cached_property
     def placed(self) -> Operator:
-        """The operator on its site."""
-        return on_site(self.site, self.operator)
+        """The operator with its sites."""
+        return self.operator if isinstance(self.operator, Operator) else on_site(self.site, self.operator)
 
 
 @dataclass(frozen=True, eq=False)
-class Bath(_Placed):
-    """Oscillators in equilibrium, coupled as L B† + L† B, where L = `operator` acts on `site`."""
+class Bath(_Part):
+    """Oscillators in equilibrium, coupled as L B† + L† B. L = `operator` is a matrix on `site`, or an Operator.
+
+    `spectrum` may be a QuTiP BosonicEnvironment. The temperature is by default that environment's, and otherwise 0.
+    """
 
     operator: Any
-    spectrum: Spectrum
-    temperature: float = 0.0
+    spectrum: Any
+    temperature: Any = None
     site: int = 0
 
     def __post_init__(self) -> None:
-        _store(self, operator=checks.square("a bath's operator L", self.operator))
-        _store(self, temperature=checks.non_negative("temperature", self.temperature))
-        if not isinstance(self.spectrum, Spectrum):
-            raise ValueError("a bath needs a Spectrum, such as debye(...), from_function(...) or exponentials(...)")
-        if self.temperature and not (self.spectrum.densities or self.spectrum.sharp):
+        self._check_operator("a bath's operator L")
+        spectrum, temperature = spectrum_and_temperature(self.spectrum, self.temperature)
+        if temperature and not (spectrum.densities or spectrum.sharp):
             raise ValueError(
-                f"temperature {self.temperature:g} would have no effect: explicit (d, ν) are the whole of α(t); "
+                f"temperature {temperature:g} would have no effect: explicit (d, ν) are the whole of α(t); "
                 "put the temperature into them, or use lorentzian(...) or undamped(...)"
             )
+        _store(self, spectrum=spectrum, temperature=temperature)
 
 
 @dataclass(frozen=True, eq=False)
-class Drive(_Placed):
-    """The term function(t) × operator of the Hamiltonian. The drives on a site must add up to a Hermitian one."""
+class Decay(_Part):
+    """The Lindblad term rate × (L ρ L† − ½{L†L, ρ}). L = `operator` is a matrix on `site`, or an Operator."""
+
+    operator: Any
+    rate: float
+    site: int = 0
+
+    def __post_init__(self) -> None:
+        self._check_operator("a decay's operator")
+        _store(self, rate=checks.non_negative("a decay's rate", self.rate))
+
+
+@dataclass(frozen=True, eq=False)
+class Drive(_Part):
+    """The term function(t) × operator of the Hamiltonian. All drives together must be Hermitian.
+
+    Features down to t_max/131072 are found. For a narrower pulse, list the times of its edges or its top in `breaks`.
+    """
 
     operator: Any
     function: Callable[[float], complex]
     site: int = 0
+    breaks: Sequence[float] = ()
 
     def __post_init__(self) -> None:
-        _store(self, operator=checks.square("a drive's operator", self.operator))
+        self._check_operator("a drive's operator")
+        _store(self, breaks=tuple(checks.real_array("a drive's breaks", self.breaks).ravel().tolist()))
         if not callable(self.function):
-            raise ValueError(f"a drive's function is {self.function!r}; it must be a function of time")
+            raise ValueError(
+                f"a drive's function is {checks.brief(self.function)}; it must be a function of time, such as "
+                "lambda t: numpy.interp(t, times, values)"
+            )
 
 
 @dataclass(frozen=True, eq=False)
-class Disorder(_Placed):
+class Disorder(_Part):
     """The term x × operator of the Hamiltonian, with x drawn for each trajectory from a Gaussian of width `sigma`."""
 
     operator: Any
@@ -179,7 +252,7 @@ class Disorder(_Placed):
     site: int = 0
 
     def __post_init__(self) -> None:
-        _store(self, operator=checks.hermitian("a disorder's operator", self.operator))
+        self._check_operator("a disorder's operator", hermitian=True)
         _store(self, sigma=checks.non_negative("the disorder's sigma", self.sigma))
 
 
@@ -190,6 +263,7 @@ class Model:
     hamiltonian: a matrix (one site) or an Operator (any number of sites).
     state: a vector, a density matrix or a `product_state`. An array on several sites needs `dims`.
     observables: matrices or Operators by name; by default every element of ρ.
+    positions: of the sites, for circular dichroism.
     """
 
     hamiltonian: Any
@@ -199,39 +273,41 @@ class Model:
     observables: Any = None
     drives: Sequence[Drive] = ()
     disorder: Sequence[Disorder] = ()
+    decays: Sequence[Decay] = ()
     dims: Any = None
+    positions: Any = None
 
     def __post_init__(self) -> None:
-        state = self.state if isinstance(self.state, State) else operators.dense_state(self.state, self.dims)
+        state = self.state if isinstance(self.state, State) else states.dense_state(self.state, self.dims)
         if self.dims is not None and tuple(self.dims) != state.dims:
             raise ValueError(f"dims = {tuple(self.dims)} does not match the initial state's {state.dims}")
-        _store(self, state=state, dims=state.dims)
+        _store(self, state=state, dims=state.dims, positions=geometry.checked(self.positions, len(state.dims)))
 
-        if not isinstance(self.hamiltonian, Operator):
-            checks.hermitian("the Hamiltonian", self.hamiltonian)
-        _store(self, hamiltonian=self._operator("the Hamiltonian", self.hamiltonian))
-        if not operators.is_hermitian(self.hamiltonian):
-            raise ValueError("the Hamiltonian is not Hermitian; add the conjugate of each term, as t + t.dagger()")
+        h = self.hamiltonian
+        if not isinstance(h, Operator):
+            h = checks.hermitian("the Hamiltonian", h, FOR_LOSS)
+        _store(self, hamiltonian=operators.hermitian("the Hamiltonian", self.place("the Hamiltonian", h), FOR_LOSS))
 
-        for name, kind in (("baths", Bath), ("drives", Drive), ("disorder", Disorder)):
+        for name, kind in (("baths", Bath), ("drives", Drive), ("disorder", Disorder), ("decays", Decay)):
             given = getattr(self, name)
-            _store(self, **{name: (given,) if isinstance(given, kind) else tuple(given)})
+            _store(self, **{name: (given,) if isinstance(given, _Part) else tuple(given)})
             for i, part in enumerate(getattr(self, name)):
                 if not isinstance(part, kind):
                     raise ValueError(f"{name}[{i}] is a {type(part).__name__}; it must be a {kind.__name__}")
-                self._operator(f"{name}[{i}]", on_site(part.site, part.operator))
+                self.place(f"{name}[{i}]", part.placed)
 
         wanted = _density_matrix(self.dims) if self.observables is None else self.observables
         if not isinstance(wanted, Mapping) or not wanted or not all(isinstance(name, str) for name in wanted):
             raise ValueError("observables must be a dict from names to operators, with at least one entry")
-        _store(self, observables={name: self._operator(f"observable {name}", o) for name, o in wanted.items()})
+        _store(self, observables={name: self.place(f"observable {name}", o) for name, o in wanted.items()})
 
     @cached_property
     def couplings(self) -> list[Operator]:
-        """The L of each bath."""
-        return [bath.placed for bath in self.baths]
+        """The L of each bath, then that of each decay, which the method treats as a bath with no modes."""
+        return [part.placed for part in (*self.baths, *self.decays)]
 
-    def _operator(self, name: str, given: Any) -> Operator:
+    def place(self, name: str, given: Any) -> Operator:
+        """A matrix or an Operator, checked against this model's sites."""
         if not isinstance(given, Operator):
             if len(self.dims) > 1:
                 raise ValueError(f"{name} is a plain matrix, but there are several sites; build it with on_site")
@@ -249,17 +325,17 @@ class Model:
 
 def _density_matrix(dims: Sequence[int]) -> dict[str, Operator]:
     """ρ[i, j] is the expectation value of |j⟩⟨i|."""
-    if np.prod(dims, dtype=float) > 64:
-        raise ValueError("ρ is kept for up to 64 levels; for a larger system, name the observables that you want")
-    states = list(enumerate(np.ndindex(*dims)))
+    if np.prod(dims, dtype=float) > MAX_DENSITY_MATRIX:
+        raise ValueError(f"ρ is kept for up to {MAX_DENSITY_MATRIX} levels; for more, name the observables you want")
+    basis = list(enumerate(np.ndindex(*dims)))
     elements = {}
-    for (i, ket), (j, bra) in product(states, states):
+    for (i, ket), (j, bra) in product(basis, basis):
         factors = tuple((s, np.outer(np.eye(d)[bra[s]], np.eye(d)[ket[s]]) + 0j) for s, d in enumerate(dims))
         elements[f"rho[{i},{j}]"] = Operator(((1.0, factors),))
     return elements
 
 
-def spin_boson(epsilon: float, delta: float, spectrum: Spectrum, temperature: float = 0.0) -> Model:
+def spin_boson(epsilon: float, delta: float, spectrum: Any, temperature: float | None = None) -> Model:
     """H = ε σz + Δ σx and L = σz, starting with σz = +1. The observables are sx, sy and sz."""
     hamiltonian = checks.finite("epsilon", epsilon) * SZ + checks.finite("delta", delta) * SX
     return Model(hamiltonian, [1, 0], [Bath(SZ, spectrum, temperature)], observables={"sx": SX, "sy": SY, "sz": SZ})
@@ -267,8 +343,8 @@ def spin_boson(epsilon: float, delta: float, spectrum: Spectrum, temperature: fl
 
 def chain(
     sites: int,
-    spectrum: Spectrum | Sequence[Spectrum | None] | None,
-    temperature: ArrayLike = 0.0,
+    spectrum: Any,
+    temperature: ArrayLike | None = None,
     *,
     coupling: str | ArrayLike = "nearest",
     hopping: float = 1.0,
@@ -277,66 +353,119 @@ def chain(
     state: ArrayLike | None = None,
     disorder: ArrayLike = 0.0,
     coherences: Sequence[tuple[int, int]] = (),
+    positions: ArrayLike | None = None,
+    decay: ArrayLike = 0.0,
+    annihilation: float = 0.0,
 ) -> Model:
     """Two-level molecules with H = Σ ε_j a_j†a_j + Σ V_jk a_j†a_k, each coupled by a_j†a_j to a bath of its own.
 
-    V is `hopping` times 1 between neighbours ("nearest"), 1/|j − k|³ ("dipole"), or a Hermitian matrix, whose
-    diagonal adds to the energies. `spectrum`, `temperature`, `energies` and `disorder` (the Gaussian width of ε_j)
-    take one value or one for each site. The excitons begin on the sites `start`, by default one at the centre;
-    or `state` gives one exciton's amplitudes or density matrix. The observables are the populations p0, p1, ...,
-    msd = Σ (j − j₀)² p_j per exciton around the initial mean position j₀, and c{j}_{k} = ⟨a_j†a_k⟩ for each pair in
-    `coherences`.
+    spectrum, temperature, energies, disorder, decay: one value, or one for each site. A spectrum may be None.
+    coupling: V is `hopping` times 1 between neighbours ("nearest", "ring"), 1/|j − k|³ ("dipole"), or a Hermitian
+        matrix, whose diagonal adds to the energies.
+    start: the excited sites; by default the centre, and () for the ground state.
+    state: one exciton's amplitudes or density matrix, in place of `start`.
+    disorder: the Gaussian width of ε_j.
+    positions: of shape (n,) or (n, d). By default the molecules stand on a line, or a ring, one unit apart.
+    decay: the rate of the Lindblad operator a_j. What a site has beyond the least of these rates makes it a trap.
+    annihilation: the rate of a_j†a_j a_k, for each ordered pair of neighbours.
+
+    The observables are the populations p0, p1, ...; msd, the mean squared displacement per exciton from the initial
+    mean position; and c{j}_{k} = ⟨a_j†a_k⟩ for each pair in `coherences`. With loss, `excitons` counts those that are
+    left, msd refers to them, and `trapped` is what the traps have taken.
     """
     n = checks.integer("sites", sites, 1)
-    h = checks.finite("hopping", hopping) * _coupling_matrix(coupling, n) + np.diag(_each("energies", energies, n))
+    matrix = _coupling_matrix(coupling, n)
+    h = checks.finite("hopping", hopping) * matrix + np.diag(_each("energies", energies, n))
+    ring = isinstance(coupling, str) and coupling == "ring"
+    points = geometry.checked(positions, n)
+    initial, occupation = _excitons(n, start, state)
 
-    def hop(j: int, k: int) -> operators.Factors:
-        return ((j, NUMBER),) if j == k else ((j, RAISE), (k, LOWER)) if j < k else ((k, LOWER), (j, RAISE))
+    rates = _each("decay", decay, n)
+    decays = [Decay(LOWER, rate, j) for j, rate in enumerate(rates) if rate]
+    if checks.non_negative("annihilation", annihilation):
+        for j, k in geometry.neighbours(matrix, points, ring):
+            decays.append(Decay(on_site(j, NUMBER) * on_site(k, LOWER), annihilation))
 
-    if state is None:
-        occupation = np.zeros(n)
-        for j in [n // 2] if start is None else np.atleast_1d(start):
-            if occupation[_site("start site", j, n)]:
-                raise ValueError(f"start site {j} is given twice; a molecule holds at most one exciton")
-            occupation[j] = 1
-        if not occupation.any():
-            raise ValueError("start is empty; give at least one site")
-        initial = operators.product_state(np.eye(2)[occupation.astype(int)])
-    else:
-        weights, vectors = operators.mixture("the initial state", state)
+    excitons = occupation.sum()
+    squares = geometry.squared_displacements(occupation if excitons else np.ones(n), points, ring)
+    share = np.full(n, 1 / (excitons or 1))
+    observables = {f"p{j}": on_site(j, NUMBER) for j in range(n)}
+    observables["msd"] = Ratio(_numbers(share * squares).terms, _numbers(share), varies=not excitons)
+    if decays or not excitons:
+        observables["excitons"] = _numbers(np.ones(n))
+    if np.ptp(rates):
+        observables["trapped"] = Integral(_numbers(rates - rates.min()).terms)
+    for pair in coherences:
+        j, k = (_site("coherence site", site, n) for site in pair)
+        observables[f"c{j}_{k}"] = Operator(((1.0, _hop(j, k)),))
+
+    model = Model(
+        Operator(tuple((h[j, k], _hop(j, k)) for j, k in np.argwhere(h).tolist())),
+        initial,
+        _site_baths(spectrum, temperature, n),
+        observables=observables,
+        disorder=[Disorder(NUMBER, sigma, j) for j, sigma in enumerate(_each("disorder", disorder, n)) if sigma],
+        decays=decays,
+        positions=points,
+    )
+    if points is None and not ring and not geometry.is_line(matrix):
+        message = "the coupling matrix is no line, so msd, which counts in site numbers, is no distance"
+        warnings.warn(message + "; give positions= if you need it", stacklevel=2)
+    return model
+
+
+def _hop(j: int, k: int) -> operators.Factors:
+    """a_j†a_k."""
+    if j == k:
+        return ((j, NUMBER),)
+    return ((j, RAISE), (k, LOWER)) if j < k else ((k, LOWER), (j, RAISE))
+
+
+def _numbers(weights: np.ndarray) -> Operator:
+    """Σ_j weights[j] a_j†a_j."""
+    return Operator(tuple((weight, _hop(j, j)) for j, weight in enumerate(weights)))
+
+
+def _excitons(n: int, start: int | Sequence[int] | None, state: ArrayLike | None) -> tuple[State, np.ndarray]:
+    """The initial state, and its populations."""
+    if state is not None:
+        weights, vectors = states.mixture("the initial state", state)
         if start is not None or vectors.shape[1] != n:
             raise ValueError(f"state must have one level for each of the {n} sites, and stands in place of start")
-        initial, occupation = operators.one_exciton_state(state), weights @ np.abs(vectors) ** 2
+        return states.one_exciton_state(state), weights @ np.abs(vectors) ** 2
+    occupation = np.zeros(n)
+    for given in [n // 2] if start is None else np.atleast_1d(start):
+        j = _site("start site", given, n)
+        if occupation[j]:
+            raise ValueError(f"start site {j} is given twice; a molecule holds at most one exciton")
+        occupation[j] = 1
+    return states.product_state(np.eye(2)[occupation.astype(int)]), occupation
 
+
+def _site_baths(spectrum: Any, temperature: ArrayLike | None, n: int) -> list[Bath]:
     spectra = list(spectrum) if isinstance(spectrum, Sequence) else [spectrum] * n
     if len(spectra) != n:
         raise ValueError(f"there are {len(spectra)} spectra for {n} sites; give one for all, or one for each")
-    temperatures, widths = _each("temperature", temperature, n), _each("disorder", disorder, n)
-
-    squares = (np.arange(n) - np.average(np.arange(n), weights=occupation)) ** 2 / occupation.sum()
-    observables = {f"p{j}": on_site(j, NUMBER) for j in range(n)}
-    observables["msd"] = Operator(tuple((squares[j], hop(j, j)) for j in range(n)))
-    for j, k in coherences:
-        observables[f"c{j}_{k}"] = Operator(((1.0, hop(_site("coherence site", j, n), _site("coherence site", k, n))),))
-    return Model(
-        Operator(tuple((h[j, k], hop(j, k)) for j, k in np.argwhere(h).tolist())),
-        initial,
-        [Bath(NUMBER, s, temperatures[j], j) for j, s in enumerate(spectra) if s is not None],
-        observables=observables,
-        disorder=[Disorder(NUMBER, sigma, j) for j, sigma in enumerate(widths) if sigma],
-    )
+    temperatures = [None] * n if temperature is None else _each("temperature", temperature, n).tolist()
+    known: dict[tuple[int, float | None], tuple[Spectrum, float]] = {}  # equal baths share a Spectrum, and so a fit
+    baths = []
+    for j, (given, warmth) in enumerate(zip(spectra, temperatures, strict=True)):
+        if given is not None:
+            if (id(given), warmth) not in known:
+                known[id(given), warmth] = spectrum_and_temperature(given, warmth)
+            baths.append(Bath(NUMBER, *known[id(given), warmth], j))
+    return baths
 
 
 def _coupling_matrix(coupling: str | ArrayLike, n: int) -> np.ndarray:
-    if not isinstance(coupling, str):
-        matrix = checks.hermitian("the coupling matrix", coupling)
-        if len(matrix) != n:
-            raise ValueError(f"the coupling matrix has shape {matrix.shape}, but there are {n} sites")
-        return (matrix + matrix.conj().T) / 2
-    if coupling not in ("nearest", "dipole"):
-        raise ValueError(f"coupling is {coupling!r}; it must be 'nearest', 'dipole' or a matrix")
-    distance = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
-    return (distance == 1 if coupling == "nearest" else distance > 0) / np.maximum(distance, 1.0) ** 3
+    if isinstance(coupling, str):
+        if coupling not in geometry.SHAPES:
+            raise ValueError(f"coupling is {coupling!r}; it must be one of {', '.join(geometry.SHAPES)}, or a matrix")
+        return geometry.couplings(coupling, n)
+    matrix = checks.hermitian("the coupling matrix", coupling, FOR_LOSS + " or decay=")
+    if len(matrix) != n:
+        raise ValueError(f"the coupling matrix has shape {matrix.shape}, but there are {n} sites")
+    return (matrix + matrix.conj().T) / 2
 
 
 def _each(name: str, value: ArrayLike, n: int) -> np.ndarray:

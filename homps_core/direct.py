@@ -15,14 +15,16 @@ from homps_core import memory
 from homps_core.equation import CONSTANT, Equation
 from homps_core.jit import kernel, leaf
 from homps_core.local import ELEMENT, Generator
-from homps_core.operators import Factors, Operator, State
+from homps_core.operators import Factors, Operator
 from homps_core.record import TOP_LEVEL
+from homps_core.states import State
 from homps_core.tensors import clear, copy_into, empty, norm2, scale
 
 MAX_STATES = 100_000  # they are listed in Python, which would take minutes beyond this
 BYTES_PER_ELEMENT = 200  # of the sparse generator, at the peak of its assembly
 ELEMENTS_PER_QUANTUM = 5  # b†b, b†, b and ⟨L†⟩b, for an L with up to two elements a row
 NEGLIGIBLE = 1e-14  # an amplitude of the initial state that is only rounding
+STRETCH = 256  # rows whose part of Ψ stays in the first-level cache
 GAIN = np.dtype([("place", "u4"), ("field", "u4"), ("value", "c16")])
 PROBE = np.dtype([("operator", "u8"), ("row", "u4"), ("col", "u4"), ("value", "c16")])
 
@@ -58,13 +60,19 @@ class Sector:
     def __init__(self, seeds: np.ndarray, moves: Sequence[Factors], most: float) -> None:
         self.index: dict[bytes, int] = {}
         moves = [f for f in moves if any(np.any(m - np.diag(m.diagonal())) for _, m in f)]
+        # A move that lowers a site needs that site excited, which spares a long chain from trying all moves.
+        needing: dict[int | None, list[Factors]] = {None: []}
+        for move in moves:
+            needing.setdefault(next((site for site, m in move if not m[:, 0].any()), None), []).append(move)
         found, layers = seeds, []
         while fresh := {state.tobytes(): state for state in found if state.tobytes() not in self.index}:
             self.index.update({key: i for i, key in enumerate(fresh, len(self.index))})
             if len(self.index) > most:
                 raise TooLarge(f"the system reaches more than {most:.0f} states")
             layers.append(np.array(list(fresh.values())))
-            found = np.concatenate([seeds[:0]] + [self._apply(f, layers[-1])[0] for f in moves])
+            excited = np.flatnonzero(layers[-1].any(axis=0)).tolist()
+            possible = [move for site in (None, *excited) for move in needing.get(site, ())]
+            found = np.concatenate([seeds[:0]] + [self._apply(move, layers[-1])[0] for move in possible])
         self.states = np.concatenate(layers)
 
     @staticmethod
@@ -228,7 +236,7 @@ def _assemble(
 
     # Sums into one row must wait for one another, so within each stretch of rows the order goes by diagonals.
     rows, columns = np.divmod(keys, size)
-    order = np.lexsort((columns - rows, rows // 256, fixed))
+    order = np.lexsort((columns - rows, rows // STRETCH, fixed))
     elements = _records(ELEMENT, row=rows[order], col=columns[order], value=constant[order])
     gains = _records(GAIN, place=np.argsort(order)[place[varies]], field=fields[varies], value=values[varies])
     return elements, int(np.count_nonzero(~fixed)), gains[np.argsort(gains["place"], kind="stable")]

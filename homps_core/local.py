@@ -15,6 +15,13 @@ from homps_core.simd import LANES, add_product, add_scaled, load, store, times_i
 from homps_core.tensors import abs2, as_rows, clear, copy_into, empty, in_basis, matmul
 
 OPEN = 2
+
+# Work is counted, not timed, so that all machines decide alike. An operation is one element of a sparse product, and
+# takes under a nanosecond. These were fitted to the four benchmarks, and include the rest of the sweep.
+DENSE_PER_OPERATION = 4  # multiplications
+SPARSE_OVERHEAD = 60
+SWEEP_OVERHEAD = 1400
+
 ELEMENT = np.dtype([("behind", "u4"), ("ahead", "u4"), ("row", "u4"), ("col", "u4"), ("value", "c16")], align=True)
 
 
@@ -169,13 +176,13 @@ def local_generator(tensor: np.ndarray, behind: Block, action: Action, ahead: Bl
 
 
 @leaf
-def multiplications(tensor: np.ndarray, generator: Generator) -> int:
+def operations(tensor: np.ndarray, generator: Generator) -> int:
     """What one application of the generator costs."""
     if stands_alone(tensor):
-        return len(generator.site) + tensor.size
+        return SPARSE_OVERHEAD + len(generator.site) + tensor.size
     left, _, right = tensor.shape
     dense = (len(generator.behind) - 1) * left + len(generator.ahead) * right
-    return tensor.size * dense + len(generator.site) * left * right
+    return SWEEP_OVERHEAD + (tensor.size * dense + len(generator.site) * left * right) // DENSE_PER_OPERATION
 
 
 @leaf

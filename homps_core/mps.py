@@ -16,8 +16,9 @@ from homps_core.jit import kernel, leaf
 from homps_core.local import OPEN, Block, extend, site_action
 from homps_core.measure import Physical, Strings
 from homps_core.mpo import ROUNDING, Mpo
-from homps_core.operators import Operator, State
+from homps_core.operators import Operator
 from homps_core.splitting import Limits, limits_for, span
+from homps_core.states import State
 from homps_core.tensors import abs2, arrange, as_columns, copy_into, empty, in_basis, merge, norm2, scale
 
 COMPRESSION = 0.01  # couplings are compressed to this share of cutoff/dt, as their error adds up over all steps

@@ -5,6 +5,7 @@ in order of frequency. A smaller dt therefore adds fast lines to the same path a
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, sparse, special
@@ -12,13 +13,30 @@ from scipy import fft, sparse, special
 from homps_core import quadrature
 from homps_core.spectrum import Spectrum, polarization
 
-BIN_WIDTH, LINES_PER_BIN = 8.0, 6  # bins of 8/t_max reproduce α(t) on the window to 2e-5 of their weight
+BIN_WIDTH = 8.0  # in units of 1/t_max;
+LINES_PER_BIN = 6  # with these, a bin reproduces its part of α(t) on the window to 2e-5
 REACH = 4  # grid points on each side that a line is spread over; 4 makes the sum good to 1e-7
 
 
 def generator(seed: int, trajectory: int, *stream: int) -> np.random.Generator:
     """The random numbers of one trajectory, for one purpose. Distinct arguments give independent streams."""
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(trajectory, *stream))))
+
+
+class Grid(NamedTuple):
+    """Even steps in time."""
+
+    start: float
+    dt: float
+    steps: int
+
+
+def normals(generators: Sequence[np.random.Generator], count: int) -> np.ndarray:
+    """√2 times `count` complex normals from each generator, as (number, path)."""
+    z = np.empty((len(generators), 2 * count))
+    for row, source in zip(z, generators, strict=True):
+        source.standard_normal(out=row)
+    return np.ascontiguousarray(z.view(complex).T)
 
 
 class Process:
@@ -28,15 +46,18 @@ class Process:
     summed by an FFT, and the window is divided out again.
     """
 
-    def __init__(self, omega: np.ndarray, u: np.ndarray, v: np.ndarray, dt: float, steps: int) -> None:
-        self.omega, self.u, self.v = omega, u, v
-        size, centre, shape = fft.next_fast_len(2 * max(steps, REACH)), steps // 2, 1.5 * np.pi * REACH
+    def __init__(self, omega: np.ndarray, u: np.ndarray, v: np.ndarray, grid: Grid) -> None:
+        self.size = len(omega)  # of the random numbers in a path
+        start, dt, steps = grid
+        size = fft.next_fast_len(2 * max(steps, REACH))
+        centre = steps // 2
+        shape = 1.5 * np.pi * REACH  # the best window for a grid that is twice as long as needed
         spread = []
         for w, amplitude in ((omega, u), (-omega, v)):
             position = w * dt * size / (2 * np.pi)
             rows = np.floor(position).astype(int)[:, None] + np.arange(1 - REACH, REACH + 1)
             window = special.i0(shape * np.sqrt(np.maximum(1 - ((rows - position[:, None]) / REACH) ** 2, 0)))
-            step_average = np.sinc(w * dt / (2 * np.pi)) * np.exp(1j * w * dt * (centre + 0.5))
+            step_average = np.sinc(w * dt / (2 * np.pi)) * np.exp(1j * w * (start + dt * (centre + 0.5)))
             values = window * (amplitude * step_average)[:, None] / np.sqrt(2)
             columns = np.repeat(np.arange(len(w)), 2 * REACH)
             spread.append(sparse.csr_array((values.ravel(), (rows.ravel() % size, columns)), (size, len(w))))
@@ -46,27 +67,38 @@ class Process:
         root = np.sqrt(shape**2 - (2 * np.pi * REACH * self._offsets / size) ** 2)
         self._unwindow = root / (2 * REACH * np.sinh(root))
 
-    def normals(self, generators: Sequence[np.random.Generator]) -> np.ndarray:
-        """√2 z, as (line, path)."""
-        z = np.empty((len(generators), 2 * len(self.omega)))
-        for row, source in zip(z, generators, strict=True):
-            source.standard_normal(out=row)
-        return np.ascontiguousarray(z.view(complex).T)
-
-    def sample(self, generators: Sequence[np.random.Generator]) -> np.ndarray:
-        """The step averages of one path for each generator, as (path, step)."""
-        z = self.normals(generators)
+    def sample(self, z: np.ndarray) -> np.ndarray:
+        """The step averages of the paths that these `normals` make, as (path, step)."""
         grid = self._of_conjugate @ z.conj() + self._of_normal @ z
         return fft.ifft(grid.T, norm="forward")[:, self._offsets] * self._unwindow
 
 
-def processes(spectrum: Spectrum, temperature: float, scheme: str, dt: float, steps: int) -> dict[str, Process]:
-    """A bath's independent processes: "density" and "terms" add up to ξ = Z*, and "thermal" is y*.
+class WhiteNoise:
+    """The noise of a decay, with E[ξ(t) ξ*(s)] = rate × δ(t − s).
+
+    Within each of the `intervals` between output times it is a cosine series, with as many terms as there are steps.
+    So the step averages are exactly independent, and a smaller dt adds fast terms to the same path.
+    """
+
+    def __init__(self, rate: float, grid: Grid, intervals: int) -> None:
+        self.size = grid.steps
+        self._intervals = intervals
+        self._amplitude = np.sqrt(rate / (2 * grid.dt))
+
+    def sample(self, z: np.ndarray) -> np.ndarray:
+        paths = fft.idct(z.reshape(-1, self._intervals, z.shape[1]), axis=0, norm="ortho")  # (step, interval, path)
+        return self._amplitude * paths.T.reshape(z.shape[1], self.size)
+
+
+def lines(
+    spectrum: Spectrum, temperature: float, scheme: str, t_max: float, steps: float
+) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """(ω, u, v) of a bath's independent processes: "density" and "terms" add up to ξ = Z*, and "thermal" is y*.
 
     Lines reach up to 2π/dt, the first frequency that a step's average removes altogether.
     """
     bins = int(np.ceil(2 * np.pi * steps / BIN_WIDTH))
-    edges = BIN_WIDTH / (dt * steps) * np.r_[0, 1 / 16, 1 / 4, 1 : bins + 1]
+    edges = BIN_WIDTH / t_max * np.r_[0, 1 / 16, 1 / 4, 1 : bins + 1]
     found = {}
 
     if spectrum.densities or spectrum.sharp:
@@ -76,13 +108,13 @@ def processes(spectrum: Spectrum, temperature: float, scheme: str, dt: float, st
         tilt = polarization(omega, temperature)
         emit, absorb = np.sqrt(weight * (1 + tilt) / 2), np.sqrt(weight * (1 - tilt) / 2)  # √(S(n+1)/π), √(Sn/π)
         if scheme == "minimal" or not temperature:
-            found["density"] = Process(omega, emit, -absorb, dt, steps)
+            found["density"] = omega, emit, -absorb
         elif scheme == "standard":
             both = _interleave(omega, -omega)
-            found["density"] = Process(both, _interleave(emit, absorb), 0 * both, dt, steps)
+            found["density"] = both, _interleave(emit, absorb), 0 * both
         else:
-            found["density"] = Process(omega, np.sqrt(weight * tilt), 0 * omega, dt, steps)
-            found["thermal"] = Process(omega, absorb, 0 * omega, dt, steps)
+            found["density"] = omega, np.sqrt(weight * tilt), 0 * omega
+            found["thermal"] = omega, absorb, 0 * omega
 
     if spectrum.terms:
         peaks = [abs(nu.imag) for _, nu in spectrum.terms]
@@ -90,7 +122,7 @@ def processes(spectrum: Spectrum, temperature: float, scheme: str, dt: float, st
         down = quadrature.lines(lambda w: spectrum.power(-w).clip(0), edges, peaks, LINES_PER_BIN)
         d, w = np.reshape([(d.real, nu.imag) for d, nu in spectrum.terms if nu.real == 0], (-1, 2)).T
         omega, weight = np.r_[w, _interleave(up[0], -down[0])], np.r_[d, _interleave(up[1], down[1])]
-        found["terms"] = Process(omega, np.sqrt(weight), 0 * omega, dt, steps)
+        found["terms"] = omega, np.sqrt(weight), 0 * omega
     return found
 
 

@@ -1,10 +1,9 @@
-"""Operators and states on a row of system sites. Neither is ever expanded into the full product space."""
+"""Operators on a row of system sites, as sums of products. They are never expanded into the full product space."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from math import prod
 from numbers import Number
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,6 +58,19 @@ class Operator:
         return Operator(tuple((np.conj(c), tuple((j, m.conj().T) for j, m in f)) for c, f in self.terms))
 
 
+@dataclass(frozen=True, eq=False)
+class Integral(Operator):
+    """An observable that is reported as its integral over time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ratio(Operator):
+    """An observable that is divided by the mean of `count`. Unless it `varies` or there is decay, that mean is 1."""
+
+    count: Operator = Operator()
+    varies: bool = False
+
+
 def on_site(site: int, matrix: ArrayLike) -> Operator:
     """`matrix` on one site (counted from 0), and the identity on all others."""
     return Operator(((1.0, ((checks.integer("site", site, 0), checks.square("a site operator", matrix)),)),))
@@ -71,89 +83,77 @@ def _product(first: Factors, second: Factors) -> Factors:
     return tuple(sorted(factors.items()))
 
 
+@cache
+def _generic_vector(trial: int, site: int, dim: int) -> np.ndarray:
+    vector = np.random.default_rng([trial, site]).normal(size=(dim, 2)) @ [1, 1j]
+    return vector / np.linalg.norm(vector)
+
+
+def generic_values(operator: Operator) -> np.ndarray:
+    """The expectation values in a few fixed but generic product states, as (state, term)."""
+    matrices = {(j, id(m)): m for _, factors in operator.terms for j, m in factors}
+    values = []
+    for trial in range(3):
+        vectors = {j: _generic_vector(trial, j, len(m)) for (j, _), m in matrices.items()}
+        mean = {(j, key): np.vdot(vectors[j], m @ vectors[j]) for (j, key), m in matrices.items()}
+        values.append([c * prod(mean[j, id(m)] for j, m in factors) for c, factors in operator.terms])
+    return np.array(values, complex)
+
+
 def is_hermitian(operator: Operator) -> bool:
     """Only a Hermitian operator has a real expectation value in a generic product state."""
-    random = np.random.default_rng(0)
-    matrices = {(j, id(m)): m for _, factors in operator.terms for j, m in factors}
-    for _ in range(2):
-        state = {j: random.normal(size=(len(m), 2)) @ [1, 1j] for (j, _), m in matrices.items()}
-        mean = {(j, k): np.vdot(state[j], m @ state[j]) / np.vdot(state[j], state[j]) for (j, k), m in matrices.items()}
-        values = np.array([c * prod(mean[j, id(m)] for j, m in factors) for c, factors in operator.terms])
-        if abs(values.sum().imag) > 1e-13 * np.abs(values).sum():
-            return False
-    return True
+    values = generic_values(operator)
+    return bool(np.all(np.abs(values.sum(axis=1).imag) <= checks.EXACT * np.abs(values).sum(axis=1)))
 
 
-@dataclass(frozen=True, eq=False)
-class State:
-    """A mixture of pure states. Each is a normalised MPS of tensors (left, site, right), left-canonical."""
-
-    weights: np.ndarray
-    components: tuple[list[np.ndarray], ...]
-
-    @property
-    def dims(self) -> tuple[int, ...]:
-        return tuple(tensor.shape[1] for tensor in self.components[0])
-
-
-def product_state(vectors: Iterable[ArrayLike]) -> State:
-    """One vector for each site; each is normalised here."""
-    tensors = []
-    for site, vector in enumerate(vectors):
-        weights, pure = mixture(f"the state of site {site}", vector)
-        if len(weights) > 1:
-            raise ValueError(f"the state of site {site} is mixed; a product state takes one vector for each site")
-        tensors.append(pure[0].reshape(1, -1, 1))
-    if not tensors:
-        raise ValueError("a product state needs at least one site")
-    return State(np.ones(1), (tensors,))
+def hermitian(name: str, operator: Operator, advice: str = "") -> Operator:
+    """`operator`, made Hermitian if it is so but for the rounding of typed numbers."""
+    if is_hermitian(operator):
+        return operator
+    products = generic_values(operator)[:, [len(factors) > 1 for _, factors in operator.terms]]
+    unpaired = np.abs(products.sum(axis=1).imag).max() > checks.TYPED * np.abs(products).max(initial=0)
+    if unpaired or any(checks.asymmetry(part) for part in one_site_parts(operator).values()):
+        raise ValueError(f"{name} is not Hermitian; add the conjugate of each term, as t + t.dagger(){advice}")
+    return (operator + operator.dagger()) / 2
 
 
-def mixture(name: str, state: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The weights and unit vectors (as rows) of a state vector or a density matrix."""
-    state = checks.array(name, state)
-    if not state.any():
-        raise ValueError(f"{name} is zero, and cannot be normalised")
-    if state.ndim == 1 or state.shape[1:] == (1,):
-        return np.ones(1), state.reshape(1, -1) / np.linalg.norm(state)
-    weights, vectors = np.linalg.eigh(checks.hermitian(name, state))
-    if weights[0] < -1e-10 * weights[-1]:
-        raise ValueError(f"{name} has the negative eigenvalue {weights[0]:.3g}, so it is no density matrix")
-    kept = weights > 1e-13 * weights[-1]
-    return weights[kept] / weights[kept].sum(), vectors.T[kept]
+def one_site_parts(operator: Operator) -> dict[int, np.ndarray]:
+    """The sum of the terms that act on a single site, for each site that has any."""
+    parts: dict[int, np.ndarray] = {}
+    for c, factors in operator.terms:
+        if len(factors) == 1:
+            site, matrix = factors[0]
+            parts[site] = parts.get(site, 0) + c * matrix
+    return parts
 
 
-def dense_state(state: ArrayLike, dims: Sequence[int] | None) -> State:
-    """A vector or density matrix on the whole space, with site 0 as the slowest index."""
-    weights, vectors = mixture("the initial state", state)
-    dims = vectors.shape[1:] if dims is None else [checks.integer("a site's dimension", d, 1) for d in dims]
-    if np.prod(dims, dtype=float) != vectors.shape[1]:
-        raise ValueError(f"the initial state has {vectors.shape[1]} levels, which does not match dims = {tuple(dims)}")
-    components = []
-    for vector in vectors:
-        tensors, rest = [], vector.reshape(1, -1)
-        for d in dims[:-1]:
-            u, s, vh = np.linalg.svd(rest.reshape(len(rest) * d, -1), full_matrices=False)
-            kept = s > 1e-14
-            tensors.append(u[:, kept].reshape(len(rest), d, -1))
-            rest = s[kept, None] * vh[kept]
-        components.append([*tensors, rest.reshape(len(rest), -1, 1)])
-    return State(weights, tuple(components))
+def strengths(operator: Operator) -> list[float]:
+    """The norm of each term."""
+    matrices = {id(m): m for _, factors in operator.terms for _, m in factors}
+    norms = {key: np.linalg.norm(m, 2) for key, m in matrices.items()}
+    return [float(abs(c) * prod(norms[id(m)] for _, m in factors)) for c, factors in operator.terms]
 
 
-def one_exciton_state(state: ArrayLike) -> State:
-    """Σ_j c_j a_j†|0⟩ on two-level sites, from the amplitudes c or from their density matrix."""
-    weights, vectors = mixture("the initial state", state)
-    components = []
-    for c in vectors:
-        norm = np.r_[0, np.sqrt(np.cumsum(np.abs(c) ** 2))]  # of the part left of each bond
-        first, last = np.flatnonzero(norm[1:])[0], np.flatnonzero(c)[-1]
-        tensors = []
-        for j in range(len(c)):
-            tensor = np.zeros((2, 2, 2), complex)  # a bond counts the excitons to its left
-            tensor[0, 0, 0] = 1
-            if j >= first:
-                tensor[0, 1, 1], tensor[1, 0, 1] = c[j] / norm[j + 1], norm[j] / norm[j + 1]
-            tensors.append(tensor[int(j > last) : 1 + int(j > first), :, int(j >= last) : 1 + int(j >= first)])
-        components.append(tensors)
-    return State(weights, tuple(components))
+def spread(operator: Operator) -> float:
+    """How much an operator can change: the range of its eigenvalues if it is Hermitian, and otherwise its norm.
+
+    On several sites this is estimated by the terms that meet at one site, since an exciton feels only those.
+    """
+    if len(operator.sites) == 1:
+        (matrix,) = one_site_parts(operator).values()
+        return float(np.ptp(np.linalg.eigvalsh(matrix)) if checks.is_hermitian(matrix) else np.linalg.norm(matrix, 2))
+    meeting = dict.fromkeys(operator.sites, 0.0)
+    for strength, (_, factors) in zip(strengths(operator), operator.terms, strict=True):
+        for site, _ in factors:
+            meeting[site] += strength
+    return max(meeting.values(), default=0.0)
+
+
+def charge(operator: Operator) -> int | None:
+    """The change that an operator makes in the sum of the sites' level numbers, or None if that is not one number."""
+    changes = set()
+    for c, factors in operator.terms:
+        steps = [set(np.subtract(*np.nonzero(matrix)).tolist()) for _, matrix in factors]
+        if c and all(steps):
+            changes |= {sum(map(min, steps)), sum(map(max, steps))}
+    return None if len(changes) > 1 else next(iter(changes), 0)

@@ -10,6 +10,10 @@ import numpy as np
 
 Density = Callable[[np.ndarray], np.ndarray]
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
+ACCURACY = 1e-8  # of a panel, relative to its bin
+MAX_HALVINGS = 44  # only rounding noise is rough this deep,
+MAX_PANELS = 100_000  # or in this many places
+QUARTERINGS = 70  # of the first bin towards ω = 0, enough for a singularity as strong as ω^−0.9
 
 
 def panels(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -20,7 +24,7 @@ def panels(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def sample(density: Density, edges: np.ndarray, features: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
     """Points and masses that resolve `density` from edges[0] = 0 to edges[-1], by bisection."""
-    towards_zero = edges[1] * 4.0 ** -np.arange(1, 70)
+    towards_zero = edges[1] * 4.0 ** -np.arange(1, QUARTERINGS)
     cuts = np.unique(np.r_[edges, towards_zero, [w for w in features if 0 < w < edges[-1]]])
     lower, upper = cuts[:-1], cuts[1:]
     points, masses = [], []
@@ -29,14 +33,14 @@ def sample(density: Density, edges: np.ndarray, features: Sequence[float]) -> tu
         x, weight = panels(a, b)
         return x, weight * density(x.ravel()).reshape(x.shape)
 
-    for level in range(45):
+    for level in range(MAX_HALVINGS + 1):
         middle, bins = (lower + upper) / 2, np.searchsorted(edges, lower, "right") - 1
         x, mass = integrate(lower, upper)
         finer = integrate(lower, middle)[1].sum(1) + integrate(middle, upper)[1].sum(1)
         if level == 0:
-            allowed = 1e-8 * np.bincount(bins, np.abs(finer), len(edges)) + 1e-200
+            allowed = ACCURACY * np.bincount(bins, np.abs(finer), len(edges)) + 1e-200
         rough = np.abs(mass.sum(1) - finer) > allowed[bins]
-        if level == 44 or rough.sum() > 100_000:  # only rounding noise is rough this deep, or everywhere
+        if level == MAX_HALVINGS or rough.sum() > MAX_PANELS:
             rough[:] = False
         points.append(x[~rough].ravel())
         masses.append(mass[~rough].ravel())

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The entries of a log: multiplications, the largest weight on a top level, and the largest norm that max_bond cut.
+# The entries of a log: operations, the largest weight on a top level, and the largest norm that max_bond cut.
 WORK, TOP_LEVEL, REFUSED = range(3)
 
 
@@ -18,4 +18,4 @@ class Record(NamedTuple):
     values: np.ndarray  # (output time, operator): each bath's L, then the observables
     bonds: np.ndarray  # (output time, bond)
     log: np.ndarray
-    most_work: float  # the trajectory ends early once it has spent this many multiplications
+    most_work: float  # the trajectory ends early once it has spent this many operations

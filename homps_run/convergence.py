@@ -1,216 +1,170 @@
-"""Choose the settings for a tolerance, and measure the bias that each one leaves.
+"""Measure the bias that a setting leaves: refine it and run the same noise again, so that sampling errors cancel."""
 
-Both rest on one experiment: refine a setting and run the same noise again, so that the sampling error cancels.
-The pilot has a seed of its own and counts operations, not seconds, so every job of a run makes the same choice.
-"""
-
-from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from fitting import MAX_MODES
-from homps_core.direct import TooLarge
-from homps_core.record import REFUSED, TOP_LEVEL, WORK
-from homps_run.job import Job
-from homps_run.pool import Pool
+from homps_core.record import REFUSED, TOP_LEVEL
 from homps_run.problem import Problem
-from homps_run.settings import FIRST_N_MAX, MAX_LEVEL, Settings, flag
-from models import primary
+from homps_run.settings import MAX_LEVEL, Settings
+from homps_run.trials import SECOND, Sample, Trials
 
-PILOT_SEED = 2**63  # beyond the seeds of users
-FEWEST, MOST = 8, 1024  # trajectories in a comparison
-BUDGET = 1.5e10  # multiplications, a few seconds, after which a comparison takes no more than the fewest
-REMAINDER = 1.35  # bias / change: a refinement removes about three quarters of a setting's bias
-MAX_REFINEMENTS = {"dt": 6, "cutoff": 6, "modes": 12, "n_max": 10, "depth": 20}  # before the pilot gives up
+USUAL_TOLERANCE = 0.005  # the rules of thumb below are for this tolerance, and scale from it
+STEP_PHASE = 0.5  # radians of the fastest resonance in a step; the error, which falls as dt², is then within it
+STEP_DECAY = 0.1  # rate × dt of the quickest decay; the error is a few hundredths of this, and falls as dt
+STABLE_PHASE = 1.5  # |ν| dt, beyond which a mode is not resolved, or the backward step blows it up
+CUTOFF_SHARE = 0.4  # of the tolerance, for a step as long as the problem's horizon
+COARSEST_CUTOFF = 0.01
+NEGLIGIBLE_FIT = 0.1  # of the tolerance: a fit error that is not worth a comparison
 
+# The bias is this many times the change. A refinement removes about three quarters of it, or half if it is first order.
+REMAINDER = 1.35
+FIRST_ORDER_REMAINDER = 2.0
 
-class Change(NamedTuple):
-    """The estimated bias of each observable at each time, and the variance of that estimate."""
-
-    bias: np.ndarray
-    variance: np.ndarray
-
-    def largest(self, sigmas: float = 0.0) -> float:
-        return float(np.max(np.abs(self.bias) + sigmas * np.sqrt(self.variance), initial=0))
-
-    def size(self, tolerance: float) -> float:
-        """The largest of many noisy values overshoots, so a standard error, within limits, is taken off."""
-        return float(np.max(np.abs(self.bias) - np.minimum(np.sqrt(self.variance), tolerance / 4), initial=0))
-
-
-NO_CHANGE = Change(np.zeros(1), np.zeros(1))
-
-
-def automatic(given: Settings, settings: Settings) -> list[str]:
-    """The settings that were left open and matter to this problem, in the order in which the pilot looks at them."""
-    order = ("n_max", "depth", "modes", "cutoff", "dt")
-    return [knob for knob in order if getattr(given, knob) is None and getattr(settings, knob) is not None]
-
-
-def first_guess(problem: Problem, given: Settings) -> Settings:
-    """Fill in what `given` leaves open from the problem's scales. The guess errs on the cheap side."""
-    tolerance, modes = given.tolerance, given.modes or 1
-    while not given.modes and modes < MAX_MODES and problem.fit_error(problem.decompose(given, modes)) > 40 * tolerance:
-        modes += 1
-    settings = replace(given, modes=modes) if any(bath.spectrum.densities for bath in problem.model.baths) else given
-    settings = replace(settings, dt=problem.t_max / problem.steps(given.dt or usual_dt(problem, settings)))
-    if given.method == "hops":
-        return replace(settings, depth=given.depth or 1)
-    cutoff = usual_cutoff(problem, settings) if given.cutoff is None else given.cutoff
-    return replace(settings, cutoff=cutoff, n_max=given.n_max or FIRST_N_MAX)
+FEWEST = 4  # trajectories in a comparison
+AMPLE = 32  # from here on, the scatter of the differences is taken at face value
+BRIEF = 0.4 * SECOND  # a comparison that costs less than this goes on to AMPLE trajectories
+PATIENT = 1.0 * SECOND  # and one that costs more settles for DOUBT
+AIM = 0.8  # of the tolerance: the bias that a setting may leave
+DOUBT = 1.5  # of the tolerance: if a bias may be larger than this, the user is told
+FALSE_ALARM = 1e-3  # the chance that noise passes for a bias, at one time in one observable
+CHECK_WORK = 10 * SECOND  # for each setting in an error budget
 
 
 def usual_dt(problem: Problem, settings: Settings) -> float:
-    """The error falls as dt², and is a few thousandths when a step is half a radian of the fastest resonance."""
-    return min(0.5 / problem.bandwidth * min(1.0, (settings.tolerance / 0.005) ** 0.5), _stable_dt(problem, settings))
+    accuracy = min(1.0, settings.tolerance / USUAL_TOLERANCE)
+    return min(resonant_dt(problem, settings), STEP_DECAY * accuracy / (problem.decay_rate or np.finfo(float).tiny))
+
+
+def resonant_dt(problem: Problem, settings: Settings) -> float:
+    accuracy = min(1.0, settings.tolerance / USUAL_TOLERANCE)
+    return min(STEP_PHASE * accuracy**0.5 / problem.bandwidth, stable_dt(problem, settings))
+
+
+def stable_dt(problem: Problem, settings: Settings) -> float:
+    """A step must resolve each mode's oscillation, and on the MPS its decay, which the backward step reverses."""
+    nu = np.concatenate([np.zeros(1), *(fit.nu for fit in problem.decompose(settings))])
+    fastest = np.abs(nu if settings.method == "mps" else nu.imag).max()
+    return STABLE_PHASE / fastest if fastest else np.inf
 
 
 def usual_cutoff(problem: Problem, settings: Settings) -> float:
     """A Schmidt value that is cut on every step never grows, so the cutoff must be small next to one step's gain."""
-    return float(f"{min(0.4 * settings.tolerance, 0.01) * min(1, (settings.dt or 0) / problem.horizon):.2g}")
+    cutoff = min(CUTOFF_SHARE * settings.tolerance, COARSEST_CUTOFF) * min(1, (settings.dt or 0) / problem.horizon)
+    return float(f"{cutoff:.2g}")
 
 
-def _with_dt(problem: Problem, settings: Settings, dt: float) -> Settings:
-    """A shorter step, and the cutoff lowered in proportion, which leaves the bias of the truncation as it was."""
+def with_dt(problem: Problem, settings: Settings, dt: float) -> Settings:
+    """Another step, and the cutoff changed in proportion, which leaves the bias of the truncation as it was."""
     dt = problem.t_max / problem.steps(dt)
-    return replace(
-        settings, dt=dt, cutoff=settings.cutoff and float(f"{settings.cutoff * dt / (settings.dt or dt):.3g}")
-    )
-
-
-def _stable_dt(problem: Problem, settings: Settings) -> float:
-    """A step must resolve each mode's oscillation, and on the MPS its decay, which the backward step reverses."""
-    nu = np.concatenate([np.zeros(1), *(fit.nu for fit in problem.decompose(settings))])
-    return 1.5 / max(np.abs(nu if settings.method == "mps" else nu.imag).max(), 1e-300)
+    cutoff = settings.cutoff and float(f"{min(settings.cutoff * dt / (settings.dt or dt), 0.5):.3g}")
+    return replace(settings, dt=dt, cutoff=cutoff)
 
 
 def refine(problem: Problem, settings: Settings, knob: str) -> Settings:
-    """`settings` with one of them clearly tighter, or unchanged if that one cannot be improved."""
+    """`settings` with one of them tighter, by enough to quarter its bias; unchanged if that one cannot be improved."""
     value = getattr(settings, knob)
     if knob == "dt":
-        return _with_dt(problem, settings, value / 2)
+        return with_dt(problem, settings, value / 2)
     if knob == "cutoff":
         return replace(settings, cutoff=min(float(f"{value / 3:.2g}"), usual_cutoff(problem, settings)))
     if knob == "max_bond":
         return replace(settings, max_bond=max(2 * value, value + 4))
     if knob == "modes":
-        trials = range(value, min(value + 8, MAX_MODES) + 1)
-        now = problem.fit_error(problem.decompose(settings, value))
-        if now < settings.tolerance / 20:
+        now = problem.fit_error(settings)
+        if now < NEGLIGIBLE_FIT * settings.tolerance / (1 if problem.random else 10):
             return settings
-        for modes in trials:
-            if (error := problem.fit_error(problem.decompose(settings, modes))) <= now / 4:
+        errors = {value: now}
+        for modes in range(value + 1, min(value + 8, MAX_MODES) + 1):
+            errors[modes] = problem.fit_error(settings, modes)
+            if errors[modes] <= now / 4:
                 break
-        return replace(settings, modes=modes) if error < now else settings
+        return replace(settings, modes=min(errors, key=lambda modes: errors[modes]))
     step = 1 + value // 4 if knob == "depth" else max(2, value // 2)
     return replace(settings, **{knob: min(value + step, MAX_LEVEL)})
 
 
-class Pilot:
-    """Runs trial settings on the same noise, and remembers the trajectories."""
+class Change(NamedTuple):
+    """The estimated bias of each observable at each time, and its standard error."""
 
-    def __init__(self, problem: Problem, pool: Pool) -> None:
-        self.problem, self.pool = problem, pool
-        self.runs: dict[Settings, tuple[Job, np.ndarray, np.ndarray]] = {}
-        self.judged = np.isin(list(problem.model.observables), primary(problem.model.observables))
-        self.most = int(np.clip(2**22 // (len(problem.times) * len(problem.real)), FEWEST, MOST))
+    bias: np.ndarray
+    error: np.ndarray
+    count: int = AMPLE  # the trajectories behind it
+    reach: float = 1.0  # the share of the window that they covered
+    diverges: bool = False  # whether most trajectories diverge, refined or not, so that nothing was measured
 
-    def run(self, settings: Settings, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Values (NaN where diverged) and logs of the first `count` trajectories."""
-        settings = replace(settings, linear=False)  # the same hierarchy, without the linear equation's heavy tails
-        if settings not in self.runs:
-            job = Job(self.problem, settings, self.problem.decompose(settings))
-            self.runs[settings] = job, np.zeros((0, job.points, len(job.real)), complex), np.zeros((0, 3))
-            if len(self.runs) > 6:
-                del self.runs[next(iter(self.runs))]
-        job, values, logs = self.runs.pop(settings)
-        if (extra := count - len(values)) > 0:
-            values, logs = np.pad(values, ((0, extra), (0, 0), (0, 0))), np.pad(logs, ((0, extra), (0, 0)))
-            for batch in filter(None, self.pool.map(job, PILOT_SEED, range(count - extra, count), extra)):
-                values[batch.indices] = np.where(batch.finite[:, None, None], batch.values, np.nan)
-                logs[batch.indices] = batch.logs
-        self.runs[settings] = job, values, logs
-        return values[:count], logs[:count]
+    def largest(self, errors: float = 0.0) -> float:
+        return float(np.max(np.abs(self.bias) + errors * self.error, initial=0))
 
-    def cost(self, settings: Settings, logs: np.ndarray) -> float:
-        """Multiplications, and what the small operations around them are worth in the same coin."""
-        job = self.runs[replace(settings, linear=False)][0]
-        if settings.method == "hops":
-            return float(4 * logs[:, WORK].sum() + 2e3 * job.steps * len(logs))
-        return float(logs[:, WORK].sum() + 3e4 * min(job.engine.bonds, 50) * job.steps * len(logs))
+    @property
+    def ceiling(self) -> float:
+        """What the bias is unlikely to exceed. The largest of many noisy values overshoots already."""
+        return self.largest(max(1, 6 / self.count**0.5))
 
-    def change(self, settings: Settings, knob: str, limit: float) -> Change:
-        """The bias that `knob` leaves, from enough trajectories to tell whether it is well within `limit`."""
-        finer, count = refine(self.problem, settings, knob), FEWEST if self.problem.random else 1
-        while finer != settings:
-            coarse, logs = self.run(settings, count)
-            unused = {"n_max": TOP_LEVEL, "max_bond": REFUSED}.get(knob)
-            if unused and not logs[:, unused].any() and np.isfinite(coarse).all():
+    @property
+    def size(self) -> float:
+        """The best guess: the overshoot is taken off."""
+        return max(self.largest(-1), self.largest() / 2)
+
+    def exceeds(self, limit: float) -> bool:
+        """Whether a bias is certainly there, and probably above `limit`."""
+        errors = special.stdtrit(max(self.count - 1, 1), 1 - FALSE_ALARM)
+        return self.largest(-errors) > limit / 2 and self.largest(-1) > limit
+
+
+NO_CHANGE = Change(np.zeros(1), np.zeros(1))
+
+
+def total(changes: list[Change]) -> Change:
+    """The biases, added with their signs."""
+    bias = sum((change.bias for change in changes), np.zeros(1))
+    variance = sum((change.error**2 for change in changes), np.zeros(1))
+    return Change(bias, np.sqrt(variance), min((change.count for change in changes), default=AMPLE))
+
+
+def compare(trials: Trials, settings: Settings, knob: str, limit: float, allowance: float) -> Change:
+    """The bias that `knob` leaves. The trajectories double until it is clear of `limit`, or would cost too much."""
+    problem = trials.problem
+    settings = replace(settings, linear=False)  # the same hierarchy, without the linear equation's heavy tails
+    finer = refine(problem, settings, knob)
+    first_order = knob == "dt" and problem.decay_rate and not problem.readout.silent
+    count = FEWEST if problem.random else 1
+    while finer != settings:
+        coarse = trials.run(settings, count)
+        entry = {"n_max": TOP_LEVEL, "max_bond": REFUSED}.get(knob)
+        if entry and not coarse.logs[:, entry].any() and not coarse.diverged.any():
+            if not problem.random or count >= AMPLE or 2 * count * coarse.cost > BRIEF:
                 break  # the limit was never reached
-            fine, more = self.run(finer, count)
-            if not np.isfinite(coarse + fine).all():  # certainly this setting's fault only if the finer run is sound
-                return Change(np.full(1, np.inf), np.full(1, 0 if np.isfinite(fine).all() else np.inf))
-            scale = np.maximum(1, np.abs(fine.mean(axis=0)).max(axis=0))  # large observables count relatively
-            gap = (REMAINDER * (coarse - fine) / scale)[:, :, self.judged]
-            found = Change(gap.mean(axis=0), gap.var(axis=0) / max(count - 1, 1))
-            work = self.cost(settings, logs) + self.cost(finer, more)
-            clear = found.largest(-3) > limit or (found.largest(1) < limit / 2 and (count >= 64 or work > BUDGET / 8))
-            if clear or not self.problem.random or 2 * count > self.most or 2 * work > BUDGET:
-                return found
             count *= 2
-        return NO_CHANGE
+            continue
+
+        fine = trials.run(finer, count)
+        change = _difference(coarse, fine, FIRST_ORDER_REMAINDER if first_order else REMAINDER, problem.readout.scale)
+        work = count * (coarse.cost + fine.cost)
+        enough = limit if work < PATIENT else DOUBT * settings.tolerance
+        settled = change.ceiling < enough and (count >= AMPLE or work > BRIEF)
+        exhausted = not problem.random or 2 * count > trials.most or 2 * work > allowance
+        if settled or exhausted or change.diverges or change.exceeds(limit):
+            return change
+        count *= 2
+    return NO_CHANGE
 
 
-def choose(problem: Problem, given: Settings, pool: Pool, say: Callable[[str], None]) -> tuple[Settings, list[str]]:
-    """Complete settings whose automatic members leave a bias within the tolerance, and any doubts about that."""
-    settings, pilot = first_guess(problem, given), Pilot(problem, pool)
-    free = automatic(given, settings)
-    # A run without noise has no error bar for the bias to hide in, and its one trajectory is cheap.
-    limit = given.tolerance * (0.8 if problem.random else 0.25)
-    changes: dict[str, Change] = {}
-    failures, refinements = 0, Counter[str]()
-    while True:
-        try:
-            for knob in (k for k in free if k not in changes):
-                say(f"pilot: refining {flag(knob)} {getattr(settings, knob):.4g}")
-                changes[knob] = pilot.change(settings, knob, limit)
-                if changes[knob].size(given.tolerance) > limit:
-                    break
-        except TooLarge as error:
-            if not pilot.runs:
-                raise
-            return settings, [f"the pilot could not confirm {flag(knob)} {getattr(settings, knob):.4g}: {error}"]
-        if _total(changes).size(given.tolerance) <= limit and len(changes) == len(free):
-            if all(change.size(given.tolerance) <= limit for change in changes.values()):
-                return settings, []
-
-        worst = max(changes, key=lambda k: changes[k].size(given.tolerance))
-        if np.isinf(changes.pop(worst).variance).any():  # both runs diverged, and dt is the other suspect
-            failures += 1
-            if "dt" in free and worst != "dt" and failures % 2:
-                worst = "dt"
-        finer = refine(problem, settings, worst)
-        refinements[worst] += 1
-        if failures > 8 or finer == settings or refinements[worst] > MAX_REFINEMENTS[worst]:
-            return settings, [f"the pilot did not converge in {flag(worst)}; the bias may exceed the tolerance"]
-        settings = finer
-        if worst == "modes":
-            changes.clear()
-            if "dt" in free:
-                settings = _with_dt(problem, settings, min(settings.dt or 0, _stable_dt(problem, settings)))
-        elif worst == "cutoff":
-            changes.pop("n_max", None)
-        if given.cutoff is not None:
-            settings = replace(settings, cutoff=given.cutoff)
-
-
-def _total(changes: dict[str, Change]) -> Change:
-    return Change(
-        np.asarray(sum(c.bias for c in changes.values())), np.asarray(sum(c.variance for c in changes.values()))
-    )
+def _difference(coarse: Sample, fine: Sample, remainder: float, least_scale: float) -> Change:
+    if coarse.diverged.sum() > fine.diverged.sum():  # this setting's fault
+        return Change(np.full(1, np.inf), np.zeros(1))
+    sound = ~(coarse.diverged | fine.diverged)
+    if sound.mean() <= 0.5:
+        return NO_CHANGE._replace(diverges=True)
+    gap = remainder * (coarse.values - fine.values)[sound]
+    reached = np.isfinite(gap).all(axis=(0, 2))
+    gap[:, ~reached] = 0
+    scale = np.abs(fine.values[sound].mean(axis=0))[reached].max(axis=0, initial=least_scale)  # large ones: relative
+    error = gap.std(axis=0) / max(len(gap) - 1, 1) ** 0.5
+    return Change(gap.mean(axis=0) / scale, error / scale, len(gap), (reached.sum() - 1) / (len(reached) - 1))
 
 
 @dataclass(frozen=True)
@@ -222,28 +176,44 @@ class Budget:
     uncertainty: dict[str, float]  # the largest standard error of each bias
     total: float  # of the biases added with their signs
     sampling_error: float  # the run's largest standard error
-    tighten: str | None  # the setting to refine next; None if the total is within the tolerance
+    tighten: str | None  # the setting to refine next; None unless the bias clearly exceeds the tolerance
+    reach: float = 1.0  # the share of the window that the comparisons covered
 
     def __str__(self) -> str:
-        rows = [f"{'setting':<12}{'value':>10}{'bias':>10}{'±':>10}"]
-        rows += [
-            f"{flag(k):<12}{getattr(self.settings, k):>10.4g}{bias:>10.1e}{self.uncertainty[k]:>10.1e}"
-            for k, bias in self.bias.items()
-        ]
+        rows = [f"{'setting':<12}{'value':>10}{'bias':>10}{'+-':>10}"]
+        for knob, bias in self.bias.items():
+            rows.append(f"{knob:<12}{getattr(self.settings, knob):>10.4g}{bias:>10.1e}{self.uncertainty[knob]:>10.1e}")
         rows += [f"{'all together':<22}{self.total:>10.1e}", f"{'sampling error':<22}{self.sampling_error:>10.1e}"]
+        tolerance = self.settings.tolerance
         if self.tighten:
-            return "\n".join([*rows, f"tighten {flag(self.tighten)}: the bias exceeds {self.settings.tolerance:g}"])
-        advice = "; more --trajectories gain most" if self.sampling_error > self.total else ""
-        return "\n".join([*rows, f"the bias is within the tolerance {self.settings.tolerance:g}{advice}"])
+            rows.append(f"tighten {self.tighten}= as the bias exceeds {tolerance:g}")
+        elif max(self.total, *self.bias.values(), *self.uncertainty.values()) > tolerance:
+            rows.append(f"no bias stands out from the noise, which hides any of the size of {tolerance:g}")
+        else:
+            advice = "; more trajectories gain most" if self.sampling_error > self.total else ""
+            rows.append(f"the bias is within the tolerance {tolerance:g}{advice}")
+        if self.reach < 1:
+            rows.append(f"the trajectories are long, so only the first {self.reach:.0%} of the window was compared")
+        return "\n".join(rows)
 
 
-def budget(problem: Problem, settings: Settings, sampling_error: float, pool: Pool) -> Budget:
-    pilot, tolerance = Pilot(problem, pool), settings.tolerance
-    present = [k for k in ("dt", "modes", "n_max", "depth", "cutoff", "max_bond") if getattr(settings, k) is not None]
-    changes = {knob: pilot.change(settings, knob, 0.8 * tolerance) for knob in present}
-    bias, total = {knob: c.size(tolerance) for knob, c in changes.items()}, _total(changes).size(tolerance)
-    uncertainty = {knob: float(np.sqrt(c.variance.max())) for knob, c in changes.items()}
-    worst = max(bias, key=lambda knob: (bias[knob], -uncertainty[knob]))
+def budget(trials: Trials, settings: Settings, sampling_error: float) -> Budget:
+    changes = {}
+    with trials.phase():
+        for knob in ("dt", "modes", "n_max", "depth", "cutoff", "max_bond"):
+            if getattr(settings, knob) is not None:
+                trials.progress.say(f"check: refining {knob}={getattr(settings, knob):.4g}")
+                change = compare(trials, settings, knob, settings.tolerance, CHECK_WORK)
+                changes[knob] = change._replace(bias=np.full(1, np.inf)) if change.diverges else change
+    together = total(list(changes.values()))
+    clear = [knob for knob, change in changes.items() if change.exceeds(settings.tolerance)]
+    suspects = clear or (list(changes) if together.exceeds(settings.tolerance) else [])
     return Budget(
-        settings, bias, uncertainty, total, sampling_error, worst if max(total, bias[worst]) > tolerance else None
+        settings,
+        {knob: change.size for knob, change in changes.items()},
+        {knob: float(change.error.max()) for knob, change in changes.items()},
+        together.size,
+        sampling_error,
+        max(suspects, key=lambda knob: changes[knob].size, default=None),
+        min(change.reach for change in changes.values()),
     )

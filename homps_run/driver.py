@@ -1,4 +1,4 @@
-"""What the two drivers do alike: run the cases, write the files, and give the verdict.
+"""What the two drivers do alike: go through the cases, write the files, and give the verdict.
 
 Exit status: 0 for success, 1 for a disagreement, a divergence or a failed run, 2 for bad input, 130 after a signal.
 """
@@ -10,212 +10,217 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import numpy as np
 
-from homps_run import convergence, ensemble, options, readers, reference, results
-from homps_run.options import Parser, Physics
-from homps_run.pool import Pool
-from homps_run.problem import Problem, plain
-from homps_run.results import Result
-from homps_run.settings import Settings
-from models import Model, primary
+from homps_core.waveform import Waveform
+from homps_run import disk, figures, launch, merging, options, reference, terminal
+from homps_run.correlations import Correlation
+from homps_run.description import describe, plain
+from homps_run.ensemble import Interrupted, RunFailed
+from homps_run.options import Case
+from homps_run.pool import on_signals
+from homps_run.readout import primary
+from homps_run.reference import Comparison
+from homps_run.request import Request
+from homps_run.settings import as_flags
+from models import Model
+
+VALIDATION_ERROR = "0.01"
+DPI = 110
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Driver:
     """What is particular to one driver."""
 
-    method: Any
-    kind: str  # the start of its file names, and the name of its function in `figures`
-    parser: Parser
+    kind: str  # the start of its file names
+    description: str | None
     cases: dict[str, dict[str, Any]]  # the defaults of each
-    tables: dict[str, list[str]]  # the arguments that state each shipped table's physics
-    model: Callable[[Physics], Model]
-    curves: Callable[[Problem, float], dict[str, Any]] = lambda problem, unit: {}  # what else its figure shows
+    add_flags: Callable[[Callable[..., Any]], None]
+    model: Callable[[Case], Model]
+    solve: Callable[[Model, Case], Any]
+    plot: Callable[[Any, Any, Comparison | None], None]  # into a figure, from a result and its comparison with a table
+    check: Callable[..., Any]
+    tables: dict[str, str] = field(default_factory=dict)  # the flags that --validate runs for each shipped table
+
+    def read(self, words: Sequence[str]) -> Namespace:
+        parser = terminal.Parser(description=self.description, allow_abbrev=False)
+        parser.add_argument("case", nargs="?", choices=list(self.cases), help="default: both")
+        self.add_flags(parser.add_argument_group("system").add_argument)
+        options.add_shared(parser)
+        return parser.read(words)
 
 
-class Task(NamedTuple):
-    problem: Problem
-    settings: Settings
-    request: ensemble.Request
-    notes: dict[str, Any]
+def say(message: str) -> None:
+    print(as_flags(message), file=sys.stderr, flush=True)
 
 
-def prepare(driver: Driver, args: Namespace, case: str, name: str) -> Task:
+def prepare(driver: Driver, args: Namespace, name: str, executor: Executor | None = None) -> tuple[Model, Case]:
     """Check all input for one case, and do no long work."""
-    physics = Physics(args, driver.cases[case])
-    problem = Problem(driver.method, driver.model(physics), *physics.window())
-    settings = physics.settings()
+    case = Case(args, driver.cases[args.case])
+    with warnings.catch_warnings():
+        if getattr(args, "spectrum", None) or getattr(args, "validate", False):  # neither shows an msd
+            warnings.filterwarnings("ignore", "the coupling matrix is no line")
+        model = driver.model(case)
+    name += case.suffix
     stem = name + (".shard{}of{}".format(*args.shard) if args.shard else "")
-    request = ensemble.Request(
-        args.trajectories,
-        args.seed,
-        args.target_error,
-        args.shard,
-        (args.out or Path("results")) / f"{stem}.npz",
-        args.resume,
-        True,
-    )
-    notes = {"kind": driver.kind, "name": name, "physics": plain(physics.used), "reference": None}
-    notes |= {"trajectories": physics.case["trajectories"], "curves": plain(driver.curves(problem, physics.unit))}
-    if path := args.reference or _shipped_table(driver, problem):
-        times, table = readers.read_reference(path, primary(problem.model.observables))
-        if len(reference.common_times(problem.times, times)):
-            notes["reference"] = plain({"file": Path(path).name, "times": times, "table": table})
-        elif args.reference:
-            raise ValueError(f"{path} spans t = {times[0]:g} to {times[-1]:g}, and shares no time with this run")
-    return Task(problem, settings, request, notes)
+    case.checkpoint = (args.out or Path("results")) / f"{stem}.npz"
+    case.executor, case.say = executor, say
+    table = _table(model, case)
+    case.notes |= {"kind": driver.kind, "name": name, "physics": case.used, "unit": case.unit, "reference": table}
+    Request(**case.options(), settings=case.settings)
+    return model, case
 
 
-def _shipped_table(driver: Driver, problem: Problem) -> Path | None:
-    """The table whose model is this one, whatever flags led to it."""
-    for name, arguments in driver.tables.items():
-        args = driver.parser.parse_args(arguments)
-        model = driver.model(Physics(args, driver.cases[args.case]))
-        theirs = Problem(driver.method, model, problem.t_max, len(problem.times))
-        if model.dims == problem.model.dims and not results.differences(theirs.description, problem.description):
-            return reference.TABLES / f"{name}.csv"
-    return None
-
-
-def report(result: Result, path: Path) -> reference.Comparison | None:
-    """Write the CSV and the figure beside the result file `path`, and compare with the table that it holds."""
-    from homps_run import figures  # Matplotlib takes a while to load, so it waits until the trajectories are in
-
-    names, mean, error = primary(result.names), result.mean, result.error
-    table = np.column_stack([result.times, *(part[name] for name in names for part in (mean, error))])
-    header = ",".join(["t", *(name + end for name in names for end in ("", "_err"))])
-    results.write_atomically(
-        path.with_suffix(".csv"), lambda f: np.savetxt(f, table, "%.16g", ",", "\n", header, "", "")
-    )
-    figure = getattr(figures, result._notes["kind"])(result)
-    results.write_atomically(path.with_suffix(".png"), lambda file: figure.savefig(file, format="png", dpi=110))
-    worst = ensemble.largest_error(result)
-    print(
-        f"{path.stem}: {result.trajectories} trajectories, standard error up to {worst:.2g}; wrote {path}, .csv, .png"
-    )
-    if (stored := result._notes["reference"]) is None:
-        print(f"{path.stem}: no shipped HEOM table has this physics; --reference takes one of yours")
+def _table(model: Model, case: Case) -> dict[str, Any] | None:
+    """The HEOM table for this case, as the result file keeps it."""
+    own, times = case.args.reference, np.linspace(0, case.t_max, case.points)
+    if case.suffix:
+        if own:
+            raise ValueError("--reference compares populations, and not spectra; leave it out")
         return None
-    comparison = reference.compare(result, np.array(stored["times"]), stored["table"])
-    print(f"{path.stem} against {stored['file']}: {comparison}", flush=True)
+    waveforms = [Waveform(drive.function, case.t_max, drive.breaks) for drive in model.drives]
+    if (path := own or reference.shipped_table(describe(model, case.t_max, case.points, waveforms))) is None:
+        return None
+    try:
+        table_times, table = reference.read(path, primary(model.observables), times)
+    except ValueError:
+        if own:
+            raise
+        return None
+    return dict(plain({"file": Path(path).name, "times": table_times, "table": table}))
+
+
+def _draw(driver: Driver, result: Any, comparison: Comparison | None, path: Path) -> bool:
+    """A figure that fails must not cost the user a finished run."""
+    try:
+        with figures.plain_text():
+            figure = figures.new_figure(shown=False)
+            if result.notes["kind"] == driver.kind:
+                driver.plot(figure, result, comparison)
+            else:
+                result.plot(figure.subplots())
+            disk.write_atomically(path, lambda file: figure.savefig(file, format="png", dpi=DPI))
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}"
+        warnings.warn(
+            f"the figure could not be drawn ({cause}); the result is saved, and --redraw tries again", stacklevel=1
+        )
+        return False
+    return True
+
+
+def report(driver: Driver, result: Any, path: Path) -> Comparison | None:
+    """Write the CSV and the figure beside the result file `path`, and compare with the table that it holds."""
+    if not all(level.trajectories for level in result.levels):
+        say(f"{path} has no average yet, since it lacks trajectories")
+        return None
+    stored = result.notes["reference"]
+    comparison = reference.verdict(result, np.array(stored["times"]), stored["table"]) if stored else None
+    is_spectrum = isinstance(result, Correlation)
+    result.to_csv(path.with_suffix(".csv"), **({"unit": result.notes["unit"]} if is_spectrum else {}))
+    drawn = _draw(driver, result, comparison, path.with_suffix(".png"))
+
+    print(f"{path.stem}: {result.summary()}; wrote {path}, .csv{', .png' * drawn}", flush=True)
+    if comparison:
+        print(f"{path.stem} against {stored['file']}: {comparison}", flush=True)
+    elif not is_spectrum:
+        print(f"{path.stem}: no shipped HEOM table has this physics; --reference takes one of yours", flush=True)
     return comparison
 
 
-def _failed(result: Result, comparison: reference.Comparison | None) -> bool:
+def _failed(result: Any, comparison: Comparison | None) -> bool:
     return len(result.diverged) > 0 or (comparison is not None and comparison.verdict == reference.DISAGREES)
 
 
-def _from_files(args: Namespace) -> int:
-    result = results.merge(args.merge) if args.merge else results.load(args.redraw)
-    if "kind" not in result._notes or not result.trajectories:
+def _from_files(driver: Driver, args: Namespace) -> int:
+    result = merging.merge(args.merge) if args.merge else merging.load(args.redraw)
+    if "kind" not in result.notes or not result.trajectories:
         raise ValueError("this result has no trajectories yet, or no driver wrote it; open it with homps.load")
     path = args.redraw
     if args.merge or args.out:
-        path = (args.out or Path("results")) / (result._notes["name"] + ".npz" if args.merge else args.redraw.name)
+        path = (args.out or Path("results")) / (result.notes["name"] + ".npz" if args.merge else args.redraw.name)
     if args.merge or path.resolve() != args.redraw.resolve():
         path.parent.mkdir(parents=True, exist_ok=True)
-        if folder := results.move_aside(path, drawn=True):
-            print(f"moved the earlier result to {folder}", file=sys.stderr)
+        if folder := disk.move_aside(path, drawn=True):
+            say(f"moved the earlier result to {folder}")
         result.save(path)
     for message in result.warnings:
         warnings.warn(message, stacklevel=1)
-    return int(_failed(result, report(result, path)))
+    return int(_failed(result, report(driver, result, path)))
 
 
-def _run(driver: Driver, argv: list[str], executor: Executor | None) -> int:
-    args = driver.parser.parse_args(argv)
-    if args.merge or args.redraw:
-        return _from_files(args)
-    if validate := getattr(args, "validate", False):
-        if args.case:
-            raise ValueError("--validate runs the cases of all shipped tables; name no case")
-        aim = [] if args.trajectories or args.target_error or args.shard else ["--target-error", "0.01"]
-        runs = [(driver.parser.parse_args(physics + aim + argv), name) for name, physics in driver.tables.items()]
-        tasks = [prepare(driver, each, each.case, name) for each, name in runs]
-        if any((task.notes["reference"] or {}).get("file") != task.notes["name"] + ".csv" for task in tasks):
-            raise ValueError("--validate fixes the physics of each table; leave out the flags that change it")
-    else:
-        cases = [args.case] if args.case else list(driver.cases)
+def _cases(driver: Driver, args: Namespace, words: list[str], executor: Executor | None) -> list[tuple[Model, Case]]:
+    if not getattr(args, "validate", False):
         if args.reference and not args.case:
-            raise ValueError(f"--reference belongs to one case; name one of {', '.join(cases)}")
-        tasks = [prepare(driver, args, case, f"{driver.kind}_{case}") for case in cases]
+            raise ValueError(f"--reference belongs to one case; name one of {', '.join(driver.cases)}")
+        each = [Namespace(**vars(args) | {"case": case}) for case in ([args.case] if args.case else driver.cases)]
+        return [prepare(driver, one, f"{driver.kind}_{one.case}", executor) for one in each]
 
-    status, rows = 0, [f"\n{'table':<28}{'trajectories':>12}{'std. error':>12}{'deviation':>11}  verdict"]
-    with Pool(args.workers, executor) as pool:
-        for problem, settings, request, notes in tasks:
-            request.say(f"{notes['name']}: " + " ".join(f"{k} {v}" for k, v in notes["physics"].items()))
-            result = ensemble.run(problem, settings, request, pool, notes)
-            if not result.trajectories:
-                request.say("this shard has no trajectories to run")
-                continue
-            found = report(result, Path(str(request.checkpoint)))
-            status |= _failed(result, found)
-            if found:
-                rows.append(
-                    f"{notes['name']:<28}{result.trajectories:>12}{found.error:>12.4f}"
-                    f"{found.deviation:>11.4f}  {found.verdict}"
-                )
-            if args.check:
-                print(convergence.budget(problem, result.settings, ensemble.largest_error(result), pool), flush=True)
-    if validate:
+    if args.case:
+        raise ValueError("--validate runs the cases of the shipped tables; name no case")
+    aim = [] if args.trajectories or args.target_error else ["--target-error", VALIDATION_ERROR]
+    tables = driver.tables.items()
+    prepared = [prepare(driver, driver.read(flags.split() + aim + words), name, executor) for name, flags in tables]
+    if any((case.notes["reference"] or {}).get("file") != case.notes["name"] + ".csv" for _, case in prepared):
+        raise ValueError("--validate fixes the physics of each table; leave out the flags that change it")
+    return prepared
+
+
+def _run(driver: Driver, words: list[str], executor: Executor | None) -> int:
+    args = driver.read(words)
+    if args.merge or args.redraw:
+        return _from_files(driver, args)
+    status = 0
+    rows = [f"\n{'table':<28}{'trajectories':>12}{'std. error':>12}{'deviation':>11}  verdict"]
+    for model, case in _cases(driver, args, words, executor):
+        name = case.notes["name"]
+        say(f"{name}: {options.echo(case.used)}")
+        result = driver.solve(model, case)
+        found = report(driver, result, case.checkpoint)
+        status |= _failed(result, found)
+        if found:
+            rows.append(
+                f"{name:<28}{result.trajectories:>12}{found.error:>12.4f}{found.deviation:>11.4f}  {found.verdict}"
+            )
+        if args.check and result.trajectories:
+            budget = driver.check(model, result, workers=args.workers, executor=executor, progress=say)
+            print(as_flags(str(budget)), flush=True)
+    if getattr(args, "validate", False):
         print("\n".join(rows))
     return status
 
 
-def _guarded(driver: Driver, argv: list[str], executor: Executor | None = None) -> int:
-    """Run, and turn every foreseen failure into one line."""
-    name = driver.parser.prog
+def _guarded(action: Callable[[], int], alone: bool = False) -> int:
+    """Run, and turn every foreseen failure into one line. A process that is `alone` ends at once on a signal."""
+    name = Path(sys.argv[0]).name
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-            return _run(driver, argv, executor)
-    except (ValueError, OSError, ensemble.RunFailed) as error:
-        print(f"{name}: error: {error}", file=sys.stderr)
+        return action()
+    except (ValueError, OSError, RunFailed) as error:
+        say(f"{name}: error: {error}")
         return 2 if isinstance(error, ValueError) else 1
     except KeyboardInterrupt as stop:
-        saved = f"{stop}, which are saved" if isinstance(stop, ensemble.Interrupted) else "stopped"
-        print(f"\n{name}: {saved}; to go on, repeat the command with --resume", file=sys.stderr, flush=True)
+        saved = f"{stop}, which are saved" if isinstance(stop, Interrupted) and stop.result else "stopped"
+        say(f"\n{name}: {saved}; to go on, repeat the command with --resume")
         sys.stdout.flush()
-        if executor is None:
-            os._exit(130)  # a worker may be deep in a step, or in the compiler
-        return 130
+        if alone:
+            os._exit(launch.STOPPED)  # a worker may be deep in a step, or in the compiler
+        return launch.STOPPED
 
 
 def main(driver: Driver, argv: Sequence[str] | None) -> int:
-    """Under mpiexec, rank 0 keeps the statistics and hands the trajectories to the other ranks."""
-    arguments = list(sys.argv[1:] if argv is None else argv)
-    if max(int(os.environ.get(name, 1)) for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")) < 2:
-        return _guarded(driver, arguments)
-    try:
-        from mpi4py import MPI
-        from mpi4py.futures import MPICommExecutor
-    except (ImportError, RuntimeError) as error:
-        print(f"{driver.parser.prog}: error: several ranks need mpi4py and an MPI library ({error})", file=sys.stderr)
-        return 2
-    if MPI.COMM_WORLD.size == 1:  # separate tasks, each with a --shard or an --out of its own
-        return _guarded(driver, arguments)
-    if MPI.COMM_WORLD.rank:  # a signal reaches every rank, and rank 0 must have time to save
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    else:
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with MPICommExecutor() as executor:
-        status = 0 if executor is None else _guarded(driver, arguments, cast(Executor, executor))
-        if status == 130:
-            MPI.COMM_WORLD.Abort(status)
-    return status
+    words = [str(word) for word in (sys.argv[1:] if argv is None else argv)]
+    terminal.tolerate_any_encoding()
 
+    def run(executor: Executor | None) -> int:
+        return _guarded(partial(_run, driver, words, executor), alone=executor is None)
 
-def parser(description: str | None, cases: dict[str, Any], add_system: Callable[[Any], None]) -> Parser:
-    """A driver's parser: the case, the flags of its own system, and the shared ones."""
-    made = Parser(description=description, allow_abbrev=False)
-    made.add_argument("case", nargs="?", choices=list(cases), help="default: both")
-    add_system(made.add_argument_group("system").add_argument)
-    options.add_shared(made)
-    return made
+    with warnings.catch_warnings(), on_signals(signal.default_int_handler):
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        return _guarded(partial(launch.start, words, driver.read, run))

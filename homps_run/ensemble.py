@@ -1,238 +1,288 @@
 """The course of a run: settle the settings or take up a checkpoint, add trajectories, save, and warn."""
 
-import hashlib
-import json
-import sys
-import time
+import signal
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
-from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
-from homps_core import checks, jit, noise
+from homps_core import checks
 from homps_core.checks import AccuracyWarning
-from homps_run import convergence, results
+from homps_run import convergence, disk, levels, memo, merging, pilot, sampling, storage
+from homps_run.averages import Level, empty_sums
+from homps_run.convergence import Budget
+from homps_run.description import differences
 from homps_run.job import Job
-from homps_run.pool import Pool
-from homps_run.problem import Problem, plain
-from homps_run.results import PathLike, Result
+from homps_run.levels import Pair, Plan
+from homps_run.pool import Pool, Task, on_signals
+from homps_run.problem import Problem
+from homps_run.progress import Progress, duration
+from homps_run.request import Request, check_exponentials, check_length
+from homps_run.results import Stored, Trajectories, named
+from homps_run.sampling import Aim, Sampler
 from homps_run.settings import Settings
-from models import primary
+from homps_run.trials import Trials, announce_compilation
 
-CHECKPOINT_SECONDS = 30.0
-MAX_TRAJECTORIES = 10**8
+DEFAULT_TRAJECTORIES = 1000
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM ended the run. `result` holds the finished trajectories."""
+    """Ctrl-C or SIGTERM ended the run. `result` holds the finished trajectories, and is None during the pilot."""
 
-    result: Result
+    result: Any = None
 
 
 class RunFailed(RuntimeError):
     """A worker or the checkpoint failed, or the trajectories diverge. `result` holds what was finished."""
 
-    result: Result
+    result: Any = None
 
 
-@dataclass(frozen=True)
-class Request:
-    """Which trajectories to run and where to keep them; `homps.solve` explains each field."""
+class Session:
+    """One call of `solve` or of its like."""
 
-    trajectories: int | None
-    seed: int | None
-    target_error: float | None
-    shard: tuple[int, int] | None
-    checkpoint: PathLike | None
-    resume: bool
-    progress: bool
+    def __init__(self, problem: Problem, request: Request, pool: Pool) -> None:
+        self.problem, self.request, self.pool = problem, request, pool
+        self.given: Settings = request.settings
+        self.progress = Progress(request.progress)
+        self.trials = Trials(problem, pool, self.progress)
+        self.warned: set[str] = set()
 
-    def __post_init__(self) -> None:
-        if self.trajectories is not None and checks.integer("trajectories", self.trajectories, 1) > MAX_TRAJECTORIES:
-            raise ValueError(f"trajectories is {self.trajectories}; the limit is {MAX_TRAJECTORIES:,}")
-        if self.seed is not None and checks.integer("seed", self.seed, 0) >= convergence.PILOT_SEED:
-            raise ValueError(f"seed is {self.seed}; it must be below 2**63")
-        if self.target_error is not None:
-            checks.positive("target error", self.target_error)
-        if self.shard is not None:
-            part, parts = self.shard
-            if checks.integer("the shard's index", part, 0) >= checks.integer("the number of shards", parts, 1):
-                raise ValueError(
-                    f"shard {part}/{parts} does not exist; the shards are 0/{parts} to {parts - 1}/{parts}"
-                )
-            if self.target_error:
-                raise ValueError("a shard cannot know the whole run's error; merge first, then resume with the target")
-        if self.checkpoint is not None:
-            try:
-                Path(self.checkpoint).parent.mkdir(parents=True, exist_ok=True)
-                TemporaryFile(dir=Path(self.checkpoint).parent).close()
-            except OSError as error:
-                raise ValueError(f"cannot write to {Path(self.checkpoint).parent}: {error.strerror}") from None
-            if Path(self.checkpoint).is_dir():
-                raise ValueError(f"the checkpoint {self.checkpoint} is a folder; give the name of a file")
-        elif self.resume:
-            raise ValueError("there is nothing to resume without a checkpoint")
+    def warn(self, messages: Sequence[str]) -> None:
+        for message in messages:
+            if message not in self.warned:
+                self.warned.add(message)
+                warnings.warn(message, AccuracyWarning, stacklevel=5)
 
-    def say(self, message: str) -> None:
-        if self.progress:
-            print(message, file=sys.stderr, flush=True)
+    def choose(self) -> pilot.Choice:
+        """Complete settings, and all doubts about them."""
+        problem, given = self.problem, self.given
+        if reason := check_length(problem, given):
+            warnings.warn(reason, stacklevel=6)
+        doubts = check_exponentials(problem, given.tolerance)
+        settings, unconfirmed, cost = memo.remembered(
+            problem, [given], lambda: pilot.Pilot(self.trials, given).choose()
+        )
+        return pilot.Choice(settings, doubts + pilot.doubts_about(problem, given, settings) + unconfirmed, cost)
 
+    def plan(self, top: Settings, aim: Aim, several: bool) -> list[Plan]:
+        question = [top, aim.target_error, aim.most, several]
+        answer = memo.remembered(self.problem, question, partial(levels.plan, self.trials, *question))
+        return [Plan(*level) for level in answer]
 
-def run(problem: Problem, given: Settings, request: Request, pool: Pool, notes: dict[str, Any]) -> Result:
-    """`notes` go into the result file. A driver's notes["physics"] name what differs when a resume is refused."""
-    path, stored = request.checkpoint, None
-    if request.resume and path is not None:
-        if Path(path).exists():
-            stored = _take_up(path, problem, given, request.seed, notes)
-            request.say(f"resuming {path} from {stored.trajectories} trajectories")
+    def begin(self, aim: Aim) -> Stored:
+        problem, request = self.problem, self.request
+        settings, doubts, cost = self.choose()
+        exact = problem.readout.request is not None and not problem.random
+        plans = [Plan(settings, cost, 0, 0)]
+        if aim.target_error and not exact:
+            plans = self.plan(settings, aim, bool(request.levels))
+
+        columns = problem.readout.columns
+        made = []
+        for settings, cost, count, least in plans:
+            sums = empty_sums(len(problem.times), len(columns.names), self.trials.job(settings).bonds)
+            demand = count * (aim.target_error or 0) ** 2
+            made.append(Level(settings, problem.decompose(settings), sums, least=least, cost=cost, demand=demand))
+        automatic = pilot.automatic(self.given, settings)
+        return merging.kind_of(problem.description)(
+            problem.times, columns, made, request.seed or 0, problem.description, automatic, [*automatic], doubts, exact
+        )
+
+    def take_up(self, path: Path) -> Stored:
+        problem, request, given = self.problem, self.request, self.given
+        stored = merging.load(path)
+        found = differences(stored.problem, problem.description)
+        if found and "physics" in request.notes and "physics" in stored.notes:  # a driver's flags say it more plainly
+            found = differences(stored.notes["physics"], request.notes["physics"]) or found
+
+        if given.dt:
+            given = replace(given, dt=problem.t_max / problem.steps(given.dt))
+        if given.noise == "auto" and "noise" in stored.automatic:
+            given = replace(given, noise=stored.settings.noise)
+        stated = {name: value for name, value in asdict(given).items() if value is not None}
+        found += differences({name: getattr(stored.settings, name) for name in stated}, stated)
+        if request.seed is not None:
+            found += differences(stored.seed, request.seed, "seed")
+        if len(stored.levels) > 1 and not request.levels:
+            found.append("having several levels (leave out levels=False)")
+        if found:
+            raise ValueError(f"cannot resume {path}: the stored run differs from this one in {', '.join(found)}")
+        self.progress.say(f"resuming {path} from {stored.trajectories} trajectories")
+        return stored
+
+    def open(self) -> tuple[Stored, Aim]:
+        """The run to add to, with each level's first stage set. One that is taken up with no new aim keeps its own."""
+        request = self.request
+        path = request.checkpoint and Path(request.checkpoint)
+        aim = Aim(request.trajectories, request.target_error)
+        fallback = Aim(DEFAULT_TRAJECTORIES, None)
+        if path and request.resume and path.exists():
+            run = self.take_up(path)
+            before = Aim(**run.notes["aim"]) if "aim" in run.notes else fallback
+            aim = aim if any(aim) else before
+            underway = aim == before and aim.target_error and not request.shard and run.levels[0].least
         else:
-            request.say(f"{path} does not exist yet, so this run starts from the beginning")
-    result = stored or _begin(problem, given, request, pool)
-    request.say(f"settings: {result.settings}")
-    if result.decompositions:
-        fit = max(result.decompositions, key=lambda f: (f.error, len(f.d)))
-        errors = f"{fit.time_error:.1g} in time and {fit.frequency_error:.1g} in frequency"
-        request.say(f"bath: K = {len(fit.d)}, " + (f"with fit errors of {errors}" if fit.error else "exact"))
-    job = Job(problem, result.settings, result.decompositions)
-    if stored is None:
-        result._sums = results.empty_sums(len(problem.times), len(result.names), job.engine.bonds)
-        if path is not None and (folder := results.move_aside(path, drawn="kind" in notes)):
-            request.say(f"moved the earlier result to {folder}")
-    for message in result._doubts:
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+            if request.resume:
+                self.progress.say(f"{path} does not exist yet, so this run starts from the beginning")
+            aim = aim if any(aim) else fallback
+            run = self.begin(aim)
+            underway = False
+            if path and (folder := disk.move_aside(path, drawn="kind" in request.notes)):
+                self.progress.say(f"moved the earlier result to {folder}")
+        if not underway:
+            self.set_first_stage(run, aim)
 
-    # A run that is taken up with no new aim keeps its old one.
-    aim = {"trajectories": request.trajectories, "target_error": request.target_error}
-    if not any(aim.values()):
-        aim = result._notes.get("aim") or {"trajectories": notes.get("trajectories", 1000), "target_error": None}
-    wanted = int(aim["trajectories"] or MAX_TRAJECTORIES)
-    part, parts = map(int, request.shard or (0, 1))
-    result._notes |= {**notes, "aim": plain(aim), "shards": [[part, parts, wanted]] if request.shard else []}
-    with pool.stopping_on_signals():
-        _extend(result, job, pool, request, range(part, wanted, parts), aim["target_error"])
-    for message in result.warnings[len(result._doubts) :]:
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
-    return result
+        counts = [level.wanted for level in run.levels]
+        run.notes |= {
+            **request.notes,
+            "aim": aim._asdict(),
+            "shards": [[*request.shard, counts]] if request.shard else [],
+        }
+        if storage.versions() not in run.versions:
+            run.versions.append(storage.versions())
+        return run, aim
 
+    def set_first_stage(self, run: Stored, aim: Aim) -> None:
+        shard = self.request.shard
+        if shard and aim.target_error and not run.levels[0].demand and not run.exact:  # it began without a target
+            run.levels[0].demand = self.plan(run.settings, aim, False)[0].count * aim.target_error**2
+        if shard:
+            counts = sampling.expected_counts(run, aim, shards=shard[1])
+        else:
+            begun = np.array([len(level.sums["done"]) for level in run.levels])
+            counts = sampling.expected_counts(run, aim, 0 if begun.any() else sampling.FIRST_STAGE)
+            if aim.target_error or len(run.levels) > 1:
+                counts = sampling.keeping(counts, begun, aim)
+        for level, count in zip(run.levels, counts, strict=True):
+            level.wanted = int(count)
 
-def _begin(problem: Problem, given: Settings, request: Request, pool: Pool) -> Result:
-    doubts = []
-    for spectrum, size in {b.spectrum: s for b, s in zip(problem.model.baths, problem.spreads, strict=True)}.items():
-        lost = size**2 * noise.clipping_error(spectrum, problem.t_max, problem.bandwidth)
-        message = f"the given (d, ν) have a spectrum with a negative part, which no noise can have (error {lost:.2g})"
-        if lost > max(0.5, given.tolerance):
-            raise ValueError(message + "; check the signs, or give the spectral density instead")
-        if lost > given.tolerance:
-            doubts.append(message + "; give more terms, or the spectral density itself")
+    def announce(self, run: Stored, aim: Aim) -> None:
+        say = self.progress.say
+        say(f"settings: {run.settings.arguments()}")
+        if run.decompositions:
+            fit = max(run.decompositions, key=lambda f: (f.error, len(f.d)))
+            errors = f"{fit.time_error:.1g} in time and {fit.frequency_error:.1g} in frequency"
+            say(f"bath: K = {len(fit.d)}, " + (f"with fit errors of {errors}" if fit.error else "exact"))
+        parts = self.request.shard[1] if self.request.shard else 1
+        counts = sampling.expected_counts(run, aim, shards=parts) / parts
+        for number, (level, count) in enumerate(zip(run.levels, counts, strict=True) if len(counts) > 1 else ()):
+            stated = level.settings.stated()
+            shown = ", ".join(f"{key}={stated[key]:.3g}" for key in ("dt", "depth", "cutoff") if key in stated)
+            say(f"level {number}: about {count:.0f} trajectories with method={level.settings.method}, {shown}")
+        work = sum(max(n - level.trajectories, 0) * level.cost for level, n in zip(run.levels, counts, strict=True))
+        if work:
+            workers = min(self.pool.workers, counts.sum())
+            say(f"expected time: about {duration(work * self.trials.seconds_per_operation / workers)}")
 
-    settings, more = _choose(problem, given, pool, request.say)
-    decompositions = problem.decompose(settings)
-    if (error := problem.fit_error(decompositions)) > 40 * given.tolerance:
-        doubts.append(f"{settings.modes} modes fit the bath poorly (error {error:.2g}); raise --modes, or leave it out")
-    if given.dt and (settings.dt or 0) > 2 * (usual := convergence.usual_dt(problem, settings)):
-        doubts.append(f"a step of {settings.dt:g} is long for this problem; lower --dt towards {usual:.2g}, or --check")
-    if given.cutoff and given.cutoff > 15 * (usual := convergence.usual_cutoff(problem, settings)):
-        doubts.append(f"a cutoff of {given.cutoff:g} can stop the bonds from growing; lower --cutoff towards {usual:g}")
-    automatic = convergence.automatic(given, settings)
-    return Result(
-        problem.times,
-        list(problem.model.observables),
-        settings,
-        int(request.seed or 0),
-        problem.description,
-        decompositions,
-        automatic,
-        doubts + more,
-        problem.real.tolist(),
-        {},
-    )
+    def jobs(self, run: Stored, fresh: bool) -> list[Pair]:
+        """A stored run keeps its own fits."""
+        jobs = []
+        for level in run.levels:
+            job = self.trials.job(level.settings) if fresh else Job(self.problem, level.settings, level.decompositions)
+            jobs.append(job)
+        for job in {job.propagator.engine.variant: job for job in jobs}.values():
+            announce_compilation(job, self.progress)
+        return [Pair(job, below, job is jobs[-1], run.seed) for job, below in zip(jobs, [None, *jobs], strict=False)]
 
+    def save(self, run: Stored) -> None:
+        if self.request.checkpoint is not None:
+            storage.write(run, self.request.checkpoint, run.outcome())
 
-def _choose(problem: Problem, given: Settings, pool: Pool, say: Callable[[str], None]) -> tuple[Settings, list[str]]:
-    """The pilot's choice. It is kept beside the compiled code, for as long as no source file changes."""
-    key = json.dumps([problem.description, asdict(given), jit.source_hash([*Path(__file__).parent.glob("*.py")])])
-    memo = jit.cache_folder("homps-pilots") / f"pilot-{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
-    with suppress(OSError, ValueError):
-        chosen, doubts = json.loads(memo.read_text())
-        return Settings(**chosen), doubts
-    settings, doubts = convergence.choose(problem, given, pool, say)
-    with suppress(OSError):
-        results.write_atomically(memo, lambda file: file.write(json.dumps([asdict(settings), doubts]).encode()))
-    return settings, doubts
+    def sample(self, run: Stored, aim: Aim, pairs: list[Pair]) -> None:
+        self.save(run)
+        with on_signals(self.pool.request_stop):
+            Sampler(run, pairs, self.pool, partial(self.save, run)).extend(aim, self.request.shard, self.progress)
+        if self.pool.stop[0]:
+            raise KeyboardInterrupt
+        if len(run.diverged) and not run.levels[-1].trajectories:
+            raise ArithmeticError(run.warnings[-1])
+        if knob := run.untested_top_level:
+            self.save(run)
+            measure = partial(pilot.doubts_about_top_level, self.trials, run.settings, knob)
+            run.doubts += memo.remembered(self.problem, [run.settings, knob], measure)
+            run.tested.append(knob)
+        if aim.target_error and not self.request.shard and not run.largest_error < aim.target_error:
+            error = f"the error is still {run.largest_error:.2g}"
+            self.progress.say(f"{error}; allow more trajectories to reach {aim.target_error:g}")
 
+    def solve(self) -> Stored:
+        resumed = self.request.resume and Path(str(self.request.checkpoint)).exists()
+        run, aim = self.open()
+        self.announce(run, aim)
+        self.warn(run.doubts)
+        pairs = self.jobs(run, fresh=not resumed)
 
-def _take_up(path: PathLike, problem: Problem, given: Settings, seed: int | None, notes: dict[str, Any]) -> Result:
-    stored = results.load(path)
-    if given.dt:
-        given = replace(given, dt=problem.t_max / problem.steps(given.dt))
-    stated = {name: value for name, value in asdict(given).items() if value is not None}
-    found = results.differences(stored.problem, problem.description)
-    if found and "physics" in notes and "physics" in stored._notes:  # the flags say it more plainly
-        found = results.differences(stored._notes["physics"], notes["physics"]) or found
-    found += results.differences({name: getattr(stored.settings, name) for name in stated}, stated)
-    found += results.differences(stored.seed, stored.seed if seed is None else seed, "seed")
-    if found:
-        raise ValueError(f"cannot resume {path}: the stored run differs from this one in {', '.join(found)}")
-    return stored
-
-
-def _extend(result: Result, job: Job, pool: Pool, request: Request, wanted: range, target: float | None) -> None:
-    def save() -> None:
-        if request.checkpoint is not None:
-            result.save(request.checkpoint)
-
-    # With a target, the error is looked at after fixed numbers of trajectories, whoever computes them.
-    stages = [len(wanted)]
-    if target:
-        ladder = np.unique(np.minimum(50 * 1.15 ** np.arange(105), len(wanted)).astype(int))
-        stages = ladder[ladder >= min(len(result._sums["done"]), len(wanted))].tolist()
-    failure: Any = None
-    try:
-        save()
-        saved = time.monotonic()
-        with tqdm(initial=len(result.done), unit="traj", smoothing=0.05, disable=not request.progress) as bar:
-            for stage in stages:
-                done = result._sums["done"].copy()
-                count = stage - np.count_nonzero(done[wanted.start : wanted.stop : wanted.step][:stage])
-                bar.total = max(bar.n + count, bar.total or 0)
-                bar.refresh()
-                pending = (i for i in wanted[:stage] if i >= len(done) or not done[i])
-                for batch in pool.map(job, result.seed, pending, int(count)):
-                    if batch is not None:
-                        results.add_batch(result, batch)
-                        bar.update(len(batch.indices))
-                    if len(result.diverged) >= max(16, result.trajectories):
-                        raise ArithmeticError(result.warnings[-1])
-                    if time.monotonic() - saved > CHECKPOINT_SECONDS:
-                        save()
-                        saved = time.monotonic()
-                if pool.stop[0] or not target or (error := largest_error(result)) < target:
-                    break
-                bar.total = int(min(len(wanted), np.nan_to_num(stage * (error / target) ** 2)))
-        if pool.stop[0]:
-            failure = Interrupted(f"stopped after {result.trajectories} trajectories")
-        elif len(result.diverged) and not result.trajectories:
-            failure = RunFailed(result.warnings[-1])
-        elif target and not largest_error(result) < target:
-            request.say(f"the error is still {largest_error(result):.2g}; allow more trajectories to reach {target:g}")
-    except Exception as error:
-        failure = RunFailed(f"the run failed after {result.trajectories} trajectories: {type(error).__name__}: {error}")
-        failure.__cause__ = error
-    try:
-        save()
-    except OSError as error:
-        failure = failure if isinstance(failure, RunFailed) else RunFailed(str(error))
-    if failure is not None:
-        failure.result = result
-        raise failure
+        failure: Interrupted | RunFailed | None = None
+        try:
+            self.sample(run, aim, pairs)
+        except KeyboardInterrupt:
+            failure = Interrupted(f"stopped after {run.trajectories} trajectories")
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            failure = RunFailed(f"the run failed after {run.trajectories} trajectories: {cause}")
+            failure.__cause__ = error
+        try:
+            with on_signals(self.pool.request_stop):
+                self.save(run)
+        except OSError as error:
+            failure = failure if isinstance(failure, RunFailed) else RunFailed(str(error))
+        if failure is not None:
+            failure.result = run
+            raise failure
+        self.warn(run.warnings)
+        return run
 
 
-def largest_error(result: Result) -> float:
-    error = result.error
-    return float(np.max([np.abs(error[name]).max() for name in primary(result.names)]))
+@contextmanager
+def _session(problem: Problem, request: Request) -> Iterator[Session]:
+    """Outside the loop over trajectories, SIGTERM acts as Ctrl-C does."""
+    with Pool(request.workers, request.executor) as pool, on_signals(signal.default_int_handler):
+        try:
+            yield Session(problem, request, pool)
+        except Interrupted:
+            raise
+        except KeyboardInterrupt:
+            raise Interrupted("stopped before the first trajectory") from None
+
+
+def run(problem: Problem, request: Request) -> Any:
+    with disk.claim(request.checkpoint), _session(problem, request) as session:
+        return session.solve()
+
+
+def check(problem: Problem, result: Stored, request: Request) -> Budget:
+    if found := differences(result.problem, problem.description):
+        raise ValueError(f"the result is not this model's; they differ in {', '.join(found)}")
+    with _session(problem, request) as session:
+        return convergence.budget(session.trials, result.settings, result.largest_error)
+
+
+def sample(problem: Problem, indices: int | Sequence[int], request: Request) -> Trajectories:
+    if np.ndim(indices):
+        wanted = [checks.integer("a trajectory's index", i, 0) for i in np.ravel(indices).tolist()]
+    else:
+        wanted = list(range(checks.integer("trajectories", indices, 1)))
+    if not wanted:
+        raise ValueError("there are no trajectories to run; give a number, or a list of indices")
+    seed = request.seed or 0
+    with _session(problem, request) as session:
+        settings, doubts, _ = session.choose()
+        session.warn(doubts)
+        job = session.trials.job(settings)
+        announce_compilation(job, session.progress)
+        task = Task(partial(job.run, seed), job.size, wanted, len(wanted))
+        found = {}
+        for _, batch in session.pool.map([task]):
+            if batch is not None:
+                found |= dict(zip(batch.indices.tolist(), zip(batch.values, batch.bonds, strict=True), strict=True))
+    values, bonds = (np.array([found[i][part] for i in wanted]) for part in (0, 1))
+    noise = job.signals(seed, wanted)[:, :, : len(job.fields.noise)]
+    middles = (np.arange(job.steps) + 0.5) * job.dt
+    observables = named(problem.readout.columns, values)
+    return Trajectories(np.array(wanted), problem.times, observables, bonds, middles, noise, settings)

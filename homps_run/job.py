@@ -6,13 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from fitting import Decomposition
-from homps_core import direct, equation, mps, noise
+from homps_core import noise
+from homps_core.direct import DirectEngine
+from homps_core.equation import number_fields
+from homps_core.mps import MpsEngine
+from homps_core.noise import Grid, Process, WhiteNoise
 from homps_core.propagator import Propagator
 from homps_run.problem import Kind, Problem
 from homps_run.settings import Settings
 
-MAX_STEPS = 2_000_000
-STREAMS = {"density": 0, "terms": 1, "thermal": 2, "disorder": 3, "state": 4}  # these fix what a seed means
+# These fix what a seed means.
+STREAMS = {"density": 0, "terms": 1, "thermal": 2, "disorder": 3, "state": 4, "decay": 5, "decay while waiting": 6}
+LOOSEST_SERIES = 0.01  # the error that the direct hierarchy's Taylor series may add up to, whatever the tolerance
+
+# The operations that a trajectory costs outside its exponentials, as fitted to the four benchmarks.
+PER_PATH = 30_000
+PER_RANDOM_NUMBER = 60
+PER_STEP = {"hops": 250, "mps": 3500}
+PER_OUTPUT = 30
 
 
 class Batch(NamedTuple):
@@ -20,68 +31,101 @@ class Batch(NamedTuple):
 
     indices: np.ndarray
     finite: np.ndarray  # False for one that diverged
-    values: np.ndarray  # (trajectory, time, observable)
+    values: np.ndarray  # (trajectory, time, column)
     bonds: np.ndarray  # (trajectory, time, bond)
     logs: np.ndarray  # (trajectory, [work, weight on the top level, norm that max_bond refused])
+    below: np.ndarray | None = None  # the values of the next cheaper level, on the same noise
+
+
+class Source(NamedTuple):
+    """Baths with equal statistics. Each draws its own normals, which make its path on every stretch of steps."""
+
+    stream: str
+    members: list[int]
+    stretches: Sequence[tuple[slice, Process | WhiteNoise]]
 
 
 class Job:
-    def __init__(self, problem: Problem, settings: Settings, decompositions: Sequence[Decomposition]) -> None:
-        """`settings` must be complete."""
-        model, baths = problem.model, problem.model.baths
-        self.steps, self.points = problem.steps(settings.dt or problem.t_max), len(problem.times)
-        if self.steps > MAX_STEPS:
-            raise ValueError(f"dt = {settings.dt:g} needs {self.steps} steps, over {MAX_STEPS}; check dt and t_max")
-        dt = problem.t_max / self.steps
+    def __init__(
+        self, problem: Problem, settings: Settings, fits: Sequence[Decomposition], most_elements: float = np.inf
+    ) -> None:
+        """`settings` must be complete. A direct hierarchy with more than `most_elements` raises TooLarge."""
+        model = problem.model
+        self.readout = readout = problem.readout
+        self.times = problem.times
+        steps = problem.steps(settings.dt or problem.t_max)
+        self.dt = problem.t_max / steps
+        wait_steps = int(np.ceil(readout.wait / self.dt * (1 - 1e-9)))
+        self.steps = wait_steps + steps
+        self.outputs = steps + 1 if readout.integrated else len(self.times)
 
-        # The columns of the signals: each bath's L, the L† of each thermal bath, the drives, the disorder.
-        kinds: dict[Kind, list[int]] = {}
-        for j, bath in enumerate(baths):
-            kinds.setdefault(problem.kind(bath, settings.noise), []).append(j)
-        self.noise = [
-            (name, process, members)
-            for kind, members in kinds.items()
-            for name, process in noise.processes(*kind, dt, self.steps).items()
-        ]
-        thermal = sorted(j for name, _, members in self.noise if name == "thermal" for j in members)
-        self.adjoint_column = {j: len(baths) + i for i, j in enumerate(thermal)}
-        fields = equation.number_fields(len(baths), thermal, len(model.drives), len(model.disorder))
-        self.first_drive, self.columns = fields.drive.start - 1, fields.mean.start - 1
-        self.drives = problem.drive_averages(self.steps)
+        grids = [(slice(wait_steps, None), Grid(readout.wait, self.dt, steps))]
+        if wait_steps:
+            grids.append((slice(wait_steps), Grid(0.0, readout.wait / wait_steps, wait_steps)))
+        self.sources = [] if readout.silent else _sources(problem, settings.noise, grids)
+        self.drives = np.zeros((self.steps, len(model.drives)), complex)
+        for i, waveform in enumerate(problem.waveforms):
+            for stretch, grid in grids:
+                self.drives[stretch, i] = waveform.averages(*grid)
         self.sigmas = np.array([static.sigma for static in model.disorder])
         self.weights = model.state.weights
 
-        self.real = problem.real
-        top = min(n for n in (settings.n_max, settings.depth) if n)
-        G = problem.method.equation(model, decompositions, fields, top + 1, settings.linear)
-        shared = (G, model.state, [*model.couplings, *model.observables.values()], ())
-        self.engine: direct.DirectEngine | mps.MpsEngine
+        # A decay is a bath with no modes.
+        fits = [*fits, *(Decomposition(np.zeros(0), np.zeros(0), decay.rate / 2) for decay in model.decays)]
+        thermal = sorted(j for source in self.sources if source.stream == "thermal" for j in source.members)
+        self.fields = number_fields(len(fits), thermal, len(model.drives), len(model.disorder))
+        linear = settings.linear or readout.silent
+        levels = 1 + min(n for n in (settings.n_max, settings.depth) if n)
+        equation = problem.method.equation(model, fits, self.fields, levels, linear)
+
+        shared = (equation, model.state, [*model.couplings, *readout.operators], readout.kicks)
+        engine: DirectEngine | MpsEngine
         if settings.depth:
-            self.engine = direct.DirectEngine(
-                *shared, settings.depth, min(settings.tolerance, 0.01) / self.steps, np.inf
-            )
+            tolerance = min(settings.tolerance, LOOSEST_SERIES) / self.steps
+            engine = DirectEngine(*shared, settings.depth, tolerance, most_elements)
         else:
-            self.engine = mps.MpsEngine(*shared, dt, settings.cutoff or 0.0, settings.max_bond, settings.two_site)
+            engine = MpsEngine(*shared, self.dt, settings.cutoff or 0.0, settings.max_bond, settings.two_site)
+        self.bonds = engine.bonds
         self.propagator = Propagator(
-            problem.method, self.engine, decompositions, fields, len(self.real), settings.linear, dt
+            problem.method,
+            engine,
+            fits,
+            self.fields,
+            len(readout.operators),
+            linear,
+            self.dt,
+            len(readout.kicks),
+            readout.wait,
+            wait_steps,
         )
-        lines = sum(len(process.omega) * len(members) for _, process, members in self.noise)
-        self.size = lines + self.steps * self.columns + self.points * (len(self.real) + self.engine.bonds)  # numbers
+
+        paths = sum(len(source.members) for source in self.sources)
+        numbers = sum(len(source.members) * source.stretches[0][1].size for source in self.sources)
+        written = self.outputs * (len(fits) + len(readout.operators) + len(readout.columns.names))
+        self.size = numbers + self.steps * self.fields.mean.start + written + self.outputs * self.bonds  # in memory
+        self.overhead = (1 + paths) * PER_PATH + numbers * PER_RANDOM_NUMBER + written * PER_OUTPUT
+        self.overhead += self.steps * PER_STEP[settings.method]
 
     def signals(self, seed: int, indices: Sequence[int]) -> np.ndarray:
-        """The step averages of all that drives the equation from outside, as (trajectory, step, column)."""
-        out = np.zeros((len(indices), self.steps, self.columns), complex)
-        for name, process, members in self.noise:
-            paths = process.sample([noise.generator(seed, i, STREAMS[name], j) for i in indices for j in members])
-            paths = paths.reshape(len(indices), len(members), -1).transpose(0, 2, 1)
-            if name == "thermal":  # H gains y* L + y L†
-                out[:, :, [self.adjoint_column[j] for j in members]] = paths.conj()
-                paths = -1j * paths
-            out[:, :, members] += paths
-        first_static = self.columns - len(self.sigmas)
-        out[:, :, self.first_drive : first_static] = self.drives
-        for row, i in zip(out, indices if len(self.sigmas) else (), strict=False):
-            row[:, first_static:] = noise.generator(seed, i, STREAMS["disorder"]).normal(0, self.sigmas)
+        """The step averages of all that drives the equation from outside, as (trajectory, step, field − 1)."""
+        out = np.zeros((len(indices), self.steps, self.fields.mean.start - 1), complex)
+
+        def columns(fields: Sequence[int]) -> list[int]:
+            return [field - 1 for field in fields]  # field 0 is the constant
+
+        for stream, members, stretches in self.sources:
+            generators = [noise.generator(seed, i, STREAMS[stream], j) for i in indices for j in members]
+            z = noise.normals(generators, stretches[0][1].size)
+            for stretch, process in stretches:
+                paths = process.sample(z).reshape(len(indices), len(members), -1).transpose(0, 2, 1)
+                if stream == "thermal":  # H gains y* L + y L†
+                    out[:, stretch, columns([self.fields.thermal[j] for j in members])] = paths.conj()
+                    paths = -1j * paths
+                out[:, stretch, columns([self.fields.noise[j] for j in members])] += paths
+        out[:, :, columns(self.fields.drive)] = self.drives
+        if len(self.sigmas):
+            shifts = [noise.generator(seed, i, STREAMS["disorder"]).normal(0, self.sigmas) for i in indices]
+            out[:, :, columns(self.fields.disorder)] = np.array(shifts)[:, None]
         return out
 
     def component(self, seed: int, index: int) -> int:
@@ -90,14 +134,38 @@ class Job:
             return 0
         return int(noise.generator(seed, index, STREAMS["state"]).choice(len(self.weights), p=self.weights))
 
-    def propagate(self, seed: int, indices: Sequence[int], signals: np.ndarray, stop: np.ndarray) -> Batch:
+    def propagate(
+        self, seed: int, indices: Sequence[int], signals: np.ndarray, stop: np.ndarray, most_work: float = np.inf
+    ) -> Batch:
         """Run a trajectory for each row of `signals`. Once stop[0] is set, return those that are complete."""
         components = [self.component(seed, i) for i in indices]
-        values, bonds, logs = self.propagator.run(components, signals, self.points, np.inf, stop)
-        values = values[:, 0]
-        values.imag[:, :, self.real] = 0
-        return Batch(np.array(indices[: len(values)], int), np.isfinite(values).all(axis=(1, 2)), values, bonds, logs)
+        measured, bonds, logs = self.propagator.run(components, signals, self.outputs, most_work, stop)
+        values = self.readout.table(measured, self.times)
+        finite = np.isfinite(values[:, -1]).all(axis=1)
+        values.imag[:, :, self.readout.columns.real] = 0
+        bonds = bonds[:, :: (self.outputs - 1) // (len(self.times) - 1)]
+        return Batch(np.array(indices[: len(values)], int), finite, values, bonds, logs)
 
-    def run(self, seed: int, indices: Sequence[int], stop: np.ndarray) -> Batch:
+    def run(self, seed: int, indices: Sequence[int], stop: np.ndarray, most_work: float = np.inf) -> Batch:
         """Trajectories `indices` of this seed. Each depends on the seed and its own index alone."""
-        return self.propagate(seed, indices, self.signals(seed, indices), stop)
+        return self.propagate(seed, indices, self.signals(seed, indices), stop, most_work)
+
+
+def _sources(problem: Problem, scheme: str, grids: list[tuple[slice, Grid]]) -> list[Source]:
+    kinds: dict[Kind, list[int]] = {}
+    for j, kind in enumerate(problem.kinds(scheme)):
+        kinds.setdefault(kind, []).append(j)
+    sources = []
+    steps = grids[0][1].steps * (problem.duration / problem.t_max)
+    for kind, members in kinds.items():
+        for stream, lines in noise.lines(*kind, problem.duration, steps).items():
+            sources.append(Source(stream, members, [(stretch, Process(*lines, grid)) for stretch, grid in grids]))
+
+    rates: dict[float, list[int]] = {}
+    for j, decay in enumerate(problem.model.decays, len(problem.model.baths)):
+        rates.setdefault(decay.rate, []).append(j)
+    stretches = zip(grids, ("decay", "decay while waiting"), (len(problem.times) - 1, 1), strict=False)
+    for (stretch, grid), stream, intervals in stretches:
+        for rate, members in rates.items():
+            sources.append(Source(stream, members, [(stretch, WhiteNoise(rate, grid, intervals))]))
+    return sources

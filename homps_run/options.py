@@ -1,28 +1,29 @@
 """The flags that both drivers share, and their translation into a bath and Settings."""
 
 import argparse
+import textwrap
+from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import fields
+from functools import cached_property
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
-from scipy import constants
 
 import models
 from fitting import SCHEMES
-from homps_core import checks
+from homps_core import checks, units
 from homps_core.spectrum import Spectrum
 from homps_run import readers
 from homps_run.settings import DECOMPOSITIONS, METHODS, Settings, flag
+from homps_run.terminal import Parser, whole
 
-RAD_PER_FS = 2 * np.pi * constants.c * 100 * constants.femto  # of 1 cm⁻¹
-BOLTZMANN = constants.k / (constants.h * constants.c * 100)  # in cm⁻¹ per K
+TARGET_ERROR = 0.005  # of a run that is given no aim
+OUTPUTS_PER_TIME = 10
 BATH_FLAGS = ("bath", "spectral_density", "eta", "reorganization", "gamma", "frequency", "exponent", "peak")
-
-
-class Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise ValueError(message)
+SYMBOLS = {"--epsilon": "ε", "--delta": "Δ", "--hopping": "V", "--temperature": "T", "--beta": "β"}
+SYMBOLS |= {"--eta": "η", "--reorganization": "λ", "--gamma": "γ", "--frequency": "Ω", "--exponent": "s"}
 
 
 def _shard(text: str) -> tuple[int, int]:
@@ -38,7 +39,13 @@ def add_shared(parser: Parser) -> None:
     add("--bath", choices=["debye", "brownian", "ohmic", "lorentzian", "exponentials"], help="the spectral density")
     add("--spectral-density", metavar="FILE", help="a table with the columns ω and S, in place of --bath")
     add("--eta", type=float, help="coupling strength η (debye and brownian: twice the reorganisation energy)")
-    add("--reorganization", type=float, help="reorganisation energy λ, in place of --eta")
+    add(
+        "--reorganization",
+        "--reorganisation",
+        metavar="LAMBDA",
+        type=float,
+        help="reorganisation energy λ, in place of --eta",
+    )
     add("--gamma", type=float, help="debye: inverse correlation time; brownian: damping")
     add("--frequency", type=float, help="brownian: the oscillator's frequency; ohmic: the cutoff frequency")
     add("--exponent", type=float, help="ohmic: the power s (default 1)")
@@ -48,7 +55,8 @@ def add_shared(parser: Parser) -> None:
         nargs=3,
         action="append",
         metavar=("D", "WIDTH", "FREQUENCY"),
-        help="lorentzian, exponentials: a peak with α ≈ D exp(−(WIDTH + i FREQUENCY) t); repeatable",
+        help="lorentzian, exponentials: a peak with α ≈ D exp(−(WIDTH + i FREQUENCY) t); repeatable. "
+        "Mind the order: in Python, lorentzian takes the frequency before the width",
     )
     add("--beta", type=float, help="inverse temperature; inf for T = 0")
     add("--temperature", type=float, help="in place of --beta")
@@ -61,11 +69,17 @@ def add_shared(parser: Parser) -> None:
     )
 
     add = parser.add_argument_group("run").add_argument
-    add("--trajectories", type=int, help="how many; with --target-error, how many at most")
-    add("--target-error", type=float, metavar="E", help="run until the largest standard error is below E")
-    add("--seed", type=int, help="default 0")
-    add("--workers", type=int, help="default: all cores that this process may use")
-    add("--points", type=int, help="output times, ends included (default: one every 0.1; 101 with cm-1)")
+    add("--trajectories", type=whole, help="how many; with --target-error, how many at most")
+    add(
+        "--target-error",
+        type=float,
+        metavar="E",
+        help="run until the largest standard error is below E; with neither flag, E is 0.005",
+    )
+    add("--no-levels", action="store_true", help="reach the target with every trajectory at the full settings")
+    add("--seed", type=whole, help="default 0")
+    add("--workers", type=whole, help="default: all cores that this process may use")
+    add("--points", type=whole, help="output times, ends included (default: one every 0.1; 101 with cm-1)")
     add("--out", type=Path, metavar="DIR", help="default results/")
     add("--reference", metavar="FILE", help="an HEOM table of your own to compare with")
     add("--check", action="store_true", help="afterwards, refine each setting in turn and print the error budget")
@@ -78,25 +92,30 @@ def add_shared(parser: Parser) -> None:
     add("--method", choices=METHODS, help="the hierarchy as an MPS (default), or as one vector")
     add("--tolerance", type=float, help="the bias allowed in the observables (default 0.005)")
     add("--dt", type=float, help="time step")
-    add("--modes", type=int, help="exponentials for each bath, K")
-    add("--n-max", type=int, help="highest level of each mode")
-    add("--depth", type=int, help="hops: largest total number of quanta")
-    add("--cutoff", type=float, help="mps: smallest Schmidt value that a bond keeps")
-    add("--max-bond", type=int, help="mps: largest bond dimension (default: no limit)")
-    add("--noise", choices=["auto", *SCHEMES], help="default: minimal wherever it is valid")
+    add("--modes", type=whole, help="exponentials for each bath, K")
+    add("--n-max", type=whole, help="highest level of each mode")
+    add("--depth", type=whole, help="hops: largest total number of quanta")
+    add("--cutoff", type=float, help="mps: largest remainder that splitting a tensor may drop")
+    add("--max-bond", type=whole, help="mps: largest bond dimension (default: no limit)")
+    add("--noise", choices=["auto", *SCHEMES], help="default: the cheapest that is valid")
     add("--decomposition", choices=DECOMPOSITIONS, help="default fit; the series are for Debye baths")
     add("--two-site", action="store_true", help="mps: make every update two-site, with no short cuts")
     add("--linear", action="store_true", help="the linear equation")
     add("--paper", action="store_true", help="the paper's K, n_max and standard noise")
 
 
-class Physics:
-    """The physical flags of one case, with its defaults and in the units of the code (rad/fs and fs for cm-1)."""
+class Case:
+    """The flags of one case, with its defaults and in the units of the code (rad/fs and fs for cm-1)."""
 
-    def __init__(self, args: argparse.Namespace, case: dict[str, Any]) -> None:
-        self.args, self.case = args, case
-        self.unit = RAD_PER_FS if args.units == "cm-1" else 1.0
+    def __init__(self, args: argparse.Namespace, defaults: dict[str, Any]) -> None:
+        self.args, self.defaults = args, defaults
+        self.unit = units.cm if args.units == "cm-1" else 1.0
         self.used: dict[str, Any] = {"--units": args.units}  # each flag that counts, as typed or by default
+        self.notes: dict[str, Any] = {}  # kept in the result file, for the figure
+        self.suffix = ""  # of the files' names, if something other than populations is computed
+        self.checkpoint = Path()
+        self.executor: Executor | None = None
+        self.say: Callable[[str], None] = print
 
     def given(self, name: str) -> bool:
         return getattr(self.args, name) is not None
@@ -105,7 +124,7 @@ class Physics:
         """A flag as typed. The cases are in natural units, so their dimensional defaults do not serve cm-1."""
         value = getattr(self.args, name)
         if value is None:
-            value = self.case.get(name, default) if dimensionless or self.unit == 1 else default
+            value = self.defaults.get(name, default) if dimensionless or self.unit == 1 else default
         if value is None:
             raise ValueError(f"give {flag(name)}; it has no default for this {'bath' if self.unit == 1 else 'unit'}")
         self.used[flag(name)] = value
@@ -113,6 +132,10 @@ class Physics:
 
     def energy(self, name: str, rule: Any = checks.finite, default: float | None = None) -> float:
         return float(self.unit * rule(flag(name), self.value(name, default)))
+
+    def optional(self, name: str, rule: Any = checks.finite) -> float:
+        """An energy or a rate that is zero unless it is given."""
+        return self.energy(name, rule) if self.given(name) or name in self.defaults else 0.0
 
     def either(self, first: str, second: str) -> bool:
         """Whether to read the second of two flags that stand for each other."""
@@ -128,7 +151,9 @@ class Physics:
     def temperature(self) -> float:
         if self.either("beta", "temperature"):
             default = 0.0 if self.used.get("--bath") == "exponentials" else None
-            return self.energy("temperature", checks.non_negative, default) * (1 if self.unit == 1 else BOLTZMANN)
+            return self.energy("temperature", checks.non_negative, default) * (
+                1 if self.unit == 1 else units.K / units.cm
+            )
         if self.used.get("--bath") == "exponentials" and not self.given("beta"):
             return 0.0
         if not (beta := self.value("beta")) > 0:
@@ -150,7 +175,7 @@ class Physics:
         if family == "exponentials":
             return models.exponentials(peaks[:, 0], peaks[:, 1] + 1j * peaks[:, 2])
         parts = [models.lorentzian(d, w, width) if width else models.undamped(d, w) for d, width, w in peaks]
-        return sum(parts[1:], parts[0])
+        return sum(parts[1:], start=parts[0])
 
     def _smooth(self, family: str) -> Spectrum:
         by_energy = self.either("eta", "reorganization")
@@ -163,11 +188,71 @@ class Physics:
             return models.debye(2 * reorganization, gamma)
         return models.brownian(reorganization, self.energy("frequency", checks.positive), gamma)
 
-    def window(self) -> tuple[float, int]:
-        t_max = checks.positive("--t-max", self.value("t_max"))
-        return t_max, self.value("points", max(2, round(10 * t_max) + 1) if self.unit == 1 else 101)
+    @cached_property
+    def t_max(self) -> float:
+        return checks.positive("--t-max", self.value("t_max"))
 
+    @cached_property
+    def points(self) -> int:
+        usual = max(2, round(OUTPUTS_PER_TIME * self.t_max) + 1) if self.unit == 1 else 101
+        return checks.integer("--points", self.value("points", usual), 2)
+
+    @cached_property
     def settings(self) -> Settings:
         stated = {f.name: getattr(self.args, f.name) for f in fields(Settings) if self.given(f.name)}
-        paper = {**self.case["paper"], "noise": "standard"} if self.args.paper else {}
+        paper = {**self.defaults["paper"], "noise": "standard"} if self.args.paper else {}
         return Settings(**paper | stated)
+
+    def options(self, size: float = 1.0) -> dict[str, Any]:
+        """The arguments of `homps.solve` that say which trajectories to run, for observables of this `size`."""
+        args = self.args
+        has_aim = args.trajectories is not None or args.target_error is not None
+        keeps_aim = args.resume and self.checkpoint.exists()
+        return {
+            "trajectories": args.trajectories,
+            "target_error": args.target_error if has_aim or keeps_aim else TARGET_ERROR * size,
+            "levels": not args.no_levels,
+            "seed": args.seed,
+            "workers": args.workers,
+            "executor": self.executor,
+            "shard": args.shard,
+            "checkpoint": self.checkpoint,
+            "resume": args.resume,
+            "progress": self.say,
+            "notes": self.notes,
+        }
+
+
+def echo(used: dict[str, Any]) -> str:
+    """The flags that count, with each peak spelled out, since the order of its numbers is easy to mistake."""
+    words = []
+    for name, value in used.items():
+        if name == "--peak":
+            words += [f"--peak (weight {d:g}, width {width:g}, frequency {w:g})" for d, width, w in value]
+        else:
+            words.append(f"{name} {' '.join(map(shown, np.ravel(value).tolist()))}")
+    return " ".join(words)
+
+
+def shown(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def title(result: Any) -> str:
+    """A figure's title: the physics that the flags state, and below it the numerics."""
+    used = dict(result.notes["physics"])
+    unit = " (energies in cm$^{-1}$, T in K)" if used["--units"] == "cm-1" else ""
+    words = []
+    for name, value in used.items():
+        if name == "--peak":
+            words += [f"peak d = {d:g}, γ = {width:g}, Ω = {w:g}" for d, width, w in value]
+        elif name not in ("--units", "--t-max", "--points") and (value or name != "--disorder"):
+            text = " ".join(map(shown, np.ravel(value).tolist())).replace("$", r"\$")
+            words.append(f"{SYMBOLS[name]} = {text}" if name in SYMBOLS else f"{name[2:].replace('-', ' ')} {text}")
+    physics = textwrap.fill(", ".join(word.replace(" ", "\xa0") for word in words) + unit, 130)
+    return f"{physics}\n{result.summary()}"
+
+
+def unit_labels(result: Any) -> tuple[str, str]:
+    """What follows the name of a time and of an energy on an axis."""
+    return (" (fs)", " (cm$^{-1}$)") if result.notes["physics"]["--units"] == "cm-1" else ("", "")

@@ -6,13 +6,17 @@ import os
 import re
 import unicodedata
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+import homps_tables
 import models
+from homps_core import checks
 from homps_core.spectrum import Spectrum
 
+TABLES = Path(homps_tables.__file__).parent
 MAX_BYTES = 32 * 2**20  # a 1000 × 1000 matrix at full precision has 25 MB
 MAX_ROWS = 200_000
 PathLike = str | os.PathLike[str]
@@ -21,6 +25,8 @@ NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+|[+-]\d{3})?", re
 NUMERIC_START = re.compile(r"[+-]?[.,]?\d", re.ASCII)
 MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|-+|\*+|#.*", re.IGNORECASE)
 COMMENT = re.compile(r"#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|%|!(?!\S*[;,\t])|//|```")
+SITE_WORDS = ("site", "n", "i", "j", "no", "no.", "nr", "index", "molecule", "pigment", "bchl")
+POPULATION = re.compile(r"(?:p|pop|population|n|site)\(?(\d+)\)?(?:\(t\))?|(?:rho|ρ)[(\[]?(\d+),?\2[)\]]?")
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -161,7 +167,11 @@ def read_spectral_density(path: PathLike, unit: float = 1.0) -> Spectrum:
         hint = "; decimal commas need another separator, such as ;" if values.shape[1] in (3, 4) else ""
         raise ValueError(f"line {lines[0]} of {path} has {values.shape[1]} columns, not the two ω and S{hint}")
     names = [re.split(r"[\s(\[/_]", unicodedata.normalize("NFKC", name).lower())[0] for name in header]
-    if names and names[0] in ("s", "j", "density", "spectral") and names[1] in ("ω", "w", "omega", "frequency"):
+    if (
+        len(names) == 2
+        and names[0] in ("s", "j", "density", "spectral")
+        and names[1] in ("ω", "w", "omega", "frequency")
+    ):
         values = values[:, ::-1]
     omega, density = values.T
     order = np.argsort(omega, kind="stable")
@@ -184,21 +194,64 @@ def read_spectral_density(path: PathLike, unit: float = 1.0) -> Spectrum:
 
 
 def read_matrix(path: PathLike, unit: float = 1.0) -> np.ndarray:
-    """A real symmetric matrix, such as a one-exciton Hamiltonian, multiplied by `unit`."""
+    """A real symmetric matrix, such as a one-exciton Hamiltonian, multiplied by `unit`.
+
+    "fmo_hamiltonian.txt" is the shipped one, unless the working folder has a file of that name.
+    """
+    if path == "fmo_hamiltonian.txt" and not Path(path).exists():
+        path = TABLES / path
     values, lines, _ = read_table(path)
     size = values.shape[1]
     if len(values) == size + 1 and any(np.array_equal(values[0], np.arange(size) + base) for base in (0, 1)):
         values, lines = values[1:], lines[1:]  # a header that numbers the sites
     if len(values) != size:
         raise ValueError(f"{path} has {len(values)} rows of {size} numbers, from line {lines[0]}; it must be square")
-    gap = np.abs(values - values.T)
-    if gap.max() > 1e-12 * np.abs(values).max():
-        i, j = divmod(int(gap.argmax()), size)
+    if entry := checks.asymmetry(values):
+        i, j = entry
         raise ValueError(
             f"the matrix in {path} is not symmetric: entry ({i}, {j}) in line {lines[i]} is {values[i, j]:.12g}, "
             f"but ({j}, {i}) in line {lines[j]} is {values[j, i]:.12g}; make them equal"
         )
-    return unit * values
+    return unit * (values + values.T) / 2
+
+
+def read_vectors(path: PathLike) -> np.ndarray:
+    """Dipoles or positions: a row for each molecule, with one number, or x, y and z. Site numbers may come first."""
+    values, lines, header = read_table(path)
+    names = [re.split(r"[\s(\[/]", name.lower())[0].rstrip(")]") for name in header]
+    axes = [
+        [i for i, name in enumerate(names) if re.fullmatch(rf"(mu|μ|µ|[dmpr]|dip|dipole)?_?{a}", name)] for a in "xyz"
+    ]
+    if all(len(found) == 1 for found in axes):
+        return values[:, [found[0] for found in axes]]
+    counts = len(values) > 1 and any(np.array_equal(values[:, 0], np.arange(len(values)) + base) for base in (0, 1))
+    named = bool(names) and names[0] in SITE_WORDS
+    if named or (counts and values.shape[1] == 4):
+        values = values[:, 1:]
+    if values.shape[1] not in (1, 3):
+        raise ValueError(
+            f"line {lines[0]} of {path} has {values.shape[1]} columns; give one number or x, y and z for each "
+            "molecule, and head any column of site numbers with the word site"
+        )
+    return values[:, 0] if values.shape[1] == 1 else values
+
+
+def _populations(header: list[str], sites: int, path: PathLike) -> dict[str, int]:
+    """The column of each population that the header names, whether it counts the sites from 0 or from 1."""
+    numbers = {i: int(match[1] or match[2]) for i, name in enumerate(header) if (match := POPULATION.fullmatch(name))}
+    named = sorted(numbers.values())
+    if len(set(named)) < len(named):
+        raise ValueError(f"the header of {path} names a column twice; keep one")
+    if not named or (named[0] == 0 and named[-1] < sites):
+        return {f"p{number}": i for i, number in numbers.items()}
+    if named == list(range(1, sites + 1)):
+        return {f"p{number - 1}": i for i, number in numbers.items()}
+    if named[-1] > sites or named[0] == 0:
+        raise ValueError(f"the header of {path} names site {named[-1]}, but this run has the sites 0 to {sites - 1}")
+    raise ValueError(
+        f"the header of {path} names only some of the {sites} sites, so it may count them from 0 or from 1; "
+        f"give them all, or count from 0 and include p0"
+    )
 
 
 def read_reference(path: PathLike, names: list[str]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -207,17 +260,26 @@ def read_reference(path: PathLike, names: list[str]) -> tuple[np.ndarray, dict[s
     Without a header that names them, the file must have the time and then all of `names`, in order.
     """
     values, lines, header = read_table(path)
-    header = [re.sub(r"[\s<>⟨⟩_]", "", h.lower()).replace("sigma", "s").replace("σ", "s") for h in header]
-    found = {name: header.index(name) for name in names if name in header}
-    if any(header.count(name) > 1 for name in found):
+
+    def bare(name: str) -> str:
+        name = re.sub(r"[\s<>⟨⟩_]", "", name.lower()).replace("sigma", "s").replace("σ", "s")
+        return re.sub(r"^s?([xyz])(\(t\))?$", r"s\1", name)
+
+    header = [bare(name) for name in header]
+    sites = next(j for j in range(len(names) + 1) if f"p{j}" not in names)
+    populations = _populations(header, sites, path) if sites else {}
+    others = [name for name in names if not (sites and POPULATION.fullmatch(name))]
+    found = {name: header.index(bare(name)) for name in others if bare(name) in header}
+    if any(header.count(bare(name)) > 1 for name in found) or len(set(found.values())) < len(found):
         raise ValueError(f"the header of {path} names a column twice; keep one")
+    found = {name: (found | populations)[name] for name in names if name in found | populations}
     if not found:
-        if values.shape[1] != 1 + len(names):
+        if values.shape[1] not in (1 + len(names), 1 + (sites or len(names))):
             raise ValueError(
                 f"line {lines[0]} of {path} has {values.shape[1]} columns; give t, {', '.join(names[:4])}"
                 f"{', ...' * (len(names) > 4)} in this order, or a header with these names"
             )
-        found = {name: i for i, name in enumerate(names, 1)}
+        found = {name: i for i, name in enumerate(names[: values.shape[1] - 1], 1)}
     clock = next((i for i, h in enumerate(header) if re.fullmatch(r"(t|time)([(\[/].*|fs)?", h)), 0)
     if clock in found.values():
         raise ValueError(f"the header of {path} has no column t; put the times first, or name them t")

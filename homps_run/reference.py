@@ -1,58 +1,160 @@
-"""Compare a result with an HEOM table."""
+"""Compare a result with an HEOM table, and know which models the shipped tables belong to."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-import homps_tables
+import models
+from homps_core import units
+from homps_core.operators import on_site
+from homps_core.waveform import Waveform
+from homps_run import readers
+from homps_run.description import describe, differences
+from homps_run.disk import PathLike
+from homps_run.readers import TABLES
+from homps_run.readout import primary
 from homps_run.results import Result
+from models import LOWER, NUMBER, RAISE, SX, SY, SZ, Bath, Drive, Model, chain, debye, spin_boson
 
-TABLES = Path(homps_tables.__file__).parent
 AGREES, DISAGREES, UNDECIDED = "agrees", "DISAGREES", "too few trajectories to tell"
+ALLOWED = 0.005  # the default tolerance
+SIGMAS = 4  # standard errors beyond that
+FEWEST = 50  # trajectories; with fewer, the errors are themselves too uncertain
+SKEW = 15  # trajectories are skewed, so N of them may break the bound by up to SKEW/√N errors by chance
+
+HOT = debye(0.5, 0.25)
+WARM = debye(0.3, 1)
+
+
+def _driven() -> Model:
+    drive = Drive(SX, lambda t: np.cos(1.5 * t))
+    return replace(spin_boson(0, 0, WARM, 0.5), hamiltonian=(SZ + SY) / 2, state=[1, 1j], drives=[drive])
+
+
+def _fmo() -> Model:
+    h = readers.read_matrix(TABLES / "fmo_hamiltonian.txt", units.cm)
+    return chain(7, debye(70 * units.cm, 53 * units.cm), 300 * units.K, coupling=h, start=0, positions=np.arange(7))
+
+
+def _correlated() -> Model:
+    shared = on_site(0, NUMBER) + 0.5 * on_site(1, NUMBER) - 0.7 * on_site(2, NUMBER)
+    return replace(chain(3, None, energies=[0.5, 0, -0.5], start=0), baths=[Bath(shared, WARM, 1)])
+
+
+def _peierls() -> Model:
+    model = chain(3, HOT, 2, start=0)
+    hops = [on_site(j, RAISE) * on_site(j + 1, LOWER) for j in range(2)]
+    return replace(model, baths=[*model.baths, *(Bath(hop + hop.dagger(), debye(0.1, 0.5), 2) for hop in hops)])
+
+
+# Stated here and not in the drivers, so that an edited driver is never held against a table of other physics.
+SHIPPED: dict[str, Callable[[], Model]] = {
+    "sbm_hot": lambda: spin_boson(1, 1, HOT, 2),
+    "sbm_cold": lambda: spin_boson(1, 1, debye(0.5, 5), 0.02),
+    "sbm_driven": _driven,
+    "chain5_debye": lambda: chain(5, HOT, 2),
+    "chain5_debye_dipole": lambda: chain(5, HOT, 2, coupling="dipole", start=0),
+    "chain4_debye_two_excitons": lambda: chain(4, HOT, 2, start=[0, 1]),
+    "chain3_two_peak": lambda: chain(3, models.exponentials([0.5, 0.5], [0.2 + 1j, 0.2 + 2j]), start=0),
+    "fmo_300K": _fmo,
+    "chain3_correlated": _correlated,
+    "chain3_peierls": _peierls,
+    "chain3_trap": lambda: chain(3, HOT, 2, start=0, decay=[0, 0, 0.5]),
+    "chain4_annihilation": lambda: chain(4, HOT, 2, start=[0, 3], annihilation=0.5),
+}
+
+
+def shipped_table(problem: dict[str, Any]) -> Path | None:
+    """The table whose model is the described one, on any window, and which has some of its observables."""
+    for name, make in SHIPPED.items():
+        model = make()
+        if list(model.dims) != problem["dims"] or len(model.drives) != len(problem["drives"]):
+            continue
+        waveforms = [Waveform(drive.function, problem["t_max"], ()) for drive in model.drives]
+        theirs = describe(model, problem["t_max"], problem["points"], waveforms)
+        shared = [name for name in primary(model.observables) if name in problem["observables"]]
+        ours, theirs = (p | {"observables": [p["observables"][name] for name in shared]} for p in (problem, theirs))
+        if shared and not differences(theirs, ours):
+            return TABLES / f"{name}.csv"
+    return None
 
 
 class Comparison(NamedTuple):
+    """How a result stands to a table. Print it for one line."""
+
     deviation: float  # the largest |mean − table|
     where: str
     sigmas: float  # that deviation in standard errors
-    excess: float  # the largest (|mean − table| − 0.005) in standard errors, which the verdict holds against 4
+    excess: float  # the largest (|mean − table| − ALLOWED) in standard errors, which the verdict holds against SIGMAS
     error: float  # the largest standard error
     verdict: str
+    times: np.ndarray  # at which they were compared
+    table: dict[str, np.ndarray]  # the columns that were compared, at these times
+    gaps: dict[str, np.ndarray]  # mean − table
+    errors: dict[str, np.ndarray]
 
     def __str__(self) -> str:
+        compared = f"compared {', '.join(self.table)}; largest deviation {self.deviation:.4f}"
         if np.isnan(self.error):  # a single trajectory
-            return f"largest deviation {self.deviation:.4f} ({self.where}): {self.verdict}"
+            return f"{compared} ({self.where}): {self.verdict}"
         return (
-            f"largest deviation {self.deviation:.4f} ({self.sigmas:.1f} standard errors; {self.where}); "
-            f"beyond the 0.005 allowed, at most {self.excess:.1f} standard errors: {self.verdict}"
+            f"{compared} ({self.sigmas:.1f} standard errors; {self.where}); "
+            f"beyond the {ALLOWED} allowed, at most {self.excess:.1f} standard errors: {self.verdict}"
         )
 
 
 def common_times(times: np.ndarray, table_times: np.ndarray) -> np.ndarray:
     """The sparser of two grids, where they overlap. Only the denser one is then interpolated."""
-    slack = 1e-6 * times[-1]
+    slack = 1e-6 * times[-1]  # tables are printed to six digits
     ours = times[(times >= table_times[0] - slack) & (times <= table_times[-1] + slack)]
     theirs = table_times[(table_times >= -slack) & (table_times <= times[-1] + slack)]
     common = ours if len(ours) <= len(theirs) else theirs
     return common if np.any(common > 0) and len(table_times) > 1 else common[:0]
 
 
-def compare(result: Result, table_times: np.ndarray, table: dict[str, np.ndarray]) -> Comparison:
-    """They agree if |mean − table| ≤ 4 standard errors + 0.005 at every time, and that test was able to fail."""
+def read(path: PathLike, names: list[str], times: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """A table that has something to say about these observables at these times."""
+    table_times, table = readers.read_reference(path, names)
+    if not len(common_times(times, table_times)):
+        raise ValueError(
+            f"{path} spans t = {table_times[0]:g} to {table_times[-1]:g}, and shares no time with this run"
+        )
+    return table_times, table
+
+
+def compare(result: Result, table: PathLike | None = None) -> Comparison:
+    """Hold a result against a file with the columns t and observables; by default the shipped one for its model.
+
+    They agree if |mean − table| ≤ 4 standard errors + 0.005 at every time, and that test was able to fail.
+    """
+    if not isinstance(result, Result):
+        raise ValueError(f"the result is a {type(result).__name__}; tables are compared with the Result of `solve`")
+    if (path := table or shipped_table(result.problem)) is None:
+        raise ValueError("no shipped HEOM table has this physics; give the file of one of yours")
+    names = [name for name in primary(result.names) if np.isrealobj(result.mean[name])]
+    return verdict(result, *read(path, names, result.times))
+
+
+def verdict(result: Result, table_times: np.ndarray, table: dict[str, np.ndarray]) -> Comparison:
     times, names, means, errors = common_times(result.times, table_times), list(table), result.mean, result.error
     expected = np.array([CubicSpline(table_times, table[name])(times) for name in names])
-    gap = np.abs([CubicSpline(result.times, means[name])(times) for name in names] - expected)
+    signed = np.array([CubicSpline(result.times, means[name])(times) for name in names]) - expected
+    gap = np.abs(signed)
     error = np.array([np.interp(times, result.times, errors[name]) for name in names])
-    i, k = divmod(int(gap.argmax()), len(times))
-    excess = float(np.max((gap - 0.005).clip(0) / np.maximum(error, 1e-12)))
+    floored = np.maximum(error, 1e-12)
+    excess = float(np.max((gap - ALLOWED).clip(0) / floored))
 
-    if result.trajectories < 50 and not error.max() < 1e-12:  # the errors are themselves too uncertain
-        verdict = UNDECIDED
-    elif excess > 4:  # trajectories are skewed, so a small sample may break the bound narrowly by chance
-        verdict = DISAGREES if excess > 4 + 15 / result.trajectories**0.5 else UNDECIDED
+    if result.trajectories < FEWEST and not error.max() < 1e-12:
+        word = UNDECIDED
+    elif excess > SIGMAS:
+        word = DISAGREES if excess > SIGMAS + SKEW / result.trajectories**0.5 else UNDECIDED
     else:
-        verdict = UNDECIDED if 4 * error.max() > max(np.ptp(expected) / 4, 0.005) else AGREES
-    where, sigmas = f"{names[i]} at t = {times[k]:g}", gap[i, k] / np.maximum(error[i, k], 1e-12)
-    return Comparison(gap[i, k], where, sigmas, excess, error.max(), verdict)
+        word = UNDECIDED if SIGMAS * error.max() > max(np.ptp(expected) / 4, ALLOWED) else AGREES
+    i, k = divmod(int(gap.argmax()), len(times))
+    by_name = (dict(zip(names, rows, strict=True)) for rows in (expected, signed, error))
+    where = f"{names[i]} at t = {times[k]:g}"
+    return Comparison(gap[i, k], where, gap[i, k] / floored[i, k], excess, error.max(), word, times, *by_name)

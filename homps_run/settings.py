@@ -1,6 +1,7 @@
 """The numerical settings of a run. None means that the setting is chosen for the tolerance."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, fields
 
 from fitting import MAX_MODES, SCHEMES
 from homps_core import checks
@@ -26,9 +27,9 @@ class Settings:
     modes: int | None = None  # K, the exponentials for each bath's continuous density
     n_max: int | None = None  # the highest level of each mode
     depth: int | None = None  # "hops" only: the largest Σ n_k
-    cutoff: float | None = None  # "mps" only: the smallest Schmidt value that a bond keeps
+    cutoff: float | None = None  # "mps" only: the largest remainder that splitting a tensor may drop
     max_bond: int | None = None  # "mps" only: None is no limit; with cutoff=0, bonds fill up to it
-    noise: str = "auto"  # "standard", "minimal" or "thermal"; "auto" takes the cheapest that is valid for each bath
+    noise: str = "auto"  # "standard", "minimal" or "thermal"; "auto" takes the cheapest that is valid
     decomposition: str = "fit"  # or, for Debye baths, "pade" or "matsubara"
     two_site: bool = False  # "mps" only: no one-site short cuts
     linear: bool = False  # the linear equation, which needs far more trajectories
@@ -37,7 +38,8 @@ class Settings:
         for name, allowed in (("method", METHODS), ("noise", ("auto", *SCHEMES)), ("decomposition", DECOMPOSITIONS)):
             if getattr(self, name) not in allowed:
                 raise ValueError(f"{name} is {getattr(self, name)!r}; it must be one of {', '.join(allowed)}")
-        object.__setattr__(self, "linear", bool(self.linear))
+        for name in ("two_site", "linear"):
+            object.__setattr__(self, name, bool(getattr(self, name)))
         object.__setattr__(self, "tolerance", checks.positive("tolerance", self.tolerance))
         for name, rule in (("dt", checks.positive), ("cutoff", checks.non_negative)):
             if getattr(self, name) is not None:
@@ -49,12 +51,33 @@ class Settings:
                     raise ValueError(f"{name} is {getattr(self, name)}; it must be {most} or less")
         if (self.cutoff or 0) >= 1:
             raise ValueError(f"cutoff is {self.cutoff}; it must be below 1, the norm of the state")
-        for name in ("depth",) if self.method == "mps" else ("cutoff", "max_bond"):
-            if getattr(self, name) is not None:
+        for name in ("depth",) if self.method == "mps" else ("cutoff", "max_bond", "two_site"):
+            if name in self.stated():
                 raise ValueError(f"{name} has no effect with method {self.method}; leave it out, or change the method")
+
+    def stated(self) -> dict[str, float | str]:
+        return {name: value for name, value in vars(self).items() if value is not None and value is not False}
+
+    def arguments(self) -> str:
+        """These settings as one writes them in Python."""
+        words = {name: f"{x:.6g}" if isinstance(x, float) else repr(x) for name, x in self.stated().items()}
+        return " ".join(f"{name}={word}," for name, word in words.items()).rstrip(",")
 
     def __str__(self) -> str:
         """The flags that repeat these settings."""
-        shown = {name: value for name, value in vars(self).items() if value is not None and value is not False}
-        words = {name: f" {value:.6g}" if isinstance(value, float) else f" {value}" for name, value in shown.items()}
-        return " ".join(flag(name) + ("" if shown[name] is True else word) for name, word in words.items())
+        return as_flags(self.arguments())
+
+
+ARGUMENTS = [field.name for field in fields(Settings)]
+ARGUMENTS += ["trajectories", "target_error", "seed", "resume", "shard", "t_max", "wait", "broadening", "positions"]
+
+
+def as_flags(message: str) -> str:
+    """Messages name Python's arguments, as `n_max=` or `n_max=12`. This gives them the drivers' flags instead."""
+
+    def spell(match: re.Match) -> str:
+        value = match["value"].strip("'")
+        return flag(match["name"]) + ("" if value in ("", "True") else f" {value}")
+
+    argument = rf"(?<![^\s(])(?P<name>{'|'.join(ARGUMENTS)})=(?P<value>[\w.'+-]*+)(?!/)(,(?= \w+=))?"
+    return re.sub(argument, spell, message).replace("homps.check", "--check").replace("levels=False", "--no-levels")

@@ -1,0 +1,119 @@
+"""A problem in the types of JSON, as result files hold it, and the comparison of two such descriptions."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from homps_core import states
+from homps_core.operators import Integral, Operator
+from homps_core.waveform import Waveform, evaluate
+from models import Model
+
+SAME = 1e-10  # a relative difference that rounding on another machine can explain
+SAME_STATE = 1e-12  # Tr (ρ₁ − ρ₂)², which is found as a difference of numbers near 1
+SAMPLES = 4097  # of a drive's function
+AREAS = 65  # of its integral, which shows a pulse that falls between the samples; format 1 has none
+
+
+def describe(model: Model, t_max: float, points: int, waveforms: list[Waveform]) -> dict[str, Any]:
+    """Python functions appear as samples."""
+
+    def part(given: Any, **more: Any) -> dict[str, Any]:
+        return {"site": given.site, "operator": given.operator, **more}
+
+    spectra = list(dict.fromkeys(bath.spectrum for bath in model.baths))
+    number = {spectrum: i for i, spectrum in enumerate(spectra)}
+    drives = []
+    for drive, waveform in zip(model.drives, waveforms, strict=True):
+        samples = evaluate(drive.function, np.linspace(0, t_max, SAMPLES))
+        drives.append(part(drive, samples=samples, areas=waveform.integral(np.linspace(0, waveform.times[-1], AREAS))))
+    description = {
+        "t_max": t_max,
+        "points": points,
+        "dims": model.dims,
+        "hamiltonian": model.hamiltonian,
+        "state": {"weights": model.state.weights, "components": model.state.components},
+        "spectra": [spectrum.parts for spectrum in spectra],
+        "baths": [part(bath, temperature=bath.temperature, spectrum=number[bath.spectrum]) for bath in model.baths],
+        "drives": drives,
+        "disorder": [part(static, sigma=static.sigma) for static in model.disorder],
+        "decays": [part(decay, rate=decay.rate) for decay in model.decays],
+        "observables": model.observables,
+    }
+    return dict(plain(description))
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types of JSON. A complex number becomes [real, imaginary]."""
+    if isinstance(value, Operator):
+        matrices = {id(m): m for _, factors in value.terms for _, m in factors}
+        distinct = {m.tobytes(): m for m in matrices.values()}
+        order = {key: i for i, key in enumerate(distinct)}
+        number = {key: order[m.tobytes()] for key, m in matrices.items()}
+        terms = [[float(c.real), float(c.imag), [[int(j), number[id(m)]] for j, m in f]] for c, f in value.terms]
+        kind = {"integrated": True} if isinstance(value, Integral) else {}
+        return {"matrices": [plain(m + 0j) for m in distinct.values()], "terms": terms, **kind}
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if np.iscomplexobj(value):
+        return np.stack([value.real, value.imag], axis=-1).tolist()
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def complex_array(pairs: list) -> np.ndarray:
+    """What `plain` made of a complex array."""
+    return np.array(pairs, float) @ [1, 1j] if pairs else np.zeros(0, complex)
+
+
+def operator_from(stored: dict[str, Any]) -> Operator:
+    matrices = [complex_array(matrix) for matrix in stored["matrices"]]
+    return Operator(tuple((complex(x, y), tuple((j, matrices[m]) for j, m in f)) for x, y, f in stored["terms"]))
+
+
+def differences(a: Any, b: Any, name: str = "") -> list[str]:
+    """Where two descriptions differ by more than rounding, with one entry for each field that does."""
+    if a == b:
+        return []
+    if isinstance(a, dict) and isinstance(b, dict):
+        if "components" in a and "components" in b:
+            return [] if _same_state(a, b) else [name]
+        keys = [key for key in a | b if key != "areas" or (key in a and key in b)]
+        found = [d for key in keys for d in differences(a.get(key), b.get(key), f"{name}.{key}".lstrip("."))]
+        return [name] if found and "terms" in a else found  # an operator is named as a whole
+    if isinstance(a, list) and isinstance(b, list) and len(a) == len(b):
+        if not isinstance(next(_leaves(a), None), dict):
+            return [] if _same_numbers(list(_leaves(a)), list(_leaves(b))) else [name]
+        found_in = (differences(x, y, f"{name}[{i}]") for i, (x, y) in enumerate(zip(a, b, strict=True)))
+        return next(filter(None, found_in), [])
+    if _same_numbers([a], [b]):
+        return []
+    return [name if isinstance(a, dict | list) or isinstance(b, dict | list) else f"{name} ({a} against {b})"]
+
+
+def _leaves(nested: list) -> Iterator[Any]:
+    for item in nested:
+        yield from _leaves(item) if isinstance(item, list) else [item]
+
+
+def _same_numbers(a: list, b: list) -> bool:
+    """Floats may differ by rounding, relative to the largest of them, so that the unit does not matter."""
+    allowed = SAME * max((abs(x) for x in a if isinstance(x, float)), default=0)
+    return len(a) == len(b) and all(
+        x == y or (isinstance(x, float) and isinstance(y, float) and abs(x - y) <= allowed)
+        for x, y in zip(a, b, strict=True)
+    )
+
+
+def _same_state(a: dict[str, Any], b: dict[str, Any]) -> bool:
+    """One ρ is many mixtures, and which one an eigensolver finds depends on the processor."""
+    first, second = (
+        states.State(np.array(s["weights"]), tuple([complex_array(t) for t in tensors] for tensors in s["components"]))
+        for s in (a, b)
+    )
+    if first.dims != second.dims:
+        return False
+    purities = np.sum(first.weights**2) + np.sum(second.weights**2)
+    return bool(purities - 2 * states.overlap(first, second) < SAME_STATE)

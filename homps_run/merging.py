@@ -1,0 +1,81 @@
+"""Open result files, and pool the shards of one run."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from fitting import Decomposition
+from homps_run import storage
+from homps_run.correlations import Correlation
+from homps_run.description import differences
+from homps_run.disk import PathLike
+from homps_run.results import Result, Stored
+
+SAME_FIT = 0.05  # fits made on different processors differ by rounding, which the optimiser amplifies
+ROUNDING_FIT = 1e-9  # an error below this is all rounding
+
+
+def kind_of(problem: dict[str, Any]) -> type[Stored]:
+    return Correlation if "two_time" in problem else Result
+
+
+def load(path: PathLike) -> Any:
+    """Read a Result or a Correlation from its .npz file."""
+    fields = storage.read(path)
+    return kind_of(fields["problem"])(**fields)
+
+
+def merge(paths: Sequence[PathLike]) -> Any:
+    """Pool the result files of the shards of one run. Warns of shards that are missing."""
+    paths = list(paths)
+    if not paths:
+        raise ValueError("there are no files to merge")
+    total = load(paths[0])
+    seen = {str(paths[0]): total.done}
+    for path in paths[1:]:
+        part = load(path)
+        if found := _mismatches(total, part):
+            raise ValueError(f"{paths[0]} and {path} are not parts of one run; they differ in {', '.join(found)}")
+        for other, done in seen.items():
+            if len(both := np.intersect1d(done, part.done)):
+                raise ValueError(f"{other} and {path} overlap: both hold trajectory {both[0]}; give each part once")
+        seen[str(path)] = part.done
+
+        for ours, theirs in zip(total.levels, part.levels, strict=True):
+            ours.combine(np.flatnonzero(theirs.sums["done"]), theirs.sums)
+            ours.wanted = max(ours.wanted, theirs.wanted)
+        total.notes["shards"] = total.notes.get("shards", []) + part.notes.get("shards", [])
+        for name in ("doubts", "tested", "versions"):
+            getattr(total, name).extend([item for item in getattr(part, name) if item not in getattr(total, name)])
+    _warn_of_gaps(total)
+    return total
+
+
+def _mismatches(first: Stored, second: Stored) -> list[str]:
+    found = differences(*({"seed": run.seed, **run.problem, **asdict(run.settings)} for run in (first, second)))
+    if not found and differences(*([asdict(level.settings) for level in run.levels] for run in (first, second))):
+        found = ["their levels"]
+    if not found and not all(map(_same_fit, first.decompositions, second.decompositions)):
+        found = ["the exponentials fitted to the baths"]
+    return found
+
+
+def _same_fit(a: Decomposition, b: Decomposition) -> bool:
+    return len(a.d) == len(b.d) and bool(np.isclose(a.error, b.error, rtol=SAME_FIT, atol=ROUNDING_FIT))
+
+
+def _warn_of_gaps(total: Stored) -> None:
+    shards = total.notes.get("shards", [])
+    present = {(i, n) for i, n, _ in shards}
+    missing = [f"{i}/{n}" for n in sorted({n for _, n in present}) for i in range(n) if (i, n) not in present]
+    short = []
+    for i, n, counts in shards:
+        done = [np.count_nonzero(level.sums["done"][i:c:n]) for level, c in zip(total.levels, counts, strict=True)]
+        if done != [len(range(i, count, n)) for count in counts]:
+            short.append(f"{i}/{n}")
+    for which, state in ((missing, "missing"), (short, "unfinished")):
+        if which:
+            warnings.warn(f"{state} shards: {', '.join(which)}; resume=True on the merged file fills in", stacklevel=3)
