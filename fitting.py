@@ -7,6 +7,7 @@ confines it to the run's window, and F is finite where α(0) is not.
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,11 @@ MAX_FINE_BINS = 3000
 FIRST_RIDGE = 0.01
 RIDGE_PER_MISFIT = 0.4
 LEAST_RIDGE = 1e-6
+
+UNDERDAMPED = 8  # the |Im ν|/Re ν from which a mode counts as weakly damped
+USUAL_LEVELS = 12  # that a mode may come to hold
+HARMLESS_GROWTH = 0.5  # the exponent that a top level may gain over the window, for each of its quanta
+GROWTH_CHARGES = (1, 4, 16, 64, 256)  # times the ridge; they are tried in turn until a fit is steady
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +87,7 @@ class Target:
 
     values: np.ndarray
     shape: np.ndarray
+    strength = 0.0  # ‖L‖², if the fit is to be steady in a hierarchy
     fastest: float  # the largest Re ν, and
     top: float  # the largest |Im ν|; beyond these, modes would only make the equation stiff
 
@@ -184,6 +191,16 @@ def _esprit_rates(target: Target, modes: int) -> np.ndarray:
     return -np.log(linalg.eigvals(linalg.lstsq(space[:-1], space[1:])[0]) + 1e-300) / target.times[1]
 
 
+def _parameters(target: Target, rates: np.ndarray) -> np.ndarray:
+    """Real numbers for the optimiser, which `_rates` turns into rates that lie within the target's bounds."""
+    return np.r_[special.logit(np.clip(np.abs(rates.real) / target.fastest, 1e-7, 0.9)), rates.imag]
+
+
+def _rates(target: Target, x: np.ndarray) -> np.ndarray:
+    damping, frequency = np.split(x, 2)
+    return target.fastest * special.expit(damping.clip(-30, 30)) + 1j * frequency.clip(-target.top, target.top)
+
+
 def _refine(target: Target, rates: np.ndarray, ridge: float) -> tuple[float, Decomposition]:
     """Least squares in the rates, with the weights solved for (variable projection); returns the relative misfit.
 
@@ -194,8 +211,8 @@ def _refine(target: Target, rates: np.ndarray, ridge: float) -> tuple[float, Dec
 
     def solve(x: np.ndarray) -> tuple[np.ndarray, ...]:
         if x.tobytes() not in memo:
-            share = special.expit(x[:count].clip(-30, 30))
-            nu = target.fastest * share + 1j * x[count:].clip(-target.top, target.top)
+            nu = _rates(target, x)
+            share = nu.real / target.fastest
             poles = 1 / (target.s[:, None] + nu)
             basis = target.weight[:, None] * (np.c_[poles, np.ones(len(poles))] if target.markovian else poles)
             q, r = np.linalg.qr(np.r_[basis, np.diag(ridge * np.linalg.norm(basis, axis=0))])
@@ -211,7 +228,7 @@ def _refine(target: Target, rates: np.ndarray, ridge: float) -> tuple[float, Dec
     def real(z: np.ndarray) -> np.ndarray:
         return np.concatenate([z.real, z.imag])
 
-    x = np.r_[special.logit(np.clip(np.abs(rates.real) / target.fastest, 1e-7, 0.9)), rates.imag]
+    x = _parameters(target, rates)
     if count:
         x = optimize.least_squares(
             lambda x: real(solve(x)[2]),
@@ -227,6 +244,56 @@ def _refine(target: Target, rates: np.ndarray, ridge: float) -> tuple[float, Dec
     return misfit, target.judge(c[:count], nu, c[count] if target.markovian else 0)
 
 
+def _unsteadiness(target: Target, nu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each mode, the factors that turn Re d and Im d into numbers which must stay below 1.
+
+    Smooth peaks invite weakly damped modes with complex or negative weights, which make the MPS diverge at any n_max.
+    The top level lacks the shift d/ν that the next one would give it, and with Im d that can outweigh the damping.
+    With Re d < 0, neighbouring levels grow together once their coupling reaches half of Im ν.
+    """
+    size = (np.abs(nu.imag) > UNDERDAMPED * nu.real) * target.strength / np.abs(nu) ** 2
+    negative = -4 * USUAL_LEVELS * size * (nu.imag > 0)  # at −ω, minimal noise needs such weights
+    return negative, size * nu.imag / (nu.real + HARMLESS_GROWTH / target.t_max)
+
+
+def _is_steady(target: Target, fit: Decomposition) -> bool:
+    of_real, of_imaginary = _unsteadiness(target, fit.nu)
+    turned = np.abs(fit.d.imag) > np.abs(fit.d) / UNDERDAMPED  # a true pole has a smaller phase
+    return not np.any((of_real * fit.d.real > 1) | (turned & (of_imaginary * fit.d.imag > 1)))
+
+
+def _refine_steadily(target: Target, rates: np.ndarray, ridge: float) -> tuple[float, Decomposition]:
+    """`_refine`, with a charge for `_unsteadiness` too. The weights are therefore solved for as pairs of reals."""
+    count, data = len(rates), target.weight * target.values
+    size = np.linalg.norm(data)
+    wanted = np.r_[data.real, data.imag]
+
+    def solve(x: np.ndarray, charge: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        nu = _rates(target, x)
+        basis = target.weight[:, None] * np.c_[1 / (target.s[:, None] + nu), np.ones(len(data))]
+        norms = np.tile(np.linalg.norm(basis, axis=0), 2)
+        matrix = np.block([[basis.real, -basis.imag], [basis.imag, basis.real]]) / norms
+        gram, projection = matrix.T @ matrix, matrix.T @ wanted
+        of_real, of_imaginary = _unsteadiness(target, nu)
+        charges = charge * size * np.r_[of_real, 0, of_imaginary, 0] / norms
+        charged = np.arange(len(norms)) > count  # every Im d, and then each Re d that comes out negative
+        for _ in range(3):
+            penalty = np.hypot(ridge, charges * charged)
+            c = np.linalg.solve(gram + np.diag(penalty**2), projection)
+            charged |= c < 0
+        return nu, [1, 1j] @ (c / norms).reshape(2, -1), np.r_[matrix @ c - wanted, penalty * c]
+
+    steps = np.r_[np.ones(count), np.full(count, 1 / target.t_max)]  # the size of a telling change in each parameter
+    x = _parameters(target, rates) / steps
+    for charge in ridge * np.array(GROWTH_CHARGES):
+        search = partial(optimize.least_squares, method="lm", x_scale=1.0, ftol=1e-3, max_nfev=60 * count)
+        x = search(lambda x, charge=charge: solve(x * steps, charge)[2], x).x
+        nu, c, residual = solve(x * steps, charge)
+        if _is_steady(target, fit := target.judge(c[:count], nu, c[count])):
+            break
+    return float(np.linalg.norm(residual) / size), fit
+
+
 def fits(target: Target) -> Iterator[Decomposition]:
     """The best fit found with 0, 1, 2, ... modes. Each starts from AAA, from ESPRIT and from the fit before."""
     best = target.judge(np.zeros(0), np.zeros(0), 0)
@@ -238,10 +305,16 @@ def fits(target: Target) -> Iterator[Decomposition]:
         worst = np.abs(target.weight * (best.laplace(target.s) - target.values)).argmax()
         grown = np.r_[best.nu, 3 * target.s[worst].real - 1j * target.s[worst].imag]
         starts = [s for s in (_aaa_rates(target, modes), _esprit_rates(target, modes), grown) if len(s) == modes]
-        misfit, best = min((_refine(target, s, ridge) for s in starts), key=lambda pair: pair[0])
-        while LEAST_RIDGE < RIDGE_PER_MISFIT * misfit < ridge / 2:
-            ridge = RIDGE_PER_MISFIT * misfit
-            misfit, best = _refine(target, best.nu, ridge)
+        for refine in (_refine, _refine_steadily):
+            misfit, best = min((refine(target, start, ridge) for start in starts), key=lambda pair: pair[0])
+            lowered = ridge
+            while LEAST_RIDGE < RIDGE_PER_MISFIT * misfit < lowered / 2:
+                lowered = RIDGE_PER_MISFIT * misfit
+                misfit, best = refine(target, best.nu, lowered)
+            if _is_steady(target, best):
+                break
+            starts = [best.nu, grown]
+        ridge = lowered
         yield best
 
 

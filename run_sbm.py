@@ -62,12 +62,12 @@ def plot(figure: Any, result: homps.Result, heom: Any) -> None:
             (line,) = last.plot(heom.times, gap, linewidth=1, label=name)
             band = 2 * heom.errors[name]
             last.fill_between(heom.times, -band, band, color=line.get_color(), alpha=0.12, linewidth=0)
-        last.set_ylabel("deviation from HEOM, in ± 2 standard errors")
+        last.set(ylabel="deviation from HEOM", ymargin=0.25)
     else:
         for name, error in result.error.items():
             last.plot(t, abs(error), label=name)
         last.set_ylabel("standard error")
-    last.legend(frameon=False, ncols=3)
+    last.legend(frameon=False, ncols=3, title="bands: ± 2 standard errors" if heom else None, loc="lower right")
     for axes in (panels[2], last):
         axes.set_xlabel("t" + unit_labels(result)[0])
 

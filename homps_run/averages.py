@@ -168,14 +168,14 @@ class Averages:
         """The largest standard error."""
         return float(np.sqrt(self.judged(self.variances()).max()))
 
-    def _mean_log(self, entry: int) -> float:
+    def mean_log(self, entry: int) -> float:
         return float(self.levels[-1].sums["logs"][entry] / max(self.levels[-1].trajectories, 1))
 
     @property
     def untested_top_level(self) -> str | None:
         """The setting that limits the hierarchy, if the trajectories press against it and nobody knows the effect."""
         knob = "n_max" if self.settings.method == "mps" else "depth"
-        return knob if self._mean_log(TOP_LEVEL) > self.settings.tolerance and knob not in self.tested else None
+        return knob if self.mean_log(TOP_LEVEL) > self.settings.tolerance and knob not in self.tested else None
 
     @property
     def warnings(self) -> list[str]:
@@ -183,7 +183,7 @@ class Averages:
         found = list(self.doubts)
         if knob := self.untested_top_level:
             found.append(f"the hierarchy fills its top level; raise {knob}= or measure the effect with homps.check")
-        if self._mean_log(REFUSED) > HARMLESS_CUT * self.settings.tolerance:
+        if self.mean_log(REFUSED) > HARMLESS_CUT * self.settings.tolerance:
             limit = self.settings.max_bond
             found.append(f"bonds reach their limit of {limit}; raise max_bond= or measure the effect with homps.check")
         if len(self.diverged):

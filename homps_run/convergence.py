@@ -18,7 +18,7 @@ STEP_DECAY = 0.1  # rate × dt of the quickest decay; the error is a few hundred
 STABLE_PHASE = 1.5  # |ν| dt, beyond which a mode is not resolved, or the backward step blows it up
 CUTOFF_SHARE = 0.4  # of the tolerance, for a step as long as the problem's horizon
 COARSEST_CUTOFF = 0.01
-NEGLIGIBLE_FIT = 0.1  # of the tolerance: a fit error that is not worth a comparison
+NEGLIGIBLE_FIT = 0.2  # of the tolerance: a fit error that is not worth a comparison
 
 # The bias is this many times the change. A refinement removes about three quarters of it, or half if it is first order.
 REMAINDER = 1.35

@@ -13,6 +13,7 @@ import numpy as np
 
 from homps_core import checks
 from homps_core.checks import AccuracyWarning
+from homps_core.record import WORK
 from homps_run import convergence, disk, levels, memo, merging, pilot, sampling, storage
 from homps_run.averages import Level, empty_sums
 from homps_run.convergence import Budget
@@ -68,6 +69,8 @@ class Session:
         settings, unconfirmed, cost = memo.remembered(
             problem, [given], lambda: pilot.Pilot(self.trials, given).choose()
         )
+        for knob in {"n_max", "depth"} & set(pilot.automatic(given, settings)):  # for when they are passed back
+            memo.remembered(problem, [settings, knob], list)
         return pilot.Choice(settings, doubts + pilot.doubts_about(problem, given, settings) + unconfirmed, cost)
 
     def plan(self, top: Settings, aim: Aim, several: bool) -> list[Plan]:
@@ -204,9 +207,10 @@ class Session:
             raise ArithmeticError(run.warnings[-1])
         if knob := run.untested_top_level:
             self.save(run)
-            measure = partial(pilot.doubts_about_top_level, self.trials, run.settings, knob)
-            run.doubts += memo.remembered(self.problem, [run.settings, knob], measure)
-            run.tested.append(knob)
+            measure = partial(pilot.doubts_about_top_level, self.trials, run.settings, knob, run.mean_log(WORK))
+            if (doubts := memo.remembered(self.problem, [run.settings, knob], measure)) is not None:
+                run.doubts += doubts
+                run.tested.append(knob)
         if aim.target_error and not self.request.shard and not run.largest_error < aim.target_error:
             error = f"the error is still {run.largest_error:.2g}"
             self.progress.say(f"{error}; allow more trajectories to reach {aim.target_error:g}")

@@ -20,8 +20,8 @@ STREAMS = {"density": 0, "terms": 1, "thermal": 2, "disorder": 3, "state": 4, "d
 LOOSEST_SERIES = 0.01  # the error that the direct hierarchy's Taylor series may add up to, whatever the tolerance
 
 # The operations that a trajectory costs outside its exponentials, as fitted to the four benchmarks.
-PER_PATH = 30_000
-PER_RANDOM_NUMBER = 60
+PER_PATH = 20_000
+PER_RANDOM_NUMBER = 40
 PER_STEP = {"hops": 250, "mps": 3500}
 PER_OUTPUT = 30
 

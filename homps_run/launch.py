@@ -27,7 +27,7 @@ def _world() -> Any:
 
 
 def start(words: list[str], read: Callable[[list[str]], Namespace], run: Callable[[Executor | None], int]) -> int:
-    """Copies with equal flags make one run, in which rank 0 hands out the trajectories. Others need their own shards."""
+    """Copies with equal flags make one run, in which rank 0 hands out the work. Others need their own shards."""
     copies, counter = _copies()
     if copies < 2:
         return run(None)

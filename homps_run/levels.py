@@ -14,8 +14,9 @@ import numpy as np
 from homps_core.direct import TooLarge
 from homps_run import convergence
 from homps_run.job import Batch, Job
+from homps_run.pilot import MOST_WORK
 from homps_run.settings import Settings
-from homps_run.trials import SECOND, Sample, Trials
+from homps_run.trials import OPERATIONS_PER_ELEMENT, SECOND, Sample, Trials
 
 FIRST_COUNT = 50  # of the lowest level; fewer give no trustworthy error
 FEWEST_PAIRS = 16
@@ -30,10 +31,11 @@ LONGER_STEP = 4  # the most that a cheap level stretches dt
 MOST_LEVELS = 4
 DEAREST = 0.6  # of the top level's cost; a level that costs more cannot pay
 MOST_ELEMENTS = 3e6  # of a cheap direct hierarchy; it is a constant so that the choice is the same on any machine
-OPERATIONS_PER_ELEMENT = 3  # in a step of a direct hierarchy, at least
 WORTHWHILE = 0.7  # a level is added if it brings the cost down to this share; the estimates are no better than that
-TRIAL_SHARE = 0.01  # of the cost with one level: what the top level's trials may take
+TRIAL_SHARE = 0.005  # of the cost with one level: what the top level's trials may take
 SEARCH_SHARE = 0.15  # of the cost with the best levels so far: what the search for better ones may take
+LEAST_WORK = 16 * SECOND  # all of this takes at most the work of WORK_IN_TRAJECTORIES, or this if that is less
+WORK_IN_TRAJECTORIES = 24
 SHORTEST = 0.2 * SECOND  # a run that is over sooner has nothing to gain
 
 
@@ -79,9 +81,9 @@ def allocate(
 ) -> np.ndarray:
     """The cheapest counts, N ∝ √(variance/cost), that bring every standard error down to `target`.
 
-    variances[l] is that of one trajectory or pair, for each time and observable, as estimated from samples[l].
+    A variance is that of one trajectory or pair, for each time and observable, as estimated from so many `samples`.
     """
-    cautious = [v * (1 + TAIL_MARGIN / n * (l > 0)) for l, (v, n) in enumerate(zip(variances, samples, strict=True))]
+    cautious = [variances[0], *(v * (1 + TAIL_MARGIN / n) for v, n in zip(variances[1:], samples[1:], strict=True))]
     shares = np.sqrt([max(v.max(), 1e-6 * target**2) / cost for v, cost in zip(cautious, costs, strict=True)])
     scale = np.max(sum(v / share for v, share in zip(cautious, shares, strict=True))) / target**2
     counts = np.maximum(np.ceil(shares * scale), least)
@@ -103,7 +105,9 @@ class Search:
         self.trials, self.top, self.target = trials, top, target
         self.samples = {top: trials.run(top, 8)}
         self._variances: dict[tuple[Settings, Settings | None], np.ndarray] = {}
-        affordable = max(TRIAL_SHARE * self.cost([top]), min(SECOND / 2, self.cost([top]) / 20))
+        self.work = min(max(LEAST_WORK, WORK_IN_TRAJECTORIES * self.samples[top].cost), MOST_WORK)
+        affordable = min(TRIAL_SHARE * self.cost([top]), self.work / 4)
+        affordable = max(affordable, min(convergence.BRIEF, convergence.AMPLE * self.samples[top].cost))
         self.count = 2 ** int(np.log2(np.clip(affordable / self.samples[top].cost, 8, trials.most)))
         self.samples = {top: trials.run(top, self.count)}
         self._variances.clear()
@@ -161,7 +165,7 @@ class Search:
         for family in self.families():
             for settings in family:
                 allowance = SEARCH_SHARE * self.cost(self.best()) - (self.trials.spent - started)
-                most = min(dearest, allowance / self.count)
+                most = min(dearest, min(allowance, self.work - self.trials.spent) / self.count)
                 if settings == self.top or most <= 0 or not self._try(settings, most):
                     break
 
@@ -193,6 +197,6 @@ def plan(trials: Trials, top: Settings, target: float, most: int, several: bool)
         ladder = search.best()
         if 2 * sum(level.least for level in search.plans(ladder)) > most:
             ladder = [top]
-        affordable = 5 * TRIAL_SHARE * search.cost(ladder) / search.samples[ladder[0]].cost
+        affordable = min(5 * TRIAL_SHARE * search.cost(ladder), search.work / 4) / search.samples[ladder[0]].cost
         count = min(affordable, AMPLE_PAIRS, most / 10, trials.most)
         return search.plans(ladder, trials.run(ladder[0], max(search.count, int(count))))

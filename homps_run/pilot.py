@@ -12,16 +12,17 @@ from homps_run import convergence
 from homps_run.convergence import AIM, DOUBT, FEWEST, Change
 from homps_run.problem import MAX_STEPS, Problem
 from homps_run.settings import FIRST_N_MAX, Settings
-from homps_run.trials import SECOND, Trials
+from homps_run.trials import OPERATIONS_PER_ELEMENT, SECOND, Trials
 
 POOR_FIT = 40  # of the tolerance. A fit's error is this pessimistic at best, so the first guess starts below it
+SAFE_FIT = 3  # of the tolerance. A bias is at most half the fit's error, in pure dephasing, and mostly far less
 FIRST_CUTOFF_SPAN = 15  # times the usual cutoff: a coarser one can stop the bonds from growing
 LONG_STEP = 2  # times the usual dt
 CHEAPER = 0.7  # the share of the cost at which another noise scheme is taken
 
 # The pilot's work is that of this many trajectories at the first guess, but within these bounds.
-WORK_IN_TRAJECTORIES = 60
-LEAST_WORK = 40 * SECOND
+WORK_IN_TRAJECTORIES = 50
+LEAST_WORK = 30 * SECOND
 MOST_WORK = 1000 * SECOND
 
 # A run without noise has no error bar for the bias to hide in. Its aim starts at this share of the tolerance,
@@ -29,6 +30,7 @@ MOST_WORK = 1000 * SECOND
 STRICTEST = 0.03
 RELAXED = 15 * SECOND
 
+TOP_LEVEL_WORK = 2 * SECOND  # for a look at the user's own limit on the hierarchy, which nobody has asked for
 MAX_REFINEMENTS = {"dt": 8, "cutoff": 8, "modes": 12, "n_max": 10, "depth": 20}
 ORDER = ("dt", "modes", "n_max", "depth", "cutoff")  # a step that is too long spoils every other comparison
 UNSETTLES = {"dt": (), "modes": ("dt",), "n_max": ("dt",), "depth": ("dt", "modes"), "cutoff": ("n_max",)}
@@ -80,13 +82,13 @@ def _cheapest_noise(trials: Trials, given: Settings, guess: Settings) -> Setting
         return guess
     if not any(temperature and scheme == "minimal" for _, temperature, scheme in problem.kinds("auto")):
         return guess
-    thermal = first_guess(problem, replace(given, noise="thermal"))
-    modes = [sum(len(fit.d) for fit in problem.decompose(settings)) for settings in (guess, thermal)]
-    if modes[1] >= modes[0]:
+    if not any(np.any(fit.nu.imag < -fit.nu.real) for fit in problem.decompose(guess)):
         return guess
+    thermal = first_guess(problem, replace(given, noise="thermal"))
     trials.progress.say("pilot: comparing the cost of minimal and thermal noise")
     depth = guess.depth and (given.depth or 2)  # at depth 1, a mode more costs next to nothing
-    costs = [trials.run(replace(s, depth=depth, linear=False), FEWEST).cost for s in (guess, thermal)]
+    samples = [trials.run(replace(settings, depth=depth, linear=False), 2) for settings in (guess, thermal)]
+    costs = [np.inf if sample.diverged.any() else sample.cost for sample in samples]
     return thermal if costs[1] < CHEAPER * costs[0] else guess
 
 
@@ -131,10 +133,15 @@ class Pilot:
         try:
             allowance = left / (len(self.pending) + 1.5)  # something is kept for what a refinement brings up
             self.changes[knob] = convergence.compare(self.trials, self.settings, knob, self.limit, allowance)
-            if self.changes[knob].exceeds(self.limit):
+            if self.changes[knob].exceeds(self.limit) or (knob == "modes" and self._fit_is_suspect()):
                 self._refine(knob)
         except TooLarge:
             self.stuck.add(knob)
+
+    def _fit_is_suspect(self) -> bool:
+        """Where the paired runs drift apart and tell nothing, the fit's own error has to vouch for it."""
+        undecided = self.changes["modes"].ceiling > DOUBT * self.given.tolerance
+        return undecided and self.problem.fit_error(self.settings) > SAFE_FIT * self.given.tolerance
 
     def _refine(self, knob: str) -> None:
         finer = convergence.refine(self.problem, self.settings, knob)
@@ -158,8 +165,9 @@ class Pilot:
         """Each setting is good alone. Go on if their biases add up to too much, or if trajectories still diverge."""
         while self.trials.spent < self.work and not self.pending:
             movable = {knob: change for knob, change in self.changes.items() if knob not in self.stuck}
-            if diverging := [knob for knob in ("dt", "n_max", "depth") if knob in movable and movable[knob].diverges]:
-                worst = min(diverging, key=lambda knob: self.refinements[knob])
+            cures = [knob for knob in ("dt", "n_max", "depth") if knob in movable]
+            if cures and any(change.diverges for change in self.changes.values()):
+                worst = min(cures, key=lambda knob: self.refinements[knob])
             elif convergence.total(list(movable.values())).exceeds(self.limit):
                 worst = max(movable, key=lambda knob: movable[knob].size)
             else:
@@ -176,7 +184,7 @@ class Pilot:
         for knob in self.free:
             change, named = self.changes.get(knob), f"{knob}={getattr(self.settings, knob):.4g}"
             if change is None and knob in self.before:
-                unconfirmed.append(f"{named} (bias {self.before[knob].size:.2g} before its last refinement)")
+                unconfirmed.append(f"{named} (bias {self.before[knob].largest():.2g} before its last refinement)")
             elif change is None:
                 unconfirmed.append(f"{named} (a finer hierarchy does not fit in memory)")
             elif change.diverges:
@@ -185,24 +193,32 @@ class Pilot:
                 unconfirmed.append(f"{named} (bias {change.largest():.2g} +- {change.error.max():.2g})")
         found = []
         if unconfirmed:
-            tolerance = f"the tolerance {self.given.tolerance:g}"
-            found.append(
-                f"the pilot could not confirm {tolerance} for {' and '.join(unconfirmed)}; compare with a run at tighter settings if that matters"
+            doubt = (
+                f"the pilot could not confirm a bias within {self.given.tolerance:g} for {' and '.join(unconfirmed)}"
             )
+            found.append(doubt + "; compare with a run at tighter settings if that matters")
         if (reach := min((change.reach for change in self.changes.values()), default=1)) < 1:
             found.append(f"trajectories are long, so the pilot tested only up to t = {reach * self.problem.t_max:.3g}")
         return found
 
 
-def doubts_about_top_level(trials: Trials, settings: Settings, knob: str) -> list[str]:
-    """A full top level often does no harm, so its effect is measured before the user is told."""
+def doubts_about_top_level(trials: Trials, settings: Settings, knob: str, cost: float) -> list[str] | None:
+    """A full top level often does no harm, so its effect is measured before the user is told.
+
+    `cost` is that of one trajectory. None means that the measurement would take too long.
+    """
+    limit, problem = DOUBT * settings.tolerance, trials.problem
+    most = TOP_LEVEL_WORK / FEWEST
+    if cost > most / 2:
+        return None
     with trials.phase():
-        trials.progress.say(f"the hierarchy fills its top level; measuring the effect of {knob}=")
         try:
-            change = convergence.compare(trials, settings, knob, AIM * settings.tolerance, LEAST_WORK / 4)
+            finer = convergence.refine(problem, replace(settings, linear=False), knob)
+            trials.job(finer, most / (OPERATIONS_PER_ELEMENT * problem.duration / (settings.dt or 1)))
         except TooLarge:
-            return [f"the hierarchy fills its top level, and a higher {knob}= does not fit in memory; use the MPS"]
-    if change.ceiling <= DOUBT * settings.tolerance and not change.exceeds(settings.tolerance) and not change.diverges:
+            return None
+        change = convergence.compare(trials, settings, knob, limit, TOP_LEVEL_WORK)
+    if change.ceiling <= limit and not change.diverges:
         return []
     size = f"{change.largest():.2g} +- {change.error.max():.2g}"
     return [f"the hierarchy fills its top level, with a bias of {size}; raise {knob}= or leave it out"]

@@ -149,6 +149,14 @@ class Problem:
         return [operators.spread(bath.placed) for bath in self.model.baths]
 
     @cached_property
+    def sizes(self) -> dict[tuple[Spectrum, float], float]:
+        """The largest of the `spreads` for each spectrum and temperature."""
+        sizes: dict[tuple[Spectrum, float], float] = {}
+        for bath, spread in zip(self.model.baths, self.spreads, strict=True):
+            sizes[bath.spectrum, bath.temperature] = max(sizes.get((bath.spectrum, bath.temperature), 0), spread)
+        return sizes
+
+    @cached_property
     def decay_rate(self) -> float:
         """That of the quickest decay."""
         return max((decay.rate * operators.spread(decay.placed) ** 2 for decay in self.model.decays), default=0.0)
@@ -166,7 +174,7 @@ class Problem:
     def broadening(self) -> list[float]:
         """The width of the energy shifts that each bath causes."""
         kinds = [(bath.spectrum, bath.temperature) for bath in self.model.baths]
-        width = {kind: self._fluctuation(*kind) for kind in set(kinds)}
+        width = {kind: self._fluctuation(*kind) for kind in self.sizes}
         return [width[kind] * spread for kind, spread in zip(kinds, self.spreads, strict=True)]
 
     @cached_property
@@ -205,6 +213,7 @@ class Problem:
         if spectrum.densities and spectrum.quantile(0.5):
             if kind not in self._fits:
                 target = fitting.bath_target(spectrum, temperature, self.duration, self.bandwidth, scheme)
+                target.strength = self.sizes[spectrum, temperature] ** 2
                 self._fits[kind] = target, fitting.fits(target), []
             target, more, known = self._fits[kind]
             if series != "fit":

@@ -109,11 +109,8 @@ def check_length(problem: Problem, given: Settings) -> str | None:
 
 def check_exponentials(problem: Problem, tolerance: float) -> list[str]:
     """Doubts about (d, ν) that were given outright."""
-    sizes: dict[Any, float] = {}
-    for bath, spread in zip(problem.model.baths, problem.spreads, strict=True):
-        sizes[bath.spectrum] = max(sizes.get(bath.spectrum, 0), spread)
     doubts = []
-    for spectrum, size in sizes.items():
+    for (spectrum, _), size in problem.sizes.items():
         lost = size**2 * noise.clipping_error(spectrum, problem.duration, problem.bandwidth)
         message = f"the given (d, ν) have a spectrum with a negative part, which no noise can have (error {lost:.2g})"
         if lost > max(HOPELESS_CLIPPING, tolerance):

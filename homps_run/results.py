@@ -1,5 +1,6 @@
 """The result of `homps.solve`: observables by name, as arrays, as a table, as a plot and as files."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import isqrt
@@ -140,9 +141,10 @@ class Result(Stored):
 
 
 def _matrix(columns: dict[str, np.ndarray]) -> np.ndarray:
-    size = isqrt(sum(name.startswith("rho[") for name in columns))
+    elements = {name for name in columns if re.fullmatch(r"rho\[\d+,\d+\]", name)}
+    size = isqrt(len(elements))
     names = [f"rho[{i},{j}]" for i in range(size) for j in range(size)]
-    if not names or f"rho[{size},{size}]" in columns or not columns.keys() >= set(names):
+    if not names or elements != set(names):
         raise ValueError("this run did not measure the whole of ρ, but named observables; read `mean` and `error`")
     return np.array([columns[name] for name in names], complex).T.reshape(-1, size, size)
 

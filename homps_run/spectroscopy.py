@@ -84,11 +84,8 @@ def _oscillators(spectrum: Spectrum, temperature: float, edges: np.ndarray) -> t
 
 def reach(problem: Problem, broadening: float) -> float:
     """How far from the carrier the spectrum can extend, with its vibronic progressions."""
-    sizes = {(b.spectrum, b.temperature): 0.0 for b in problem.model.baths}
-    for bath, spread in zip(problem.model.baths, problem.spreads, strict=True):
-        sizes[bath.spectrum, bath.temperature] = max(sizes[bath.spectrum, bath.temperature], spread)
     progression = 0.0
-    for (spectrum, temperature), size in sizes.items():
+    for (spectrum, temperature), size in problem.sizes.items():
         omega, weight = _oscillators(spectrum, temperature, np.r_[0, problem.bandwidth * np.geomspace(0.1, 1e6, 80)])
         omega = np.r_[omega, [abs(nu) for _, nu in spectrum.terms]]
         weight = np.r_[weight, [abs(d) for d, _ in spectrum.terms]]
@@ -104,7 +101,7 @@ def reach(problem: Problem, broadening: float) -> float:
 def unrelaxed_phase(problem: Problem, times: np.ndarray) -> np.ndarray:
     """How far the phase of one molecule's emission is from that of a bath in equilibrium with the excited state."""
     wait, worst = problem.readout.wait, np.zeros(len(times))
-    for spectrum, size in set(zip((bath.spectrum for bath in problem.model.baths), problem.spreads, strict=True)):
+    for (spectrum, _), size in problem.sizes.items():
         highest = min(spectrum.quantile(0.95) + problem.bandwidth, 1e4 / problem.duration)
         omega, weight = _oscillators(spectrum, 0.0, np.linspace(0, highest, 2 + int(highest * problem.duration / 4)))
         terms = np.reshape([term for term in spectrum.terms if term[1]], (-1, 2))

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
@@ -10,3 +12,21 @@ settings.load_profile("seeded")
 def one_blas_thread():
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def own_pilots(tmp_path_factory):
+    """The user's remembered pilots are neither read nor written, by this process or by those that it starts."""
+    os.environ["HOMPS_PILOTS"] = str(tmp_path_factory.mktemp("pilots"))
+    os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture
+def call(tmp_path, capsys, monkeypatch):
+    """Run a driver in an empty folder; gives its status, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(module, flags):
+        return module.main(flags.split()), *capsys.readouterr()
+
+    return run

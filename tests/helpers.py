@@ -1,14 +1,21 @@
 """Right answers that owe nothing to the code under test, and a few shortcuts."""
 
+import os
+import subprocess
+import sys
 from functools import reduce
+from pathlib import Path
 
 import numpy as np
+from scipy.linalg import expm
 
 import homps
 from homps_run.job import Job
 from homps_run.problem import Problem
-from homps_run.reference import TABLES
 
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+QUICK = "--t-max 2 --dt 0.1 --modes 1 --n-max 8 --cutoff 1e-3"
 HOT = homps.debye(0.5, 0.25)
 TWO_PEAK = homps.exponentials([0.5, 0.5], [0.2 + 1j, 0.2 + 2j])
 
@@ -24,16 +31,33 @@ def job(model, t_max, points, **settings):
     return Job(problem, complete, problem.decompose(complete))
 
 
+def python(*arguments, cwd=None, **environment):
+    """Another interpreter, which finds this checkout after the working folder."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command, cwd=cwd, env=environment, capture_output=True, text=True, errors="replace", timeout=240
+    )
+
+
+def lindblad(h, jumps, rho, times):
+    """ρ(t) from the dense master equation."""
+    one = np.eye(len(h))
+    effective = -1j * h - sum(jump.conj().T @ jump for jump in jumps) / 2
+    generator = np.kron(effective, one) + np.kron(one, effective.conj()) + sum(np.kron(j, j.conj()) for j in jumps)
+    return np.array([expm(generator * t) @ np.ravel(rho) for t in times]).reshape(-1, *one.shape)
+
+
 def never():
     return np.zeros(1, np.uint8)
 
 
 def populations(result, part="mean"):
-    return np.column_stack([values for name, values in getattr(result, part).items() if name.startswith("p")])
+    return np.column_stack([values for name, values in getattr(result, part).items() if name[0] == "p"])
 
 
 def table(name):
-    return np.loadtxt(TABLES / f"{name}.csv", delimiter=",", skiprows=2)
+    return np.loadtxt(homps.TABLES / f"{name}.csv", delimiter=",", skiprows=2)
 
 
 def assert_agrees(mean, error, exact, most_error):

@@ -1,34 +1,20 @@
-import re
-import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import HOT, solve, table
+from helpers import HOT, QUICK, solve, table
 
 import homps
 import run_chain
 import run_sbm
-from homps_run import driver
-from homps_run.reference import TABLES, compare
-
-ROOT = Path(__file__).parent.parent
-QUICK = "--t-max 2 --dt 0.1 --modes 1 --n-max 8 --cutoff 1e-3"
-
-
-@pytest.fixture
-def call(tmp_path, capsys, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(module, flags):
-        return module.main(flags.split()), *capsys.readouterr()
-
-    return run
+from homps import TABLES
+from homps_run import driver, reference
 
 
 def test_sbm_writes_its_files_and_redraws_them(call):
     status, out, _ = call(run_sbm, f"hot {QUICK} --trajectories 300")
     assert (status, out.split()[-1]) == (0, "agrees")
+    assert "compared sx, sy, sz" in out
     csv, png = Path("results/sbm_hot.csv"), Path("results/sbm_hot.png")
     written = csv.read_text()
     assert written.splitlines()[0] == "t,sx,sx_err,sy,sy_err,sz,sz_err"
@@ -55,7 +41,7 @@ def test_verdicts(call):
 def test_a_narrow_miss_of_the_bound_is_undecided(sigmas, verdict):
     result = solve(homps.spin_boson(0.2, 1, HOT, 2), 2, 400, method="hops", dt=0.1, modes=1, depth=5)
     shifted = result.mean["sz"] + (0.005 + sigmas * result.error["sz"]) * (result.times > 0)
-    assert compare(result, result.times, {"sz": shifted}).verdict.startswith(verdict)
+    assert reference.verdict(result, result.times, {"sz": shifted}).verdict.startswith(verdict)
 
 
 def test_resume_names_the_flag_that_differs(call):
@@ -75,9 +61,9 @@ def test_fmo_in_wavenumbers(call):
     assert homps.load("results/chain_debye.npz").settings.dt > 2  # fs, although the site energies are 2.3 rad/fs
 
 
-def physics(module, flags):
-    args = module.DRIVER.parser.parse_args(flags.split())
-    return driver.prepare(module.DRIVER, args, args.case, "name")
+def prepared(module, flags):
+    """The model and the case."""
+    return driver.prepare(module.DRIVER, module.DRIVER.read(flags.split()), "name")
 
 
 @pytest.mark.parametrize(
@@ -89,7 +75,7 @@ def physics(module, flags):
     ],
 )
 def test_a_shipped_table_is_used_only_for_its_physics(call, flags, expected):
-    assert (physics(run_sbm, flags).notes["reference"] or {}).get("file") == expected
+    assert (prepared(run_sbm, flags)[1].notes["reference"] or {}).get("file") == expected
 
 
 @pytest.mark.parametrize(
@@ -106,7 +92,7 @@ def test_a_shipped_table_is_used_only_for_its_physics(call, flags, expected):
 def test_each_family_can_be_chosen(call, flags, reorganization):
     Path("sd.txt").write_text("1 1\n2 0\n")
     for module, case in ((run_sbm, "hot"), (run_chain, "debye")):
-        bath = physics(module, f"{case} {flags}").problem.model.baths[0]
+        bath = prepared(module, f"{case} {flags}")[0].baths[0]
         assert bath.spectrum.reorganization == pytest.approx(reorganization)
 
 
@@ -122,6 +108,11 @@ def test_each_family_can_be_chosen(call, flags, reorganization):
         (run_sbm, "--units cm-1", "give --epsilon"),
         (run_sbm, "hot --reference nowhere.csv", "cannot read"),
         (run_sbm, "--n-max two", "--n-max"),
+        (run_sbm, "--tmax 5", "did you mean --t-max"),
+        (run_sbm, "--trajectories 1.5", "--trajectories"),
+        (run_chain, "--trap 21 1", "count from 0 to 20"),
+        (run_chain, "--decay -1", "--decay is -1"),
+        (run_chain, "--wait 3 --spectrum absorption", "no effect"),
         (run_chain, "--start 21", "out of range"),
         (run_chain, "--start 3 3", "twice"),
         (run_chain, "two-peak --temperature 1", "no effect"),
@@ -134,16 +125,69 @@ def test_bad_input_gets_one_line(call, module, flags, cause):
     assert (status, len(err.splitlines())) == (2, 1) and cause in err
 
 
-def test_every_module_is_installed():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["py-modules"]
-    assert sorted(listed) == sorted(path.stem for path in ROOT.glob("*.py"))
+def test_paper_takes_the_papers_settings(call):
+    status, out, _ = call(run_sbm, "hot --paper --t-max 2 --dt 0.1 --cutoff 1e-3 --trajectories 300")
+    settings = homps.load("results/sbm_hot.npz").settings
+    assert (status, out.split()[-1]) == (0, "agrees")
+    assert (settings.modes, settings.n_max, settings.noise) == (1, 39, "standard")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/recipes.md"])
-def test_the_examples_in_the_docs_run(call, page):
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
-        exec(block, names)
-        assert all(np.isfinite(values).all() for values in names["result"].mean.values())
-        assert names["result"].warnings == []
-    assert names
+def test_validate_runs_on_levels_and_lists_its_verdicts(call, monkeypatch):
+    for name in set(run_chain.DRIVER.tables) - {"chain5_debye", "chain3_trap"}:
+        assert prepared(run_chain, run_chain.DRIVER.tables[name])[1].notes["reference"]["file"] == f"{name}.csv"
+        monkeypatch.delitem(run_chain.DRIVER.tables, name)
+    status, out, _ = call(run_chain, "--validate --t-max 3 --dt 0.1 --modes 1 --n-max 8 --cutoff 1e-3")
+    assert status == 0
+    assert [(row.split()[0], row.split()[-1]) for row in out.splitlines()[-2:]] == [
+        ("chain5_debye", "agrees"),
+        ("chain3_trap", "agrees"),
+    ]
+    assert len(homps.load("results/chain5_debye.npz").levels) > 1
+    assert Path("results/chain3_trap.csv").read_text().split()[0].endswith("excitons,excitons_err,trapped,trapped_err")
+
+
+def test_without_an_aim_a_driver_reaches_a_standard_error_of_0_005(call):
+    for flag, levels in (("", 2), ("--no-levels", 1)):
+        assert call(run_chain, f"debye --sites 4 {QUICK} --t-max 1.5 {flag}")[0] == 0
+        result = homps.load("results/chain_debye.npz")
+        assert 0.004 < result.largest_error < 0.005 and len(result.levels) == levels
+
+
+def test_disorder_dephases_a_dimer_as_the_average_over_its_gap_says(call):
+    call(run_chain, "debye --sites 2 --start 0 --eta 0 --disorder 1.5 --t-max 2 --trajectories 2e3 --method hops")
+    result, (x, weight) = homps.load("results/chain_debye.npz"), np.polynomial.hermite_e.hermegauss(60)
+    rabi = np.hypot(1.5 * 2**0.5 * x / 2, 1)
+    exact = np.sin(np.outer(result.times, rabi)) ** 2 / rabi**2 @ weight / weight.sum()
+    assert np.max(np.abs(result.mean["p1"] - exact) - 4 * result.error["p1"]) < 0.005
+
+
+def test_flags_as_people_type_them(call):
+    model, case = prepared(run_sbm, "hot --trajectories 1e4 --epsilon -1e-3 --reorganisation 0.3 --two-site")
+    assert (case.options()["trajectories"], case.settings.two_site) == (10_000, True)
+    assert model.baths[0].spectrum.reorganization == pytest.approx(0.3)
+    assert sum(c * m[0, 0] for c, ((_, m),) in model.hamiltonian.terms) == -1e-3
+
+
+def test_peaks_are_echoed_by_name_and_messages_name_flags(call):
+    _, _, err = call(
+        run_sbm, "hot --bath exponentials --peak 0.5 0.2 1 --t-max 2 --dt 0.1 --cutoff 0.1 --n-max 8 --trajectories 2"
+    )
+    assert "weight 0.5, width 0.2, frequency 1" in err
+    assert err.count("lower --cutoff towards") == 1 and "cutoff=" not in err
+
+
+def test_rates_in_wavenumbers():
+    flags = "--units cm-1 --hopping 100 --reorganization 35 --gamma 53 --temperature 300 --t-max 100"
+    model, _ = prepared(run_chain, f"debye --sites 3 --coupling ring --decay 1 --trap 2 5.31 --annihilation 2 {flags}")
+    assert [1000 * decay.rate for decay in model.decays] == pytest.approx([0.1884, 0.1884, 1.1886] + 6 * [0.3767], 1e-3)
+
+
+def test_spectrum_in_wavenumbers(call):
+    Path("mu.csv").write_text("site;x;y;z\n1;1,5;0;0\n2;1,5;0;0\n")
+    flags = "--sites 2 --units cm-1 --energy 12000 --hopping -200 --reorganization 0 --gamma 53 --temperature 300"
+    status, out, err = call(
+        run_chain, f"debye {flags} --t-max 800 --spectrum absorption --dipoles mu.csv --broadening 40"
+    )
+    omega, intensity, _ = np.loadtxt("results/chain_debye_absorption.csv", delimiter=",", skiprows=1).T
+    assert (status, "warning" in err, ".png" in out) == (0, False, True)
+    assert np.abs(intensity - 4.5 * 40 / np.pi / ((omega - 11800) ** 2 + 40**2)).max() < 0.01 * intensity.max()

@@ -1,6 +1,7 @@
 """Single trajectories: the MPS and direct HOPS against a dense integration written out here."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -74,7 +75,10 @@ def compiled(model, steps, linear, **settings):
 
 
 @pytest.mark.parametrize("linear", [False, True])
-@pytest.mark.parametrize("method", [{"cutoff": 1e-11}, {"method": "hops", "depth": 6, "tolerance": 1e-9}])
+@pytest.mark.parametrize(
+    "method",
+    [{"cutoff": 1e-11}, {"cutoff": 1e-11, "two_site": True}, {"method": "hops", "depth": 6, "tolerance": 1e-9}],
+)
 def test_trajectory_converges_to_dense_integration_as_dt_squared(model, linear, method):
     exact = plain_integration(*model, linear)
     errors = [np.abs(compiled(model[0], n, linear, n_max=N_MAX, **method) - exact).max() for n in (64, 128, 256)]
@@ -162,13 +166,25 @@ def test_mps_and_direct_hops_give_one_trajectory_on_a_chain():
 
 
 def test_one_site_updates_give_the_two_site_answer():
-    prepared = job(homps.chain(5, TWO_PEAK), 2, 5, dt=0.05, n_max=3, cutoff=3e-5)
-    mixed = prepared.run(0, [0], never())
-    plan = prepared.engine.plan
-    prepared.engine.plan = plan._replace(limits=plan.limits._replace(pair=-1.0))
-    pairs = prepared.run(0, [0], never())
+    model, settings = homps.chain(5, TWO_PEAK), {"dt": 0.05, "n_max": 3, "cutoff": 3e-5}
+    mixed, pairs = (job(model, 2, 5, two_site=always, **settings).run(0, [0], never()) for always in (False, True))
     assert np.abs(mixed.values - pairs.values)[:, :, :5].max() < 5e-4
     assert pairs.logs[0, 0] > 1.5 * mixed.logs[0, 0]
+
+
+@pytest.mark.parametrize("two_site", [False, True])
+def test_either_update_follows_the_dense_exponential(two_site):
+    rng, dims = np.random.default_rng(8), (2, 3, 2, 2, 3)
+    h = sum(homps.on_site(j, random_hermitian(rng, d)) for j, d in enumerate(dims))
+    for j, k in ((0, 1), (1, 2), (2, 3), (3, 4), (0, 3)):
+        h += homps.on_site(j, random_hermitian(rng, dims[j])) * homps.on_site(k, random_hermitian(rng, dims[k]))
+    vectors = [random_matrix(rng, d) for d in dims]
+    seen = homps.on_site(1, random_hermitian(rng, 3)) * homps.on_site(4, random_hermitian(rng, 3))
+    model = homps.Model(h, homps.product_state(vectors), observables={"o": seen})
+    result = solve(model, 2, 1, 5, dt=0.01, cutoff=1e-8, n_max=1, two_site=two_site)
+    start = reduce(np.kron, [v / np.linalg.norm(v) for v in vectors])
+    states = [expm(-1j * t * dense(h.terms, dims)) @ start for t in result.times]
+    assert np.abs(result.mean["o"] - [np.vdot(s, dense(seen.terms, dims) @ s) for s in states]).max() < 1e-4
 
 
 def test_work_follows_the_exciton_and_not_the_chain():
@@ -178,10 +194,11 @@ def test_work_follows_the_exciton_and_not_the_chain():
 
 
 def test_bonds_are_held_at_a_fixed_maximum():
-    with pytest.warns(homps.AccuracyWarning, match="--max-bond"):
+    with pytest.warns(homps.AccuracyWarning, match="max_bond="):
         result = solve(homps.chain(7, TWO_PEAK), 4, 2, dt=0.1, n_max=8, cutoff=0, max_bond=4)
     assert result.largest_bond[1:].tolist() == [4] * 20
-    assert result.mean["p3"][-1] < 0.8
+    exact = solve(homps.chain(7, TWO_PEAK), 4, 2, dt=0.1, n_max=8, cutoff=1e-4)
+    assert np.abs(populations(result) - populations(exact))[:4].max() < 0.01  # before the limit bites
 
 
 def test_a_common_site_energy_changes_nothing():
@@ -193,5 +210,5 @@ def test_a_common_site_energy_changes_nothing():
 
 
 def test_direct_hops_refuses_a_hierarchy_beyond_memory():
-    with pytest.raises(ValueError, match="GB.*--method mps"):
+    with pytest.raises(ValueError, match="GB.*method=mps"):
         solve(homps.chain(21, TWO_PEAK), 1, 1, method="hops", depth=12)

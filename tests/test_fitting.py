@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import lineshape
+from helpers import lineshape, solve
 from scipy.integrate import quad
 from scipy.special import gamma
 
@@ -90,3 +90,24 @@ def test_the_plot_shows_the_fit_on_the_function():
     figure = homps.plot_fit(fitting.fit(homps.ohmic(0.3, 2) + homps.undamped(0.1, 1), 0.5, 10, tolerance=1e-4))
     true, _, fitted, _ = (line.get_ydata() for line in figure.axes[0].lines)
     assert np.abs(true - fitted).max() < 0.02 * np.abs(true).max()
+
+
+def test_a_narrow_peak_far_above_the_band_is_fitted_with_steady_modes():
+    """Complex weights would fit it with fewer modes, and the MPS would then diverge."""
+    spectrum = homps.from_function(lambda w: 15 * w * np.exp(-(((w - 200) / 5) ** 2)))
+    model = homps.Model(0 * homps.NUMBER, [1, 1], [homps.Bath(homps.NUMBER, spectrum)])
+    result = solve(model, 1, 4, 11, dt=0.002, modes=6, n_max=12, cutoff=1e-5)
+    exact = np.array([lineshape(spectrum, 0, t) for t in result.times[1:]])
+    assert np.abs(result.decompositions[0].lineshape(result.times[1:]) - exact).max() < 0.02
+    assert result.largest_bond.max() < 4 and result.warnings == []  # coherent states, which need no more
+
+
+def test_a_narrow_peak_of_a_function_is_found():
+    spectrum = homps.from_function(lambda w: np.exp(-w) * w + 1e3 * np.exp(-(((w - 37.3) / 0.01) ** 2)))
+    assert spectrum.reorganization == pytest.approx(1 / np.pi + 10 / np.pi**0.5 / 37.3, rel=1e-6)
+
+
+def test_the_plot_can_be_shown(monkeypatch):
+    monkeypatch.setenv("DISPLAY", "none")  # without a display, Matplotlib keeps quiet
+    with pytest.warns(UserWarning, match="non-interactive"):  # which only a figure of pyplot gets to say
+        homps.plot_fit(fitting.fit(homps.debye(0.3, 2), 1, 3)).show()

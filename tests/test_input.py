@@ -1,7 +1,10 @@
+import warnings
+
 import numpy as np
 import pytest
 from helpers import HOT, TWO_PEAK
 
+import fitting
 import homps
 from homps import LOWER, SX, SZ, Bath, Drive, Model, Settings, chain, on_site
 from homps_core import propagator
@@ -37,6 +40,29 @@ SPIN = homps.spin_boson(1, 1, HOT, 2)
         (lambda: chain(4, HOT, start=-1), "start site is -1"),
         (lambda: chain(4, HOT, start=[1, 1]), "twice"),
         (lambda: chain(2, HOT, coupling=[[0, 1], [2, 0]]), "coupling matrix is not Hermitian"),
+        (lambda: Drive(SX, np.linspace(0, 1, 500)), r"an array of shape \(500,\); it must be a function"),
+        (lambda: Model(np.diag([1, 2 - 0.1j]), [1, 0]), "diagonal entry 1 .* real.*homps.Decay"),
+        (lambda: Model(on_site(0, np.diag([12000, 12000 - 0.01j])), [1, 0]), "homps.Decay"),
+        (lambda: Model([[12410, -87.7], [-87.8, 12530]], [1, 0]), r"entry \(0, 1\) is -87.7"),
+        (lambda: Model(SZ, np.diag([1.01, -0.01])), "more than rounding.*set that eigenvalue to zero"),
+        (lambda: homps.solve(Model(2 * np.pi * 5e9 * SX, [1, 0], [Bath(SZ, HOT)]), 1e-4), r"1e\+06 osc.*rotating"),
+        (lambda: homps.Decay(LOWER, -1), "rate is -1"),
+        (lambda: chain(3, HOT, decay=[0, -1, 0]), "rate is -1"),
+        (lambda: chain(3, HOT, decay=[1, 2]), "decay has shape"),
+        (lambda: chain(3, HOT, annihilation=-2), "annihilation is -2"),
+        (lambda: chain(3, HOT, positions=[0, 1]), "positions has shape"),
+        (lambda: Model(SZ, [1, 0], decays=[homps.Decay(LOWER, 1, 3)]), r"decays\[0\] acts on site 3"),
+        (lambda: Model(SZ, [1, 0], decays=[homps.Decay(np.eye(3), 1)]), r"decays\[0\] has shape"),
+        (lambda: Bath(on_site(0, SZ), HOT, site=1), "names its own sites"),
+        (lambda: homps.Disorder(on_site(0, LOWER) * on_site(1, SX), 1), "not Hermitian"),
+        (lambda: -1 * HOT, "factor is -1"),
+        (lambda: homps.solve(SPIN, 1, checkpoint="run.csv"), "name it .npz"),
+        (lambda: homps.absorption(chain(3, HOT), 1, [1, 2]), "dipoles has shape"),
+        (lambda: homps.absorption(chain(3, HOT), 1, axis=[0, 0, 1]), "directions of the dipoles"),
+        (lambda: homps.absorption(SPIN, 1), "ground state"),
+        (lambda: homps.fluorescence(chain(3, HOT, start=()), 1), "cannot emit"),
+        (lambda: homps.correlation(SPIN, SZ, SZ, 1, wait=-1), "wait is -1"),
+        (lambda: homps.correlation(SPIN, np.eye(3), SZ, 1), "a has shape"),
         (lambda: homps.solve(SPIN, 0), "t_max is 0"),
         (lambda: homps.solve(SPIN, 1, 0), "trajectories is 0"),
         (lambda: homps.solve(SPIN, 1, seed=-1), "seed is -1"),
@@ -54,5 +80,13 @@ SPIN = homps.spin_boson(1, 1, HOT, 2)
 )
 def test_bad_input_is_named_before_any_trajectory(attempt, cause, monkeypatch):
     monkeypatch.setattr(propagator.Propagator, "run", None)
-    with pytest.raises(ValueError, match=cause):
+    with pytest.raises(ValueError, match=cause) as refusal:
         attempt()
+    assert len(str(refusal.value).splitlines()) == 1
+
+
+def test_raw_wavenumbers_are_pointed_out_before_any_work(monkeypatch):
+    monkeypatch.setattr(fitting, "bath_target", None)
+    with warnings.catch_warnings(), pytest.raises(UserWarning, match=r"about [\d,]{7,} steps.*homps.units"):
+        warnings.simplefilter("error")
+        homps.solve(chain(2, homps.debye(70, 53), 208, hopping=100), 1000)

@@ -1,12 +1,19 @@
+import numba
 import numpy as np
 import pytest
-from helpers import dense, embed, random_matrix
+from helpers import dense, random_matrix
 from hypothesis import given
 from hypothesis import strategies as st
 
 import homps
-from homps_core import mpo
-from homps_core.splitting import Limits, factor_ahead, span, split_last
+from homps_core import mpo, splitting, tensors
+from homps_core.splitting import Limits
+
+# A kernel that Python calls runs as Python, so these make the compiled ones.
+span = numba.njit(splitting.span.py_func)
+split_last = numba.njit(splitting.split_last.py_func)
+factor_ahead = numba.njit(splitting.factor_ahead.py_func)
+merge = numba.njit(tensors.merge.py_func)
 
 
 def contract(built, dims, fields):
@@ -28,13 +35,9 @@ def test_mpo_equals_the_dense_sum_of_products(dims, count, seed):
         terms.append(
             (rng.choice([1, -1, 0, complex(*rng.normal(size=2))]), tuple((j, stock[j][rng.integers(3)]) for j in sites))
         )
-    field = (len(dims) - 1, stock[-1][0])
-    expected = dense(terms, dims) + 0.3j * embed([field], dims)
-    assert np.allclose(
-        contract(mpo.build([*terms, (1, (field,))], dims, [0] * len(terms) + [1]), dims, [1, 0.3j]),
-        expected,
-        atol=1e-10,
-    )
+    values, fields = [1, 0.3j, -2.0], rng.integers(3, size=count).tolist()
+    expected = dense([(c * values[field], f) for (c, f), field in zip(terms, fields, strict=True)], dims)
+    assert np.allclose(contract(mpo.build(terms, dims, fields, field_size=7.0), dims, values), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("n", [4, 30, 200])
@@ -83,6 +86,23 @@ def test_splitting_is_isometric_and_loses_only_what_the_cutoff_allows(shape, see
 @given(SHAPES, st.integers(0, 2**32), st.integers(1, 3))
 def test_splitting_respects_the_bond_limit(shape, seed, most):
     theta, values = graded(shape, seed)
-    _, rank, rest = span(theta, 1e-12, most)
+    basis, rank, rest = span(theta, 1e-12, most)
     assert rank == min(most, len(values))
-    assert rest >= (values[most] / 5 if most < len(values) else 0)
+    held = basis[:rank].reshape(rank, -1)
+    columns = theta.reshape(-1, shape[2])
+    dropped = np.linalg.norm(columns - held.conj().T @ (held @ columns), axis=0).max()
+    assert rest == pytest.approx(dropped, rel=1e-6, abs=1e-12)
+
+
+@given(st.tuples(st.integers(1, 7), st.integers(1, 9), st.integers(1, 40)), st.integers(0, 2**32))
+def test_the_vectorised_product_is_numpys(shape, seed):
+    rng = np.random.default_rng(seed)
+    a = random_matrix(rng, shape[0], 1, shape[1]) * rng.integers(2, size=shape[1])  # with zeros to skip
+    b = random_matrix(rng, shape[1], 1, shape[2])
+    assert np.allclose(merge(a, b)[:, 0], a[:, 0] @ b[:, 0], rtol=0, atol=1e-13)
+
+
+def test_a_large_product_is_numpys():
+    rng = np.random.default_rng(0)
+    a, b = random_matrix(rng, 3, 1, 200), random_matrix(rng, 200, 1, 200)
+    assert np.allclose(merge(a, b)[:, 0], a[:, 0] @ b[:, 0], rtol=0, atol=1e-11)

@@ -9,6 +9,15 @@ DT, STEPS, PATHS = 0.25, 8, 10000
 TIMES = DT * np.arange(STEPS + 2)
 
 
+def processes(spectrum, temperature, scheme):
+    lines = noise.lines(spectrum, temperature, scheme, DT * STEPS, STEPS)
+    return {name: noise.Process(*each, noise.Grid(0, DT, STEPS)) for name, each in lines.items()}
+
+
+def paths_of(process, generators):
+    return process.sample(noise.normals(generators, process.size)).conj()
+
+
 def averaged(g):
     """The covariance of step averages at lags 0, 1, ..., from g = ∫∫α."""
     return np.r_[2 * g[1].real, np.diff(g, 2)][:STEPS] / DT**2
@@ -31,7 +40,7 @@ def test_sampled_noise_has_the_right_covariances(spectrum, scheme, generators):
         return averaged(np.array([lineshape(density, temperature, t) for t in TIMES]))
 
     thermal, cold = covariance(spectrum, 0.8), covariance(spectrum, 0)
-    paths = {name: p.sample(generators).conj() for name, p in noise.processes(spectrum, 0.8, scheme, DT, STEPS).items()}
+    paths = {name: paths_of(p, generators) for name, p in processes(spectrum, 0.8, scheme).items()}
     z = paths["density"]
     assert_moment(z, z.conj(), cold if scheme == "thermal" else thermal)
     csch = covariance(lambda w: spectrum(w) * 2 * np.exp(-w / 1.6) / -np.expm1(-w / 0.8), 0).real
@@ -43,18 +52,28 @@ def test_sampled_noise_has_the_right_covariances(spectrum, scheme, generators):
 
 def test_noise_of_explicit_exponentials_with_narrow_and_undamped_terms(generators):
     d, nu = np.array([0.5, 0.3, 0.2]), np.array([0.2 + 1j, 1e-5 - 2j, 0.7j])
-    z = noise.processes(homps.exponentials(d, nu), 0, "standard", DT, STEPS)["terms"].sample(generators).conj()
+    z = paths_of(processes(homps.exponentials(d, nu), 0, "standard")["terms"], generators)
     x = np.outer(TIMES, nu)
     assert_moment(z, z.conj(), averaged((np.exp(-x) - 1 + x) @ (d / nu**2)))
     assert_moment(z, z, 0)
 
 
-def test_the_fft_sums_the_lines():
-    process = noise.processes(HOT, 2, "minimal", DT, STEPS)["density"]
-    z = process.normals([noise.generator(0, 0)])[:, 0] / np.sqrt(2)
-    waves = np.diff(np.exp(1j * np.outer(TIMES[:-1], process.omega)), axis=0) / (1j * process.omega * DT)
-    exact = waves @ (process.u * z.conj()) + waves.conj() @ (process.v * z)
-    assert np.abs(process.sample([noise.generator(0, 0)])[0] - exact).max() < 1e-5
+@pytest.mark.parametrize("start", [0, 0.37])
+def test_the_fft_sums_the_lines(start):
+    omega, u, v = noise.lines(HOT, 2, "minimal", DT * STEPS, STEPS)["density"]
+    z = noise.normals([noise.generator(0, 0)], len(omega))
+    waves = np.diff(np.exp(1j * np.outer(start + TIMES[:-1], omega)), axis=0) / (1j * omega * DT)
+    exact = (waves @ (u * z[:, 0].conj()) + waves.conj() @ (v * z[:, 0])) / np.sqrt(2)
+    assert np.abs(noise.Process(omega, u, v, noise.Grid(start, DT, STEPS)).sample(z)[0] - exact).max() < 1e-5
+
+
+def test_a_decays_noise_is_white_and_keeps_its_path_when_dt_is_refined(generators):
+    coarse, fine = (noise.WhiteNoise(0.7, noise.Grid(0, DT / k, k * STEPS), 2) for k in (1, 3))
+    z = noise.normals(generators, fine.size)
+    paths = coarse.sample(z[: coarse.size])
+    assert_moment(paths, paths.conj(), 0.7 / DT * np.eye(STEPS)[0])
+    assert_moment(paths, paths, 0)
+    assert np.allclose(fine.sample(z).reshape(PATHS, 2, -1).mean(axis=2), paths.reshape(PATHS, 2, -1).mean(axis=2))
 
 
 @pytest.mark.parametrize(("spectrum", "temperature"), [(HOT, 2), (TWO_PEAK, 0)])

@@ -130,6 +130,15 @@ def test_cold_spin_boson():
     assert_agrees(bloch(result), bloch(result, "error"), table("sbm_cold")[:51, 1:], 0.02)
 
 
+@pytest.mark.parametrize("series", ["pade", "matsubara"])
+def test_a_series_in_place_of_the_fit(series):
+    result = solve(
+        homps.spin_boson(1, 1, HOT, 2), 5, 2500, 51, decomposition=series, method="hops", modes=2, depth=5, dt=0.05
+    )
+    assert_agrees(bloch(result), bloch(result, "error"), table("sbm_hot")[:51, 1:], 0.015)
+    assert result.decompositions[0].nu[0] == 0.25  # the Drude pole itself, which no fit hits exactly
+
+
 def test_driven_spin_with_automatic_settings():
     model = homps.Model(
         (SZ + SY) / 2,

@@ -11,10 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import ROOT
 
 import homps
+import run_chain
+import run_sbm
 
-ROOT = Path(__file__).parent.parent
 RUN = "hot --t-max 10 --trajectories 1500 --seed 3 --tolerance 0.05".split()
 SBM = [sys.executable, str(ROOT / "run_sbm.py"), *RUN]
 MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
@@ -26,7 +28,7 @@ def finish(*command):
 
 def start(module, seconds, *arguments):
     """A driver that saves every `seconds`."""
-    code = f"import {module}, homps_run.ensemble as e; e.CHECKPOINT_SECONDS = {seconds}; exit({module}.main())"
+    code = f"import {module}, homps_run.sampling as e; e.CHECKPOINT_SECONDS = {seconds}; exit({module}.main())"
     return subprocess.Popen(
         [sys.executable, "-c", code, *map(str, arguments)], cwd=ROOT, stderr=subprocess.PIPE, text=True
     )
@@ -41,7 +43,7 @@ def wait_for(process, path, trajectories):
 @pytest.fixture(scope="module")
 def assert_whole(tmp_path_factory):
     out = tmp_path_factory.mktemp("one_worker")
-    finish(*SBM, "--workers", 1, "--out", out)
+    assert run_sbm.main([*RUN, "--workers", 1, "--out", out]) == 0
     expected = np.loadtxt(out / "sbm_hot.csv", delimiter=",", skiprows=1)
 
     def check(folder):
@@ -52,17 +54,28 @@ def assert_whole(tmp_path_factory):
 
 
 def test_two_workers(assert_whole, tmp_path):
-    finish(*SBM, "--workers", 2, "--out", tmp_path)
+    assert run_sbm.main([*RUN, "--workers", 2, "--out", tmp_path]) == 0
     assert_whole(tmp_path)
 
 
-@pytest.mark.skipif(
+needs_mpi = pytest.mark.skipif(
     not os.environ.get("CI") and not (MPIEXEC and importlib.util.find_spec("mpi4py")), reason="needs MPI"
 )
+
+
+@needs_mpi
 def test_two_mpi_ranks(assert_whole, tmp_path):
     finish(MPIEXEC, "-n", 2, *SBM, "--out", tmp_path)
     assert_whole(tmp_path)
     assert not (tmp_path / "previous").exists()  # one run, not one on each rank
+
+
+@needs_mpi
+def test_mpi_ranks_with_a_shard_each(assert_whole, tmp_path):
+    first, second = (["-n", 1, *SBM, "--out", tmp_path, "--shard", f"{i}/2"] for i in range(2))
+    finish(MPIEXEC, *first, ":", *second)
+    run_sbm.main(["--merge", *tmp_path.glob("*.shard*.npz"), "--out", tmp_path])
+    assert_whole(tmp_path)
 
 
 def test_three_merged_shards(assert_whole, tmp_path):
@@ -70,7 +83,7 @@ def test_three_merged_shards(assert_whole, tmp_path):
         subprocess.Popen([*SBM, "--shard", f"{i}/3", "--out", tmp_path], stderr=subprocess.DEVNULL) for i in range(3)
     ]
     assert [shard.wait() for shard in shards] == [0, 0, 0]
-    finish(*SBM[:2], "--merge", *tmp_path.glob("*.shard*.npz"), "--out", tmp_path)
+    run_sbm.main(["--merge", *tmp_path.glob("*.shard*.npz"), "--out", tmp_path])
     assert_whole(tmp_path)
 
 
@@ -82,12 +95,12 @@ def test_killed_and_resumed(assert_whole, tmp_path, number):
     message = process.communicate()[1]
     assert 0 < homps.load(tmp_path / "sbm_hot.npz").trajectories < 1500
     assert number == signal.SIGKILL or "--resume" in message
-    finish(*SBM, "--resume", "--out", tmp_path)
+    assert run_sbm.main([*RUN, "--resume", "--out", tmp_path]) == 0
     assert_whole(tmp_path)
 
 
 def test_ctrl_c_ends_a_trajectory_that_would_take_hours(tmp_path):
-    flags = "two-peak --t-max 500 --points 11 --dt 0.05 --modes 2 --n-max 20 --cutoff 1e-7".split()
+    flags = "two-peak --t-max 500 --points 11 --dt 0.05 --modes 2 --n-max 20 --cutoff 1e-7 --trajectories 9".split()
     process = start("run_chain", 30, *flags, "--out", tmp_path)
     try:
         wait_for(process, tmp_path / "chain_two-peak.npz", 0)
@@ -99,12 +112,24 @@ def test_ctrl_c_ends_a_trajectory_that_would_take_hours(tmp_path):
         process.kill()
 
 
-def test_an_edit_to_a_called_kernel_takes_effect_and_cold_workers_share_a_cache(tmp_path):
-    shutil.copy(ROOT / "homps_core" / "jit.py", tmp_path)
-    outer = "from jit import kernel\nfrom inner import g\n@kernel\ndef f(x):\n    return g(x)\n"
-    (tmp_path / "outer.py").write_text(outer)
-    command = [sys.executable, "-B", "-c", "import jit, outer; print(jit.call(outer.f, 2))"]
-    for factor in (3, 5):
-        (tmp_path / "inner.py").write_text(f"from jit import leaf\n@leaf\ndef g(x):\n    return {factor} * x\n")
-        workers = [subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) for _ in range(3)]
-        assert [int(worker.communicate()[0]) for worker in workers] == [2 * factor] * 3
+def test_sigterm_during_the_pilot_ends_as_documented(tmp_path):
+    process = start("run_chain", 30, "two-peak", "--out", tmp_path)
+    try:
+        while "pilot" not in process.stderr.readline():
+            assert process.poll() is None
+        process.terminate()
+        assert "--resume" in process.communicate(timeout=60)[1]
+        assert process.returncode == 130
+    finally:
+        process.kill()
+
+
+def test_a_second_run_into_the_same_file_is_refused(call):
+    flags = "two-peak --t-max 500 --points 11 --dt 0.05 --modes 2 --n-max 20 --cutoff 1e-7 --trajectories 9 --resume"
+    process = start("run_chain", 30, *flags.split(), "--out", Path("results").resolve())
+    try:
+        wait_for(process, Path("results/chain_two-peak.npz"), 0)
+        status, _, err = call(run_chain, flags)
+        assert status == 2 and "another run is writing" in err
+    finally:
+        process.kill()

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import homps
+from homps import TABLES
 from homps_run import readers
-from homps_run.reference import TABLES
 
 
 @pytest.fixture(scope="module")
@@ -94,3 +94,53 @@ def test_size_limits(write, monkeypatch):
     monkeypatch.setattr(readers, "MAX_BYTES", 10)
     with pytest.raises(ValueError, match="larger than the limit"):
         readers.read_table(write("1 2\n" * 3))
+
+
+SITES = ["p0", "p1", "p2"]
+
+
+@pytest.mark.parametrize(
+    ("header", "expected"),
+    [
+        ("t,P1,P2,P3", {"p0": 1, "p1": 2, "p2": 3}),
+        ("t,site 3,site 1,site 2", {"p0": 2, "p1": 3, "p2": 1}),
+        ("time,rho_00,rho_22,rho_11", {"p0": 1, "p1": 3, "p2": 2}),
+        ("t,p0,p0_err,p2", {"p0": 1, "p2": 3}),
+    ],
+)
+def test_reference_sites_may_count_from_0_or_1(write, header, expected):
+    _, table = readers.read_reference(write(header + "\n0,1,2,3\n1,1,2,3\n"), SITES)
+    assert {name: column[0] for name, column in table.items()} == expected
+
+
+@pytest.mark.parametrize(
+    ("header", "cause"),
+    [
+        ("t,P1,P2,x", "from 0 or from 1"),
+        ("t,p0,p1,p3", "names site 3"),
+        ("t,P2,P3,P4", "site 4"),
+        ("t,p0,P0,p1", "twice"),
+    ],
+)
+def test_reference_sites_that_are_ambiguous_are_refused(write, header, cause):
+    with pytest.raises(ValueError, match=cause):
+        readers.read_reference(write(header + "\n0,1,2,3\n1,1,2,3\n"), SITES)
+
+
+def test_a_matrix_that_is_symmetric_to_six_digits_is_read(write):
+    matrix = homps.read_matrix(write("1 0.333333\n0.333334 2\n"))
+    assert matrix.tolist() == [[1, pytest.approx(0.3333335)], [matrix[0, 1], 2]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["1 0 0.5\n0 2 0\n", "1 1 0 0.5\n2 0 2 0\n", "mu_z;mu_x;mu_y\n0,5;1;0\n0;0;2\n", "site,a,b,c\n7,1,0,0.5\n9,0,2,0"],
+)
+def test_dipoles(write, text):
+    assert homps.read_vectors(write(text)).tolist() == [[1, 0, 0.5], [0, 2, 0]]
+
+
+def test_dipoles_with_two_columns_need_a_header(write):
+    assert homps.read_vectors(write("site mu\n1 0.5\n2 3\n")).tolist() == [0.5, 3]
+    with pytest.raises(ValueError, match="2 columns"):
+        homps.read_vectors(write("1 0.5\n2 3\n"))

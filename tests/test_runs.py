@@ -1,18 +1,16 @@
 """Statistics, checkpoints, shards and failures, through the Python interface."""
 
 import errno
-import json
 import os
+import signal
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import TWO_PEAK, job, never
 
 import homps
-from homps_core import propagator
 from homps_run import pool
 from homps_run.job import Job
 
@@ -38,7 +36,8 @@ def test_running_statistics_are_numpys():
     values = job(MODEL, 2, 11, **SETTINGS).run(4, range(120), never()).values[:, :, 2].real
     assert np.allclose(result.mean["sz"], values.mean(axis=0), rtol=0, atol=1e-14)
     assert np.allclose(result.error["sz"], values.std(axis=0, ddof=1) / 120**0.5, rtol=0, atol=1e-14)
-    assert np.allclose(result._head(100)["sz"], values[:100].sum(axis=0))
+    assert np.allclose(result.first(100)["sz"], values[:100].mean(axis=0))
+    assert np.allclose(result.trajectory(2)["sz"], values[2])
 
 
 def test_a_process_executor_gives_the_same_result():
@@ -108,10 +107,10 @@ def test_unreadable_files_are_explained(tmp_path):
     whole, arrays = path.read_bytes(), dict(np.load(path))
     for spoil, message in (
         (lambda: path.write_bytes(whole[: len(whole) // 2]), "truncated"),
-        (lambda: path.write_bytes(whole[:2000] + b"garbage!" + whole[2008:]), "damaged"),
+        (lambda: path.write_bytes(whole.replace(b'"seed"', b'"seeb"')), "damaged"),
         (lambda: path.write_text("t,sx\n"), "no .npz"),
         (lambda: np.savez(path, x=[1]), "another program"),
-        (lambda: np.savez(path, **arrays | {"version": 2}), "version 2"),
+        (lambda: np.savez(path, **arrays | {"version": 3}), "version 3"),
     ):
         spoil()
         with pytest.raises(ValueError, match=message):
@@ -155,7 +154,7 @@ def test_a_diverged_trajectory_is_reported_and_not_averaged(monkeypatch):
         result = run(4)
     assert (result.diverged.tolist(), result.trajectories) == ([2], 3)
     assert np.allclose(result.mean["sz"], clean.values[:, :, 2].real.mean(axis=0))
-    monkeypatch.setattr(propagator.Propagator, "run", lambda *_: False)
+    monkeypatch.setattr(Job, "signals", lambda *arguments: np.nan + signals(*arguments))
     with pytest.raises(homps.RunFailed, match="diverged"):
         run(1000)
 
@@ -170,16 +169,42 @@ def test_default_workers_follow_the_affinity():
         os.sched_setaffinity(0, allowed)
 
 
-def test_a_version_1_file_opens_whole(tmp_path):
-    """The file is never regenerated: `run_sbm.py hot --t-max 1 --trajectories 60` wrote it and the CSV beside it."""
-    data = Path(__file__).parent / "data"
-    result, written = homps.load(data / "version1.npz"), np.loadtxt(data / "version1.csv", delimiter=",", skiprows=1)
-    columns = [part[name] for name in ("sx", "sy", "sz") for part in (result.mean, result.error)]
-    assert np.allclose(np.column_stack([result.times, *columns]), written, rtol=1e-14, atol=0)
-    assert (result.trajectories, result.seed, result.settings.method) == (60, 0, "mps")
-    result.save(tmp_path / "again.npz")
-    old, new = np.load(data / "version1.npz"), np.load(tmp_path / "again.npz")
-    assert json.loads(old["header"].tobytes()) == json.loads(new["header"].tobytes())
-    model = homps.spin_boson(1, 1, homps.debye(0.5, 0.25), 2)
-    more = homps.solve(model, 1, 70, points=11, checkpoint=tmp_path / "again.npz", resume=True, progress=False)
-    assert more.trajectories == 70
+def test_a_passing_permission_error_is_retried(tmp_path, monkeypatch):
+    sound, refusals = os.replace, [PermissionError(errno.EACCES, "in use")]
+
+    def busy(source, target):
+        if refusals:
+            raise refusals.pop()
+        sound(source, target)
+
+    monkeypatch.setattr(os, "replace", busy)
+    assert_same(run(5, checkpoint=tmp_path / "r.npz"), homps.load(tmp_path / "r.npz"))
+    assert not refusals
+
+
+def sigterm_is_default():
+    return signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork on this system")
+def test_forked_workers_do_not_inherit_our_handler():
+    with ProcessPoolExecutor(1, mp_context=get_context("fork")) as executor:
+        assert_same(run(4, executor=executor), run(4))
+        assert executor.submit(sigterm_is_default).result()
+
+
+def test_a_result_records_the_versions(tmp_path):
+    run(2, checkpoint=tmp_path / "r.npz")
+    (versions,) = homps.load(tmp_path / "r.npz").versions
+    assert (versions["homps"], versions["numpy"]) == (homps.__version__, np.__version__)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1, 1e15])
+def test_resume_tells_problems_apart_in_any_unit(tmp_path, unit):
+    def model(gap):
+        return homps.Model(unit * (gap * homps.SZ + homps.SX) / 2, [1, 0])
+
+    options = {"settings": homps.Settings(method="hops"), "checkpoint": tmp_path / "r.npz", "progress": False}
+    homps.solve(model(1), 1 / unit, 1, **options)
+    with pytest.raises(ValueError, match="hamiltonian"):
+        homps.solve(model(1.01), 1 / unit, 2, resume=True, **options)

@@ -1,0 +1,75 @@
+"""Run strongly coupled problems with no numerical setting, and hold each against its closed form or tighter settings.
+
+python -m benchmarks.hard [--error 0.02] [--neighbours] [NAME ...]
+"""
+
+import argparse
+import time
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+import homps
+from benchmarks.problems import HARD, NEIGHBOURS, dephasing_coherence
+from benchmarks.tables import heading, row, timed
+from homps_run.reference import ALLOWED, SIGMAS
+
+
+def tighter(settings: homps.Settings) -> homps.Settings:
+    dt, modes, n_max, cutoff = (getattr(settings, name) for name in ("dt", "modes", "n_max", "cutoff"))
+    return replace(settings, dt=dt / 2, modes=modes + 1, n_max=2 * n_max, cutoff=cutoff / 3)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="*", help="default: the five hard cases")
+    parser.add_argument("--neighbours", action="store_true", help="other exponents, cutoffs and couplings instead")
+    parser.add_argument("--error", type=float, default=0.02, help="the standard error to run to")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", homps.AccuracyWarning)
+
+    status = 0
+    heading("case", "pilot, s", "dt, K, cutoff, noise", "confirmed", "against", "largest gap", "its error", "verdict")
+    for name in args.names or (NEIGHBOURS if args.neighbours else HARD):
+        model, t_max, points = (HARD | NEIGHBOURS)[name]()
+        options: dict[str, Any] = {"points": points, "target_error": args.error, "progress": False}
+        pilot_ends: list[float] = []
+        started = time.process_time()
+
+        def note(message: str, ends: list[float] = pilot_ends) -> None:
+            if message.startswith("settings"):
+                ends.append(time.process_time())
+
+        result, _ = timed(homps.solve, model, t_max, **options | {"progress": note})
+        names = [each for each in result.names if each != "msd"]
+        mean, error = (np.array([part[each] for each in names]) for part in (result.mean, result.error))
+        if names == ["coherence"]:
+            against, exact, error = "closed form", dephasing_coherence(model, result.times)[None], np.abs(error)
+        else:
+            tight, _ = timed(homps.solve, model, t_max, settings=tighter(result.settings), seed=1, **options)
+            against, exact = "tighter", np.array([tight.mean[each] for each in names])
+            error = np.hypot(error, [tight.error[each] for each in names])
+
+        gap, chosen = np.abs(mean - exact), result.settings
+        agrees = np.all(gap <= SIGMAS * error + ALLOWED) and not len(result.diverged)
+        used = f"{chosen.dt:.2g}, {chosen.modes}, {chosen.cutoff:.0e}, {chosen.noise}"
+        confirmed = "no" if result.warnings else "yes"
+        verdict = "agrees" if agrees else "DISAGREES"
+        row(
+            name,
+            f"{pilot_ends[0] - started:.0f}",
+            used,
+            confirmed,
+            against,
+            f"{gap.max():.3f}",
+            f"{error.flat[gap.argmax()]:.3f}",
+            verdict,
+        )
+        status |= not agrees
+    return status
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

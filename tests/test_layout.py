@@ -1,0 +1,110 @@
+"""Five modules at the top, imports that point one way, and code that a user can copy and edit."""
+
+import ast
+import re
+import shutil
+import subprocess
+import tomllib
+
+import numpy as np
+import pytest
+from helpers import QUICK, ROOT, python
+from scipy.linalg import expm
+
+import homps
+import models
+from homps_core import jit
+
+TOP = ["fitting", "homps", "models", "run_chain", "run_sbm"]
+RANK = {"homps_tables": 0, "homps_core": 1, "models": 2, "fitting": 3, "homps_run": 4, "homps": 5}
+RANK |= {"run_sbm": 6, "run_chain": 6}
+SOURCES = [*(ROOT / f"{name}.py" for name in TOP), *ROOT.glob("homps_core/*.py"), *ROOT.glob("homps_run/*.py")]
+
+
+def test_the_top_level_holds_five_modules():
+    """A script of the user's in the checkout is not tracked, and does not count."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    assert project["py-modules"] == TOP
+    assert project["packages"] == ["homps_core", "homps_run", "homps_tables"]
+    if (ROOT / ".git").exists() and shutil.which("git"):
+        tracked = subprocess.run(["git", "ls-files", ":(glob)*.py"], cwd=ROOT, capture_output=True, text=True).stdout
+        assert tracked.split() == [f"{name}.py" for name in TOP]
+
+
+def test_imports_point_down_and_take_nothing_private():
+    for path in SOURCES:
+        home = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                modules = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
+                for top in {module.split(".")[0] for module in modules} & RANK.keys():
+                    assert top == home or RANK[top] < RANK[home], f"{path.name} imports {top}"
+            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                owner = ast.unparse(node.value)
+                assert owner in ("self", "os") or node.attr in ("_replace", "_asdict", "_make"), (path.name, node.attr)
+
+
+def test_the_public_names_exist():
+    assert set(models.__all__) <= set(homps.__all__) <= set(dir(homps))
+
+
+def test_the_users_files_do_not_get_in_the_way_unless_they_hide_ours(tmp_path):
+    for name in ("sweep", "noise", "settings", "spectra", "models"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit('the wrong module')")
+    (tmp_path / "results").mkdir()
+    last_line = python("-c", "import homps", cwd=tmp_path).stderr.splitlines()[-1]
+    assert re.fullmatch(r"ImportError: .*models\.py hides the module `models` of HOMPS; rename it.*", last_line)
+    (tmp_path / "models.py").unlink()
+    assert python("-c", "import run_chain", cwd=tmp_path).returncode == 0
+
+
+def test_an_edited_copy_of_a_driver_runs_elsewhere(tmp_path):
+    source = (ROOT / "run_sbm.py").read_text(encoding="utf-8")
+    edited = source.replace('("delta") * SX', '("delta") * SY').replace(
+        "    t = result.times\n", "    t = 2 * result.times\n"
+    )
+    assert edited.count("* SY") == edited.count("2 * result.times") == 1
+    (tmp_path / "my_study.py").write_text(edited, encoding="utf-8")
+    done = python("my_study.py", "hot", *QUICK.split(), "--trajectories", 60, cwd=tmp_path)
+    assert done.returncode == 0 and ".png" in done.stdout and "no shipped HEOM table" in done.stdout
+    assert homps.load(tmp_path / "results/sbm_hot.npz").mean["sx"][1] == pytest.approx(0.2, abs=0.01)  # 2Δt
+
+
+def test_the_manuals_edit_of_the_equation(tmp_path):
+    """It makes each mode anharmonic. Without noise, the absorption is then one element of a dense exponential."""
+    patch = re.search(r"```diff\n(.*?)```", (ROOT / "docs/method.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    before = "".join(line[1:] for line in patch.splitlines(keepends=True) if line[0] != "+")
+    after = "".join(line[1:] for line in patch.splitlines(keepends=True))
+    source = (ROOT / "homps.py").read_text(encoding="utf-8")
+    assert source.count(before) == 1
+    (tmp_path / "homps.py").write_text(source.replace(before, after), encoding="utf-8")
+    for name in ("models.py", "fitting.py"):
+        shutil.copy(ROOT / name, tmp_path)
+
+    code = """if True:
+        import homps
+        bath = homps.Bath(homps.NUMBER, homps.exponentials(2, 0.3 + 1j))
+        settings = homps.Settings(dt=0.05, n_max=5, cutoff=1e-6)
+        result = homps.absorption(homps.Model(0 * homps.NUMBER, [1, 0], [bath]), 1, settings=settings, progress=False)
+        print(result.correlation[-1])
+    """
+    found = complex(python("-c", code, cwd=tmp_path, NUMBA_DISABLE_JIT="1").stdout)
+    b = np.diag(np.sqrt(np.arange(1, 6)), 1)
+    generator = -(0.3 + 1j) * b.T @ b + 2**0.5 * (b.T - b)
+    plain, kerr = (expm(generator - 1j * chi * b.T @ b.T @ b @ b)[0, 0] for chi in (0, 0.5))
+    assert abs(found - kerr) < 1e-3 and abs(kerr - plain) > 0.01
+
+
+def test_an_edit_to_a_called_kernel_takes_effect_and_nothing_else_spoils_the_cache(tmp_path):
+    core = tmp_path / "homps_core"
+    core.mkdir()
+    shutil.copy(jit.__file__, core)
+    (core / "__init__.py").touch()
+    (tmp_path / "outer.py").write_text("from homps_core.inner import g\ndef f(x):\n    return g(x)\n")
+    code = (
+        "import outer; from homps_core import jit; print(jit.is_cold(outer.f, ''), jit.compiled(outer.f, '', (2,))(2))"
+    )
+    for factor, cold in ((3, True), (5, True), (5, False)):
+        (core / "inner.py").write_text(f"from homps_core.jit import leaf\n@leaf\ndef g(x):\n    return {factor} * x\n")
+        (tmp_path / f"script_{factor}_{cold}.py").write_text("@kernel")
+        assert python("-B", "-c", code, cwd=tmp_path).stdout.split() == [str(cold), str(2 * factor)]

@@ -1,0 +1,85 @@
+"""Files of format version 1. Release 1.0.0 wrote all of them, and they are never regenerated."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import DATA, HOT
+
+import homps
+import run_chain
+
+
+@pytest.mark.parametrize("name", ["version1", "version1.chain"])
+def test_a_file_opens_whole_and_stays_whole_in_the_new_format(tmp_path, name):
+    """From `run_sbm.py hot --t-max 1 --trajectories 60`, and the chain below; with the CSV files of those runs."""
+    homps.load(DATA / f"{name}.npz").save(tmp_path / "new.npz")
+    old = np.load(DATA / f"{name}.npz")
+    for result in (homps.load(DATA / f"{name}.npz"), homps.load(tmp_path / "new.npz")):
+        result.to_csv(tmp_path / "new.csv")
+        now, then = (
+            np.loadtxt(path, delimiter=",", skiprows=1) for path in (tmp_path / "new.csv", DATA / f"{name}.csv")
+        )
+        assert np.allclose(now, then, rtol=1e-14, atol=0)
+        assert all(np.array_equal(array, old[key]) for key, array in result.levels[0].sums.items())
+
+
+def test_a_drivers_file_is_redrawn_and_resumed(call):
+    Path("results").mkdir()
+    shutil.copy(DATA / "version1.chain.npz", "results/chain_debye.npz")
+    status, out, _ = call(run_chain, "--redraw results/chain_debye.npz")
+    assert status == 0 and "6 trajectories" in out and ".png" in out
+    assert "6 trajectories" in call(run_chain, "debye --sites 3 --t-max 1 --resume")[1]
+    assert call(run_chain, "debye --sites 3 --t-max 1 --resume --target-error 0.015")[0] == 0
+    result = homps.load("results/chain_debye.npz")
+    assert len(result.levels) == 1 and result.largest_error < 0.015
+
+
+def test_shards_merge_with_each_other_and_with_new_ones(tmp_path):
+    model = homps.spin_boson(0.5, 1, HOT, 2)
+    options = {"points": 6, "seed": 4, "progress": False}
+    options["settings"] = homps.Settings(dt=0.1, modes=1, n_max=8, cutoff=1e-3)
+    whole = homps.solve(model, 1, 20, **options)
+    homps.solve(model, 1, 20, shard=(1, 2), checkpoint=tmp_path / "new.npz", **options)
+    shutil.copy(DATA / "version1.shard0.npz", tmp_path / "old.npz")
+    for result in (
+        homps.merge([DATA / "version1.shard0.npz", DATA / "version1.shard1.npz"]),
+        homps.merge([DATA / "version1.shard0.npz", tmp_path / "new.npz"]),
+        homps.solve(model, 1, checkpoint=tmp_path / "old.npz", resume=True, **options),
+    ):
+        assert result.trajectories == 20
+        assert np.abs(result.mean["sz"] - whole.mean["sz"]).max() < 1e-9
+        assert np.abs(result.error["sz"] - whole.error["sz"]).max() < 1e-9
+
+
+def mixed_model(share=0.5):
+    v, n = np.arange(1, 8) * np.exp(1j * np.arange(7)), np.diag(np.arange(7.0))
+    return homps.Model(
+        n / 3 + 0.3 * (np.eye(7, k=1) + np.eye(7, k=-1)),
+        share * np.outer(v, v.conj()) / np.vdot(v, v) + (1 - share) * np.eye(7) / 7,
+        [homps.Bath(n / 7, homps.from_function(lambda w: 0.2 * w * np.exp(-w)), 1)],
+        drives=[homps.Drive(n, lambda t: 0.25)],
+        observables={"n": n},
+    )
+
+
+def test_a_degenerate_state_resumes_whatever_its_stored_eigenvectors(tmp_path):
+    shutil.copy(DATA / "version1.mixed.npz", tmp_path / "r.npz")
+    options = {"points": 6, "settings": homps.Settings(method="hops"), "progress": False}
+    with pytest.raises(ValueError, match="in state$"):
+        homps.solve(mixed_model(0.501), 1, 30, checkpoint=tmp_path / "r.npz", resume=True, **options)
+    assert homps.solve(mixed_model(), 1, 30, checkpoint=tmp_path / "r.npz", resume=True, **options).trajectories == 30
+
+
+def test_a_degenerate_state_has_the_same_components_with_another_eigensolver(monkeypatch):
+    ours, sound = mixed_model().state, np.linalg.eigh
+
+    def turned(matrix):
+        values, vectors = sound(matrix)
+        if matrix.shape == (7, 7):
+            vectors[:, :6] = vectors[:, :6] @ np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
+        return values, vectors
+
+    monkeypatch.setattr(np.linalg, "eigh", turned)
+    assert np.allclose(mixed_model().state.components, ours.components, rtol=0, atol=1e-12)
