@@ -28,7 +28,8 @@ MOST_WORK = 1000 * SECOND
 # A run without noise has no error bar for the bias to hide in. Its aim starts at this share of the tolerance,
 # and relaxes to the usual one as the work approaches RELAXED.
 STRICTEST = 0.03
-RELAXED = 15 * SECOND
+RELAXED = 10 * SECOND
+REFINED_SHARE = 0.4  # of a bias: the most that is left after a refinement, which holds for the cutoff
 
 TOP_LEVEL_WORK = 2 * SECOND  # for a look at the user's own limit on the hierarchy, which nobody has asked for
 MAX_REFINEMENTS = {"dt": 8, "cutoff": 8, "modes": 12, "n_max": 10, "depth": 20}
@@ -160,6 +161,12 @@ class Pilot:
         self.before[knob] = self.changes.pop(knob)
         later = self.pending + [other for other in UNSETTLES[knob] if other in self.free]
         self.pending = list(dict.fromkeys([knob, *later]))
+
+        # Without noise the measurement is sharp, so a dear one need not be repeated if it predicts enough.
+        predicted = self.before[knob]._replace(bias=REFINED_SHARE * self.before[knob].bias)
+        if not self.problem.random and self.trials.spent > RELAXED / 2 and predicted.largest() <= self.limit:
+            self.changes[knob] = predicted
+            self.pending.remove(knob)
 
     def _refine_the_worst(self) -> bool:
         """Each setting is good alone. Go on if their biases add up to too much, or if trajectories still diverge."""

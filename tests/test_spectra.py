@@ -95,7 +95,7 @@ def correlation(**options):
 
 @pytest.mark.parametrize(("function", "most_error"), [(fluorescence, 0.03), (correlation, 0.01)])
 def test_an_aggregates_sampled_functions_against_heom_and_on_both_engines(function, most_error):
-    result = function(trajectories=1000, settings=Settings(method="hops", dt=0.1, modes=1, depth=3))
+    result = function(trajectories=2000, settings=Settings(method="hops", dt=0.1, modes=1, depth=3))
     assert_agrees(result.correlation, result.error, heom(f"trimer_{function.__name__}")[:31], most_error)
     mps = function(trajectories=1, settings=Settings(dt=0.02, modes=1, n_max=6, cutoff=1e-5))
     direct = function(trajectories=1, settings=Settings(dt=0.02, modes=1, method="hops", depth=7))
