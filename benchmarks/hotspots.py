@@ -14,26 +14,32 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.speed import make_job, workload
+import homps
+from benchmarks.speed import workload
 from homps_core import jit
+from homps_run.job import Job
 from homps_run.pool import Pool
+from homps_run.problem import Problem
 
 
 def name_the_kernels() -> Path:
     """perf cannot see into code compiled at run time, unless this file tells it where each function lies."""
-    kernel: Any = integrator.trajectory
+    kernel: Any = jit._dispatcher(homps.trajectory, "mps")
     engine, names = kernel.targetctx.codegen()._engine._ee, {b"NRT_incref", b"NRT_decref"}
-    for path in jit.CACHE.glob("*/*trajectory*.nbc"):
+    for path in jit._folder(homps.trajectory, "mps").glob("*/*trajectory*.nbc"):
         names.update(re.findall(rb"_ZN\w+", path.read_bytes()))
     found = sorted((at, name.decode()) for name in names if (at := engine.get_function_address(name.decode())))
     sizes = np.diff([at for at, _ in found], append=found[-1][0] + 30_000).clip(max=200_000)
     path = Path(f"/tmp/perf-{os.getpid()}.map")
-    path.write_text("".join(f"{at:x} {size:x} {n.split('B')[0]}\n" for (at, n), size in zip(found, sizes, strict=True)))
+    path.write_text("".join(f"{at:x} {size:x} {re.split('B[0-9]v', n)[0]}\n" for (at, n), size in zip(found, sizes, strict=True)))
     return path
 
 
 def main() -> None:
-    job, stop = make_job(*workload(sys.argv[1])), np.zeros(1, np.uint8)
+    case, settings = workload(sys.argv[1])
+    problem = Problem(homps.METHOD, *case)
+    job = Job(problem, settings, problem.decompose(settings))
+    stop = np.zeros(1, np.uint8)
     job.run(1, [0], stop)
     symbols = name_the_kernels()
     with Pool(1), tempfile.TemporaryDirectory() as folder:

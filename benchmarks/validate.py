@@ -166,7 +166,7 @@ def main() -> int:
         case = CASES[number - 1]
         result = homps.solve(case.model, case.t_max, points=41, target_error=args.error, progress=False)
         coarse, fine = (case.exact(i, result.times) for i in (0, 1))
-        found = reference.compare(result, result.times, dict(zip(result.names, fine.T, strict=False)))
+        found = reference.verdict(result, result.times, dict(zip(result.names, fine.T, strict=False)))
         chosen = f"{result.settings.dt:.3g}, {len(result.decompositions[0].d)}, {result.settings.cutoff:.1g}"
         figures = f"{found.deviation:.4f} | {found.error:.4f} | {np.abs(fine - coarse).max():.0e}"
         print(

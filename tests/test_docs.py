@@ -1,0 +1,100 @@
+"""Every code block of the manual runs. Commands run at a smaller size, which flags at their end impose."""
+
+import importlib
+import re
+import shlex
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import ROOT, python
+
+import homps
+import run_chain
+import run_sbm
+
+PAGES = [path.relative_to(ROOT).as_posix() for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))]
+DRIVERS = {"run_sbm.py": run_sbm, "run_chain.py": run_chain, "homps-chain": run_chain}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def run_python(page):
+    names = {}
+    for block in blocks(page, "python"):
+        exec(block, names)
+        for value in names.values():
+            if isinstance(value, homps.Result | homps.Correlation):
+                assert np.isfinite(value.means()).all() and value.warnings == []
+        yield names
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_each_block_is_of_a_kind_that_is_run():
+    """The one diff is applied by test_layout."""
+    fences = [fence for page in PAGES for fence in re.findall(r"```(\w*)\n", (ROOT / page).read_text(encoding="utf-8"))]
+    assert set(fences[::2]) == {"python", "sh", "diff"} and fences.count("diff") == 1
+    with_python = {page for page in PAGES if blocks(page, "python")}
+    assert with_python == {"README.md", "docs/recipes.md", "docs/spectra.md", "docs/tutorial.md"}
+
+
+def test_the_readmes_example_is_short_and_agrees_with_heom():
+    (block,) = blocks("README.md", "python")
+    (names,) = run_python("README.md")
+    assert len([line for line in block.splitlines() if line]) <= 8
+    assert homps.compare(names["result"]).verdict == "agrees"
+    assert Path("fmo.png").exists() and Path("fmo.csv").exists()
+
+
+def test_the_tutorial():
+    *_, names = run_python("docs/tutorial.md")
+    assert names["density"].reorganization / homps.units.cm == pytest.approx(35, abs=0.1)
+    assert names["comparison"].verdict == "agrees"
+    assert names["spectrum"].correlation[0] == pytest.approx(7)
+
+
+def test_the_recipes():
+    results = [names.get("result") for names in run_python("docs/recipes.md")]
+    trapping, annihilation = results[3:5]
+    lost = 1 - trapping.mean["trapped"][-1] - trapping.mean["excitons"][-1]
+    assert abs(lost) < 4 * (trapping.error["trapped"][-1] + trapping.error["excitons"][-1])
+    assert 0.1 < trapping.mean["trapped"][-1] < 0.4  # a pigment that holds about a fifth, for 2 ps
+    assert 1 < annihilation.mean["excitons"][-1] < 1.6
+
+
+def test_the_dimers_spectra():
+    (names,) = run_python("docs/spectra.md")
+    assert names["result"].linear_dichroism.correlation[0] == pytest.approx(1 + 0.36 - 0.64 / 2)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")])
+def test_the_commands(page):
+    script = "".join(blocks(page, "sh")).replace("\\\n", "").replace("$SLURM_ARRAY_TASK_ID", "0")
+    commands = [shlex.split(part, comments=True) for line in script.splitlines() for part in line.split("&&")]
+    for words in filter(None, commands):
+        if words[:2] == ["pip", "install"] or words == ["python", "-m", "pytest"]:  # which brought us here
+            continue
+        if words[:2] == ["python", "-m"]:
+            assert "usage:" in python("-m", words[2], "--help").stdout
+            continue
+        at = next(i for i, word in enumerate(words) if word in DRIVERS)
+        flags = [str(path) for word in words[at + 1 :] for path in (sorted(Path().glob(word)) if "*" in word else [word])]
+        step = 1 if "cm-1" in flags else 0.05
+        smaller = f"--t-max {4 * step} --points 3 --trajectories 4 --dt {step} --modes 2"
+        smaller += " --depth 2" if "hops" in flags else " --n-max 4 --cutoff 1e-3"
+        assert DRIVERS[words[at]].main(flags + smaller.split()) == 0
+
+
+def test_the_functions_that_the_method_page_names_exist():
+    names = re.findall(r"`((?:homps\w*|models|fitting|run_\w+)\.[\w.]+)`", (ROOT / "docs/method.md").read_text("utf-8"))
+    for name in {name for name in names if not name.endswith(".py")}:
+        first, *rest = name.split(".")
+        assert callable(reduce(getattr, rest, importlib.import_module(first)))
+    assert len(names) > 15
