@@ -30,7 +30,7 @@ from homps_core import direct, mps, units
 from homps_core.checks import AccuracyWarning
 from homps_core.direct import Direct, DirectPlan
 from homps_core.equation import CONSTANT, Equation, Feedback, Fields, Row
-from homps_core.jit import by_type, kernel, leaf
+from homps_core.jit import by_type, inlined, kernel, leaf
 from homps_core.local import (
     Generator,
     Work,
@@ -47,13 +47,13 @@ from homps_core.local import (
     site_action,
     stands_alone,
 )
-from homps_core.mps import Mps, MpsPlan, MpsRun, bond_ahead
+from homps_core.mps import MpsPlan, MpsRun, bond_ahead
 from homps_core.operators import Operator, on_site
 from homps_core.propagator import Course, Method
 from homps_core.record import WORK, Memory, Record
 from homps_core.series import MAX_GROWTH, MAX_ORDER, MAX_PIECES, accept, add_term
 from homps_core.spectrum import Spectrum
-from homps_core.splitting import Limits, factor_ahead, fit_levels, scaled, split, split_last
+from homps_core.splitting import factor_ahead, fit_levels, scaled, split, split_last
 from homps_core.states import product_state
 from homps_core.tensors import copy_into, in_basis, inner, mirrored, norm2, scale
 from homps_core.tensors import merge as merge_tensors
@@ -150,7 +150,7 @@ def equation_of_motion(
 # ---------------------------------------------------------------------------------------------------------------------
 
 
-@leaf
+@inlined
 def apply_mpo(tensor: np.ndarray, G: Generator, out: np.ndarray, work: Work) -> None:
     """out[a', n', b'] = Σ behind[w, a', a] W[w, v, n', n] ahead[v, b, b'] tensor[a, n, b].
 
@@ -208,12 +208,16 @@ def evolve(tensor: np.ndarray, G: Generator, dt: float, tolerance: float, log: n
 
 
 @kernel
-def sweep(state: Mps, fields: np.ndarray, dt: float, limits: Limits) -> None:
-    """Advance the MPS (Eq. 13) by dt, by two-site projector splitting (Haegeman et al., PRB 94, 165116).
+def sweep(run: MpsRun, fields: np.ndarray, whole_step: float, share: float, size: float) -> None:
+    """Advance the MPS (Eq. 13) by a step, by two-site projector splitting (Haegeman et al., PRB 94, 165116).
 
     The centre starts where the last sweep left it, and crosses the window. Sweeps so alternate in direction, which
     makes each pair of them symmetric and the method second order. Legs are (behind, level, ahead) in either direction.
+    `share` is 1 except within the first step, and `size` is ‖Ψ‖, which the thresholds are relative to.
     """
+    state = run.state
+    dt = share * whole_step
+    limits = scaled(state.limits, size, share, whole_step)
     tensors, blocks, log = state.tensors, state.blocks, state.log
     mpo, levels, flux = state.mpo, state.levels, state.flux
     first, last, direction = mps.turn_round(state)
@@ -269,47 +273,47 @@ def sweep(state: Mps, fields: np.ndarray, dt: float, limits: Limits) -> None:
             centre = fit_levels(merge_tensors(centre, following), levels[j], limits.level, log)
             site = site_action(mpo, fields, j, centre.shape[1], direction)
     tensors[last] = centre
+    if not mps.at_an_end(state):
+        mps.widen(state, fields, limits)
 
 
 # ---------------------------------------------------------------------------------------------------------------------
 # 4. The trajectory
 # ---------------------------------------------------------------------------------------------------------------------
 
-# A product state has no bonds to evolve in, so the first step is several sweeps, of these shares of dt. The empty
-# ones open the bonds from both sides, and the short ones let them fill.
-OPENING_SWEEPS = (0.0, 0.0, 0.125, 0.125, 0.25, 0.5)
-
 # Beyond this ‖Ψ‖/‖ψ⁰‖, rounding in Ψ swamps ψ⁰ within a run, and the trajectory counts as diverged.
 LARGEST_SIZE = 1e9
 
 
-@leaf
-def step_mps(run: MpsRun, fields: np.ndarray, dt: float, size: float, opening: bool) -> None:
-    """One step is one sweep. `size` is ‖Ψ‖, which the thresholds are relative to."""
-    for part in range(len(OPENING_SWEEPS) if opening else 1):
-        share = OPENING_SWEEPS[part] if opening else 1.0
-        limits = scaled(run.state.limits, size, share, dt)
-        sweep(run.state, fields, share * dt, limits)
-        if not mps.at_an_end(run.state):
-            mps.widen(run.state, fields, limits)
-
-
-@leaf
-def step_direct(state: Direct, fields: np.ndarray, dt: float, size: float, opening: bool) -> None:
+@inlined
+def step_direct(state: Direct, fields: np.ndarray, dt: float, share: float, size: float) -> None:
     """One step of the direct hierarchy (Eq. 7) is one exponential."""
     direct.insert_fields(state, fields)
-    evolve(state.tensor, state.generator, dt, state.plan.tolerance, state.log)
+    evolve(state.tensor, state.generator, share * dt, state.plan.tolerance, state.log)
 
 
 # These five are all that the two engines do differently.
 begin = by_type({MpsPlan: mps.begin, DirectPlan: direct.begin})
 normalise = by_type({MpsRun: mps.normalise, Direct: direct.normalise})
 observe = by_type({MpsRun: mps.observe, Direct: direct.observe})
-step = by_type({MpsRun: step_mps, Direct: step_direct})
+step = by_type({MpsRun: sweep, Direct: step_direct})
 finish = by_type({MpsRun: mps.finish, Direct: direct.finish})
 
 
-@leaf
+@inlined
+def measure(state: Any, steps_done: int, stride: int, record: Record, memory: Memory, means: np.ndarray) -> None:
+    """Expectation values in ψ⁰ (Eq. 5): each bath's ⟨L⟩ on every step, and the observables on every `stride`-th."""
+    output = steps_done // stride
+    if steps_done == output * stride:
+        values = record.values[output]
+        observe(state, values, record.bonds[output])
+        copy_into(values[: len(means)], means)  # the L come first
+        scale(values, memory.weight[0])
+    else:
+        observe(state, means, record.bonds[output][:0])
+
+
+@inlined
 def remember(memory: Memory, means: np.ndarray, feedback: Feedback, steps_done: int) -> None:
     """Take note of each ⟨L⟩, and integrate ṁ_k = −ν_k m_k + d_k ⟨L⟩ over the step that has just ended."""
     history = memory.history
@@ -331,15 +335,15 @@ def remember(memory: Memory, means: np.ndarray, feedback: Feedback, steps_done: 
             memory.modes[k] = mode["decay"] * memory.modes[k] + gain
 
 
-@leaf
-def set_fields(fields: np.ndarray, signals: np.ndarray, memory: Memory, feedback: Feedback) -> None:
-    """Set each field to its average over the coming step: the signals, then the non-linear equation's share.
+@inlined
+def set_fields(fields: np.ndarray, signals: np.ndarray, s: int, memory: Memory, feedback: Feedback) -> None:
+    """Set each field to its average over step s: the signals, then the non-linear equation's share.
 
     To hold ⟨L⟩ at its present value would be first order in dt, so a parabola through the last three is continued.
     """
-    copy_into(signals, fields[1:])
+    copy_into(signals[s], fields[1:])
     history = memory.history
-    noise, mean = fields[1:], fields[1 + len(signals) :]  # one of each for each bath
+    noise, mean = fields[1:], fields[1 + signals.shape[1] :]  # one of each for each bath
     for j in range(len(history)):
         coming = (23 * history[j, 0] - 16 * history[j, 1] + 5 * history[j, 2]) * (1 / 12)
         mean[j] = np.conj(coming)  # ⟨L†⟩
@@ -364,11 +368,10 @@ def trajectory(
     fields = np.zeros(course.field_count, np.complex128)
     fields[CONSTANT] = 1
     means = np.zeros(len(memory.history), np.complex128)
-    unrecorded = record.bonds[0].copy()
-    values, bonds, log, weight = record.values, record.bonds, record.log, memory.weight
-    feedback = course.feedback
+    log, weight = record.log, memory.weight
+    feedback, opening = course.feedback, course.opening
     steps = len(signals)
-    stride = steps // (len(values) - 1)
+    stride = steps // (len(record.values) - 1)
     state = begin(plan, start, fields, log)
 
     for s in range(steps + 1):
@@ -380,19 +383,13 @@ def trajectory(
         if not sound or stop[0] or log[WORK] > record.most_work:
             break
 
-        # Measure in ψ⁰ (Eq. 5). The first operators are the baths' L, which every step needs.
-        if s % stride == 0:
-            row = values[s // stride]
-            observe(state, row, bonds[s // stride])
-            copy_into(row[: len(means)], means)
-            scale(row, weight[0])
-        else:
-            observe(state, means, unrecorded)
+        measure(state, s, stride, record, memory, means)
         remember(memory, means, feedback, s)
 
         if s < steps:
-            set_fields(fields, signals[s], memory, feedback)
-            step(state, fields, course.dt, size, s == 0)
+            set_fields(fields, signals, s, memory, feedback)
+            for part in range(len(opening) if s == 0 else 1):  # the MPS needs several sweeps to leave a product state
+                step(state, fields, course.dt, opening[part] if s == 0 else 1.0, size)
     return finish(state)
 
 

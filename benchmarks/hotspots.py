@@ -31,7 +31,9 @@ def name_the_kernels() -> Path:
     found = sorted((at, name.decode()) for name in names if (at := engine.get_function_address(name.decode())))
     sizes = np.diff([at for at, _ in found], append=found[-1][0] + 30_000).clip(max=200_000)
     path = Path(f"/tmp/perf-{os.getpid()}.map")
-    path.write_text("".join(f"{at:x} {size:x} {re.split('B[0-9]v', n)[0]}\n" for (at, n), size in zip(found, sizes, strict=True)))
+    path.write_text(
+        "".join(f"{at:x} {size:x} {re.split('B[0-9]v', n)[0]}\n" for (at, n), size in zip(found, sizes, strict=True))
+    )
     return path
 
 

@@ -79,7 +79,10 @@ def scaling() -> None:
     heading("spin with K peaks", "seconds")
     for count in (2, 8, 32):
         peaks = homps.exponentials(np.full(count, 0.2 / count), 0.3 + 1j * np.linspace(0.5, 4, count))
-        row(count, seconds_each(Workload(homps.spin_boson(1, 1, peaks), 10), replace(settings, dt=0.05, cutoff=1e-4), 12))
+        row(
+            count,
+            seconds_each(Workload(homps.spin_boson(1, 1, peaks), 10), replace(settings, dt=0.05, cutoff=1e-4), 12),
+        )
 
 
 def heom() -> None:
@@ -113,7 +116,11 @@ def heom() -> None:
         depth = first_depth(short, bath, 2)
         for n in sizes:
             seconds = timed(qutip.excitons, qutip.chain(n), (n // 2,), bath, depth, 10)[1]
-            row(f"{label} chain of {n}, depth {depth}", seconds, *ours(Workload(homps.chain(n, spectrum, temperature), 10)))
+            row(
+                f"{label} chain of {n}, depth {depth}",
+                seconds,
+                *ours(Workload(homps.chain(n, spectrum, temperature), 10)),
+            )
             if seconds > HEOM_SECONDS:
                 break
 

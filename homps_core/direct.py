@@ -13,7 +13,7 @@ from scipy import sparse
 
 from homps_core import memory
 from homps_core.equation import CONSTANT, Equation
-from homps_core.jit import kernel, leaf
+from homps_core.jit import inlined, kernel
 from homps_core.local import ELEMENT, Generator
 from homps_core.operators import Factors, Operator
 from homps_core.record import TOP_LEVEL
@@ -173,6 +173,7 @@ class DirectEngine:
     """Prepares the arrays of a direct run. It raises TooLarge beyond half the memory, or beyond `most_elements`."""
 
     variant = "direct"
+    opening = np.ones(1)
     bonds = 0
 
     def __init__(
@@ -253,7 +254,7 @@ def begin(plan: DirectPlan, start: np.ndarray, fields: np.ndarray, log: np.ndarr
     return Direct(plan, tensor, Generator(none, plan.elements.copy(), np.empty(0, np.int64), none, room), log)
 
 
-@leaf
+@inlined
 def normalise(state: Direct) -> tuple[float, float]:
     """Scale Ψ so that ‖ψ⁰‖ = 1. Returns the former ‖ψ⁰‖ and the new ‖Ψ‖."""
     plan, vector = state.plan, state.tensor[0]
@@ -264,7 +265,7 @@ def normalise(state: Direct) -> tuple[float, float]:
     return norm, np.sqrt(top + norm2(vector[: plan.deepest]))
 
 
-@leaf
+@inlined
 def observe(state: Direct, values: np.ndarray, bonds: np.ndarray) -> None:
     """Fill in the first len(values) expectation values."""
     clear(values)
@@ -275,7 +276,7 @@ def observe(state: Direct, values: np.ndarray, bonds: np.ndarray) -> None:
         values[probe["operator"]] += bra * probe["value"] * state.tensor.flat[probe["col"]]
 
 
-@leaf
+@inlined
 def insert_fields(state: Direct, fields: np.ndarray) -> None:
     """Bring the generator up to date."""
     plan, elements = state.plan, state.generator.site

@@ -21,6 +21,7 @@ from llvmlite import binding
 from numba.core.registry import CPUDispatcher
 from numba.extending import overload
 
+config: Any = numba.config
 Function = TypeVar("Function", bound=Callable[..., Any])
 CORE = Path(__file__).resolve().parent
 LOCK_SECONDS = 180  # several compilations long; a lock that is held for longer is taken to be stale
@@ -28,7 +29,22 @@ LOCK_SECONDS = 180  # several compilations long; a lock that is held for longer 
 # NaN and infinity keep their meaning, so that divergence shows.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
+# LLVM optimises a function again in each of its callers. The loops that matter are all in leaves, so the rest gets less.
+LEAF_LEVEL = config.OPT
+GLUE_LEVEL = type(LEAF_LEVEL)(min(LEAF_LEVEL, 1))
+
 _compiling = threading.Lock()
+
+
+@contextmanager
+def _configured(**values: Any) -> Iterator[None]:
+    """Change Numba's configuration for our own code alone."""
+    saved = {name: getattr(config, name) for name in values}
+    vars(config).update(values)
+    try:
+        yield
+    finally:
+        vars(config).update(saved)
 
 
 class _Kernel(CPUDispatcher):
@@ -38,11 +54,12 @@ class _Kernel(CPUDispatcher):
         return self.py_func(*arguments)
 
     def get_call_template(self, types: Any, keywords: Any) -> Any:
-        return super().get_call_template([numba.types.unliteral(kind) for kind in types], keywords)
+        with _configured(OPT=GLUE_LEVEL if self.targetoptions["_nrt"] else LEAF_LEVEL):
+            return super().get_call_template([numba.types.unliteral(kind) for kind in types], keywords)
 
 
-def _register(function: Function, allocates: bool) -> Function:
-    options = OPTIONS | {"nopython": True, "no_cpython_wrapper": True, "_nrt": allocates}
+def _register(function: Function, allocates: bool, inline: bool = False) -> Function:
+    options = OPTIONS | {"nopython": True, "no_cpython_wrapper": True, "_nrt": allocates, "forceinline": inline}
     return cast(Function, _Kernel(function, targetoptions=options))
 
 
@@ -59,6 +76,11 @@ def leaf(function: Function) -> Function:
     return _register(function, allocates=False)
 
 
+def inlined(function: Function) -> Function:
+    """A leaf that is copied into its caller. For a small tensor, passing a dozen arrays costs more than the work."""
+    return _register(function, allocates=False, inline=True)
+
+
 def by_type(choices: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
     """One name for several kernels. The class of the first argument, a NamedTuple, picks one at compile time."""
 
@@ -66,7 +88,7 @@ def by_type(choices: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
         return choices[type(arguments[0])](*arguments)
 
     def register(kind: type, choice: Any) -> None:
-        options = OPTIONS | {"_nrt": choice.targetoptions["_nrt"]}
+        options = OPTIONS | {key: choice.targetoptions[key] for key in ("_nrt", "forceinline")}
         overload(chosen, jit_options=options, strict=False)(
             lambda *types: choice.py_func if types[0].instance_class is kind else None
         )
@@ -102,7 +124,6 @@ def _folder(function: Callable[..., Any], variant: str) -> Path:
 
 def is_cold(function: Callable[..., Any], variant: str) -> bool:
     """Whether the first call will have to compile, and not just load."""
-    config: Any = numba.config
     return not config.DISABLE_JIT and not any(_folder(function, variant).glob("*/*.nbc"))
 
 
@@ -122,12 +143,8 @@ def _taking_turns(folder: Path) -> Iterator[None]:
 
 @cache
 def _dispatcher(function: Callable[..., Any], variant: str) -> Any:
-    config: Any = numba.config
-    saved, config.CACHE_DIR = config.CACHE_DIR, str(_folder(function, variant))
-    try:
+    with _configured(CACHE_DIR=str(_folder(function, variant))):
         return numba.njit(function, cache=True, nogil=True, **OPTIONS)
-    finally:
-        config.CACHE_DIR = saved
 
 
 def compiled(function: Callable[..., Any], variant: str, arguments: tuple[Any, ...]) -> Callable[..., Any]:
@@ -135,11 +152,10 @@ def compiled(function: Callable[..., Any], variant: str, arguments: tuple[Any, .
 
     It must be called with the types of these `arguments`. Checking them each time would outlast a short trajectory.
     """
-    config: Any = numba.config
     if config.DISABLE_JIT:
         return function
     signature = tuple(numba.typeof(argument) for argument in arguments)
-    with _compiling:
+    with _compiling, _configured(OPT=GLUE_LEVEL):
         dispatcher = _dispatcher(function, variant)
         if not dispatcher.overloads and is_cold(function, variant):
             with _taking_turns(_folder(function, variant)):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from homps_core.jit import kernel, leaf
+from homps_core.jit import inlined, kernel, leaf
 from homps_core.mpo import ROUNDING, Mpo
 from homps_core.simd import LANES, add_product, add_scaled, load, store, times_i, zero
 from homps_core.tensors import abs2, as_rows, clear, copy_into, empty, in_basis, matmul
@@ -59,7 +59,7 @@ class Work(NamedTuple):
     half: np.ndarray  # read as (a', n', v, b)
 
 
-@leaf
+@inlined
 def buffers(generator: Generator) -> Work:
     room, end = generator.room, 3 + len(generator.behind)
     return Work(room[0], room[1], room[2], room[3:end], room[end:])
@@ -175,7 +175,7 @@ def local_generator(tensor: np.ndarray, behind: Block, action: Action, ahead: Bl
     return Generator(behind.operators, elements, ends, turned, room)
 
 
-@leaf
+@inlined
 def operations(tensor: np.ndarray, generator: Generator) -> int:
     """What one application of the generator costs."""
     if stands_alone(tensor):
@@ -185,7 +185,7 @@ def operations(tensor: np.ndarray, generator: Generator) -> int:
     return SWEEP_OVERHEAD + (tensor.size * dense + len(generator.site) * left * right) // DENSE_PER_OPERATION
 
 
-@leaf
+@inlined
 def contract_sparse(site: np.ndarray, tensor: np.ndarray, out: np.ndarray) -> None:
     """out[n'] = Σ W[n', n] tensor[n]."""
     clear(out)

@@ -73,6 +73,10 @@ class MpsEngine:
 
     variant = "mps"
 
+    # A product state has no bonds to evolve in, so the first step is several sweeps, of these shares of dt. The empty
+    # ones open the bonds from both sides, and the short ones let them fill.
+    opening = np.array([0.0, 0.0, 0.125, 0.125, 0.25, 0.5])
+
     def __init__(
         self,
         equation: Equation,
@@ -180,10 +184,11 @@ def _rescale(tensors: list[np.ndarray], centre: int, factor: float) -> float:
 
 @leaf
 def observe(run: MpsRun, values: np.ndarray, bonds: np.ndarray) -> None:
-    """Fill in the first len(values) expectation values, and the bond dimensions inside the window."""
+    """Fill in the first len(values) expectation values, and any `bonds` inside the window."""
     state = run.state
     measure.expectations(run.psi, run.strings, values)
-    _count_bonds(state.tensors, state.course[0], state.course[1], state.course[2], bonds)
+    if len(bonds):
+        _count_bonds(state.tensors, state.course[0], state.course[1], state.course[2], bonds)
 
 
 @kernel

@@ -26,6 +26,7 @@ class Course(NamedTuple):
     linear: bool
     feedback: Feedback
     field_count: int
+    opening: np.ndarray  # the shares of dt in which the first step is taken
 
 
 class Outcome(NamedTuple):
@@ -59,9 +60,9 @@ class Propagator:
         self.kicks = kicks
         self.wait_steps = wait_steps
         fed_back = [] if linear else fits
-        self.course = Course(dt, linear, feedback(fed_back, dt), fields.mean.stop)
+        self.course = Course(dt, linear, feedback(fed_back, dt), fields.mean.stop, engine.opening)
         if wait_steps:
-            self.waiting = Course(wait / wait_steps, linear, feedback(fed_back, wait / wait_steps), fields.mean.stop)
+            self.waiting = self.course._replace(dt=wait / wait_steps, feedback=feedback(fed_back, wait / wait_steps))
 
     def must_compile(self) -> bool:
         return jit.is_cold(self.trajectory, self.engine.variant)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from homps_core.jit import leaf
+from homps_core.jit import inlined
 from homps_core.local import Work
 from homps_core.tensors import abs2
 
@@ -11,7 +11,7 @@ MAX_GROWTH = 1e3  # of a term's squared norm; larger terms would cancel and lose
 MAX_PIECES = 256  # a step that must be cut finer than this belongs to a diverging trajectory
 
 
-@leaf
+@inlined
 def add_term(work: Work, mean: complex, factor: float) -> float:
     """Turn work.image = G term into the next term of exp(h (G − mean)), and add it. Returns its squared norm."""
     size = 0.0
@@ -24,7 +24,7 @@ def add_term(work: Work, mean: complex, factor: float) -> float:
     return size
 
 
-@leaf
+@inlined
 def accept(work: Work, factor: complex, tensor: np.ndarray) -> None:
     """tensor = factor × the sum of the series."""
     for i in range(tensor.size):

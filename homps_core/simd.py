@@ -110,6 +110,20 @@ def _emit_add_product(context: Any, builder: Any, signature: Any, arguments: lis
     return context.get_dummy_value()
 
 
+def _emit_flat(context: Any, builder: Any, signature: Any, arguments: list[Any]) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    view = context.make_array(signature.return_type)(context, builder)
+    layout = {"shape": [array.nitems], "strides": [array.itemsize], "itemsize": array.itemsize}
+    context.populate_array(view, data=array.data, meminfo=None, **layout)
+    return view._getvalue()
+
+
+@_instruction(_emit_flat, types.complex128[::1], types.Array)
+def flat(array: np.ndarray) -> np.ndarray:
+    """A view that does not keep the array alive, for a leaf to pass on. Its callee is then compiled only once."""
+    return array.reshape(-1)
+
+
 @_instruction(_emit_add_product, types.none, types.Array, types.int64, types.complex128, types.Array, types.int64)
 def add_product(out: np.ndarray, to: int, factor: complex, source: np.ndarray, at: int) -> None:
     """One complex number, with its two parts side by side in a register."""

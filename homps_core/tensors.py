@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from homps_core.jit import kernel, leaf
-from homps_core.simd import HAS_MASKS, LANES, add_scaled, load, store, times_i, zero
-
-# Elements of the right-hand matrix from which ZGEMM wins. Our loop needs that matrix to stay in the L2 cache.
-BLAS_ABOVE = 2**15 if HAS_MASKS else 16
+from homps_core.jit import inlined, kernel, leaf
+from homps_core.simd import HAS_MASKS, LANES, add_scaled, flat, load, store, times_i, zero
 
 
 @leaf
@@ -99,10 +96,9 @@ def _zgemm(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int,
 
 
 @leaf
-def matmul(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int]) -> None:
-    """out = a @ b, for shape = (rows of a, columns of a, columns of b), whatever shapes the arrays themselves have."""
-    _, depth, columns = shape
-    if depth * columns > BLAS_ABOVE:
+def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int]) -> None:
+    columns = shape[2]
+    if not HAS_MASKS:  # decided at compile time
         _zgemm(a, b, out, shape)
         return
     for first in range(0, columns, 4 * LANES):
@@ -110,6 +106,12 @@ def matmul(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int,
             _wide_product(a, b, out, shape, first)
         else:
             _narrow_product(a, b, out, shape, first)
+
+
+@inlined
+def matmul(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int]) -> None:
+    """out = a @ b, for shape = (rows of a, columns of a, columns of b), whatever shapes the arrays themselves have."""
+    _product(flat(a), flat(b), flat(out), shape)
 
 
 @kernel

@@ -26,8 +26,8 @@ FIRST_ORDER_REMAINDER = 2.0
 
 FEWEST = 4  # trajectories in a comparison
 AMPLE = 32  # from here on, the scatter of the differences is taken at face value
-BRIEF = 0.4 * SECOND  # a comparison that costs less than this goes on to AMPLE trajectories
-PATIENT = 1.0 * SECOND  # and one that costs more settles for DOUBT
+BRIEF = 0.3 * SECOND  # a comparison that costs less than this goes on to AMPLE trajectories
+PATIENT = 0.5 * SECOND  # and one that costs more settles for DOUBT
 AIM = 0.8  # of the tolerance: the bias that a setting may leave
 DOUBT = 1.5  # of the tolerance: if a bias may be larger than this, the user is told
 FALSE_ALARM = 1e-3  # the chance that noise passes for a bias, at one time in one observable
@@ -112,7 +112,7 @@ class Change(NamedTuple):
     def exceeds(self, limit: float) -> bool:
         """Whether a bias is certainly there, and probably above `limit`."""
         errors = special.stdtrit(max(self.count - 1, 1), 1 - FALSE_ALARM)
-        return self.largest(-errors) > limit / 2 and self.largest(-1) > limit
+        return self.largest(-errors) > limit / 2 and self.largest(-2) > limit
 
 
 NO_CHANGE = Change(np.zeros(1), np.zeros(1))

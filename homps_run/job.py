@@ -62,7 +62,7 @@ class Job:
         grids = [(slice(wait_steps, None), Grid(readout.wait, self.dt, steps))]
         if wait_steps:
             grids.append((slice(wait_steps), Grid(0.0, readout.wait / wait_steps, wait_steps)))
-        self.sources = [] if readout.silent else _sources(problem, settings.noise, grids)
+        self.sources = [] if readout.silent else _sources(problem, settings, grids)
         self.drives = np.zeros((self.steps, len(model.drives)), complex)
         for i, waveform in enumerate(problem.waveforms):
             for stretch, grid in grids:
@@ -81,7 +81,7 @@ class Job:
         shared = (equation, model.state, [*model.couplings, *readout.operators], readout.kicks)
         engine: DirectEngine | MpsEngine
         if settings.depth:
-            tolerance = min(settings.tolerance, LOOSEST_SERIES) / self.steps
+            tolerance = settings.LOOSENESS * min(settings.tolerance, LOOSEST_SERIES) / self.steps
             engine = DirectEngine(*shared, settings.depth, tolerance, most_elements)
         else:
             engine = MpsEngine(*shared, self.dt, settings.cutoff or 0.0, settings.max_bond, settings.two_site)
@@ -151,12 +151,12 @@ class Job:
         return self.propagate(seed, indices, self.signals(seed, indices), stop, most_work)
 
 
-def _sources(problem: Problem, scheme: str, grids: list[tuple[slice, Grid]]) -> list[Source]:
+def _sources(problem: Problem, settings: Settings, grids: list[tuple[slice, Grid]]) -> list[Source]:
     kinds: dict[Kind, list[int]] = {}
-    for j, kind in enumerate(problem.kinds(scheme)):
+    for j, kind in enumerate(problem.kinds(settings.noise)):
         kinds.setdefault(kind, []).append(j)
     sources = []
-    steps = grids[0][1].steps * (problem.duration / problem.t_max)
+    steps = settings.NOISE_REACH * grids[0][1].steps * (problem.duration / problem.t_max)
     for kind, members in kinds.items():
         for stream, lines in noise.lines(*kind, problem.duration, steps).items():
             sources.append(Source(stream, members, [(stretch, Process(*lines, grid)) for stretch, grid in grids]))

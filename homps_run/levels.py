@@ -15,7 +15,7 @@ from homps_core.direct import TooLarge
 from homps_run import convergence
 from homps_run.job import Batch, Job
 from homps_run.pilot import MOST_WORK
-from homps_run.settings import Settings
+from homps_run.settings import Rough, Settings
 from homps_run.trials import OPERATIONS_PER_ELEMENT, SECOND, Sample, Trials
 
 FIRST_COUNT = 50  # of the lowest level; fewer give no trustworthy error
@@ -147,7 +147,7 @@ class Search:
 
     def families(self) -> Iterator[list[Settings]]:
         """Lists of candidates, each from cheap to dear."""
-        problem, top = self.trials.problem, self.top
+        problem, top = self.trials.problem, Rough(**vars(self.top))
         step = top.dt or 0.0
         direct = replace(top, method="hops", depth=1, cutoff=None, max_bond=None, two_site=False, n_max=None)
         longest = min(LONGER_STEP * step, 2 * convergence.resonant_dt(problem, direct))
@@ -166,7 +166,7 @@ class Search:
             for settings in family:
                 allowance = SEARCH_SHARE * self.cost(self.best()) - (self.trials.spent - started)
                 most = min(dearest, min(allowance, self.work - self.trials.spent) / self.count)
-                if settings == self.top or most <= 0 or not self._try(settings, most):
+                if most <= 0 or not self._try(settings, most):
                     break
 
     def _try(self, settings: Settings, most: float) -> bool:

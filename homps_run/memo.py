@@ -16,7 +16,7 @@ import models
 from homps_core import jit
 from homps_run import disk
 from homps_run.problem import Problem
-from homps_run.settings import Settings
+from homps_run.settings import Rough, Settings
 
 
 @cache
@@ -26,11 +26,11 @@ def _source(equation: Callable[..., Any]) -> str:
 
 
 def _encode(value: Any) -> Any:
-    return {"Settings": asdict(value)} if isinstance(value, Settings) else value.item()
+    return {type(value).__name__: asdict(value)} if isinstance(value, Settings) else value.item()
 
 
 def _decode(value: dict[str, Any]) -> Any:
-    return Settings(**value["Settings"]) if "Settings" in value else value
+    return next((kind(**value[kind.__name__]) for kind in (Settings, Rough) if kind.__name__ in value), value)
 
 
 def remembered(problem: Problem, question: list[Any], answer: Callable[[], Any]) -> Any:

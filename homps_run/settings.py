@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, fields
+from typing import ClassVar
 
 from fitting import MAX_MODES, SCHEMES
 from homps_core import checks
@@ -33,6 +34,9 @@ class Settings:
     decomposition: str = "fit"  # or, for Debye baths, "pade" or "matsubara"
     two_site: bool = False  # "mps" only: no one-site short cuts
     linear: bool = False  # the linear equation, which needs far more trajectories
+
+    NOISE_REACH: ClassVar[float] = 1.0  # the share of the noise's frequencies that is drawn
+    LOOSENESS: ClassVar[float] = 1.0  # multiplies the tolerance of the direct hierarchy's Taylor series
 
     def __post_init__(self) -> None:
         for name, allowed in (("method", METHODS), ("noise", ("auto", *SCHEMES)), ("decomposition", DECOMPOSITIONS)):
@@ -66,6 +70,13 @@ class Settings:
     def __str__(self) -> str:
         """The flags that repeat these settings."""
         return as_flags(self.arguments())
+
+
+class Rough(Settings):
+    """The settings of a cheap level. The next level corrects its errors, so it may cut two more corners."""
+
+    NOISE_REACH = 0.5
+    LOOSENESS = 10.0
 
 
 ARGUMENTS = [field.name for field in fields(Settings)]

@@ -17,7 +17,7 @@ from homps_run.averages import Averages, Level, empty_sums
 from homps_run.description import complex_array, plain
 from homps_run.disk import PathLike
 from homps_run.readout import Columns, primary
-from homps_run.settings import FIRST_N_MAX, Settings
+from homps_run.settings import FIRST_N_MAX, Rough, Settings
 
 FORMAT, VERSION = "homps-result", 2
 HEADER = ("seed", "problem", "automatic", "tested", "doubts", "exact", "notes", "versions")
@@ -100,5 +100,6 @@ def _fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, 
         for fit in entry["decompositions"]:
             d, nu, delta, *errors = (fit[key] for key in FIT_HEADER)
             fits.append(Decomposition(complex_array(d), complex_array(nu), complex(*delta), *errors))
-        levels.append(Level(Settings(**entry["settings"]), fits, sums, **{key: entry[key] for key in LEVEL_HEADER}))
+        settings = (Settings if i == len(header["levels"]) - 1 else Rough)(**entry["settings"])
+        levels.append(Level(settings, fits, sums, **{key: entry[key] for key in LEVEL_HEADER}))
     return {"grid": arrays["grid"], "columns": columns, "levels": levels, **{key: header[key] for key in HEADER}}

@@ -85,7 +85,9 @@ def test_the_commands(page):
             assert "usage:" in python("-m", words[2], "--help").stdout
             continue
         at = next(i for i, word in enumerate(words) if word in DRIVERS)
-        flags = [str(path) for word in words[at + 1 :] for path in (sorted(Path().glob(word)) if "*" in word else [word])]
+        flags = [
+            str(path) for word in words[at + 1 :] for path in (sorted(Path().glob(word)) if "*" in word else [word])
+        ]
         step = 1 if "cm-1" in flags else 0.05
         smaller = f"--t-max {4 * step} --points 3 --trajectories 4 --dt {step} --modes 2"
         smaller += " --depth 2" if "hops" in flags else " --n-max 4 --cutoff 1e-3"

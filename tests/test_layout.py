@@ -41,7 +41,10 @@ def test_imports_point_down_and_take_nothing_private():
                     assert top == home or RANK[top] < RANK[home], f"{path.name} imports {top}"
             if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 owner = ast.unparse(node.value)
-                assert owner in ("self", "os") or node.attr in ("_replace", "_asdict", "_make"), (path.name, node.attr)
+                assert owner in ("self", "os") or node.attr in ("_replace", "_asdict", "_make", "_getvalue"), (
+                    path.name,
+                    node.attr,
+                )
 
 
 def test_the_public_names_exist():
