@@ -3,10 +3,10 @@
 python -m benchmarks.hotspots "chain two-peak"
 """
 
+import argparse
 import os
 import re
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 import homps
+from benchmarks.problems import BENCHMARKS
 from benchmarks.speed import workload
 from homps_core import jit
 from homps_run.job import Job
@@ -38,7 +39,9 @@ def name_the_kernels() -> Path:
 
 
 def main() -> None:
-    case, settings = workload(sys.argv[1])
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("workload", choices=list(BENCHMARKS))
+    case, settings = workload(parser.parse_args().workload)
     problem = Problem(homps.METHOD, *case)
     job = Job(problem, settings, problem.decompose(settings))
     stop = np.zeros(1, np.uint8)

@@ -81,14 +81,14 @@ def inlined(function: Function) -> Function:
     return _register(function, allocates=False, inline=True)
 
 
-def by_type(choices: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
+def by_type(choices: dict[type, Any]) -> Callable[..., Any]:
     """One name for several kernels. The class of the first argument, a NamedTuple, picks one at compile time."""
 
     def chosen(*arguments: Any) -> Any:
         return choices[type(arguments[0])](*arguments)
 
     def register(kind: type, choice: Any) -> None:
-        options = OPTIONS | {key: choice.targetoptions[key] for key in ("_nrt", "forceinline")}
+        options: Any = OPTIONS | {key: choice.targetoptions[key] for key in ("_nrt", "forceinline")}
         overload(chosen, jit_options=options, strict=False)(
             lambda *types: choice.py_func if types[0].instance_class is kind else None
         )

@@ -5,7 +5,7 @@ left works on mirrored tensors with the same code. In an MPO bond, channel 0 has
 channel 1 only identities ahead. The channels from OPEN on carry terms that cross the bond.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from homps_core.simd import LANES, add_product, add_scaled, load, store, times_i
 from homps_core.tensors import abs2, as_rows, clear, copy_into, empty, in_basis, matmul
 
 OPEN = 2
+signed: Any = np.int64  # indices are stored unsigned, and Numba compiles a function anew for each mixture of types
 
 # Work is counted, not timed, so that all machines decide alike. An operation is one element of a sparse product, and
 # takes under a nanosecond. These were fitted to the four benchmarks, and include the rest of the sweep.
@@ -97,9 +98,9 @@ def site_action(mpo: Mpo, fields: np.ndarray, site: int, levels: int, direction:
         entry = mpo.entries[i]
         element = elements[entry["place"]]
         value = element["value"] + entry["value"] * fields[entry["field"]]
-        left, right = np.int64(entry["left"]), np.int64(entry["right"])
+        left, right = signed(entry["left"]), signed(entry["right"])
         behind, ahead = (left, right) if direction > 0 else (opposite(right), opposite(left))
-        _put(element, behind, ahead, np.int64(entry["row"]), np.int64(entry["col"]), value)
+        _put(element, behind, ahead, signed(entry["row"]), signed(entry["col"]), value)
     return Action(elements, mpo.widths[site + 1] if direction > 0 else mpo.widths[site])
 
 
@@ -119,7 +120,7 @@ def pair_action(first: Action, second: Action, levels: int) -> Action:
                 count -= 1
                 row = e["row"] * levels + f["row"]
                 col = e["col"] * levels + f["col"]
-                _put(elements[count], np.int64(e["behind"]), np.int64(f["ahead"]), row, col, e["value"] * f["value"])
+                _put(elements[count], signed(e["behind"]), signed(f["ahead"]), row, col, e["value"] * f["value"])
     return Action(elements, second.width)
 
 
@@ -191,7 +192,7 @@ def contract_sparse(site: np.ndarray, tensor: np.ndarray, out: np.ndarray) -> No
     clear(out)
     for i in range(len(site)):
         e = site[i]
-        add_product(out, np.int64(e["row"]), e["value"], tensor, np.int64(e["col"]))
+        add_product(out, signed(e["row"]), e["value"], tensor, signed(e["col"]))
 
 
 @leaf

@@ -13,7 +13,8 @@ from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-_FEATURES = (getattr(config, "CPU_FEATURES", None) or codegen.get_host_cpu_features()).split(",")
+_CHOSEN = getattr(config, "CPU_FEATURES", None)
+_FEATURES = (codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(",")
 HAS_MASKS = "+avx2" in _FEATURES  # without masked loads, BLAS is the better choice
 LANES = 4 if "+avx512f" in _FEATURES else 2  # complex numbers in a register
 

@@ -52,7 +52,7 @@ def span(tensor: np.ndarray, threshold: float, max_bond: int) -> tuple[np.ndarra
     """Rows (k, a, n) that span the conjugated columns of (a n, b): the buffer, the rows filled, and the remainder."""
     left, n, _ = tensor.shape
     basis = empty(min(left * n, max_bond), left, n)
-    rank, _, rest = enlarge(basis, np.int64(0), as_rows(tensor), threshold)
+    rank, _, rest = enlarge(basis, 0, as_rows(tensor), threshold)
     return basis, rank, rest
 
 

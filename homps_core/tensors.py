@@ -5,6 +5,8 @@ import numpy as np
 from homps_core.jit import inlined, kernel, leaf
 from homps_core.simd import HAS_MASKS, LANES, add_scaled, flat, load, store, times_i, zero
 
+BLAS_ABOVE = 16  # elements of the right-hand matrix, on a processor without masked loads
+
 
 @leaf
 def abs2(z: complex) -> float:
@@ -99,8 +101,9 @@ def _zgemm(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int,
 def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int]) -> None:
     columns = shape[2]
     if not HAS_MASKS:  # decided at compile time
-        _zgemm(a, b, out, shape)
-        return
+        if b.size > BLAS_ABOVE:
+            _zgemm(a, b, out, shape)
+            return
     for first in range(0, columns, 4 * LANES):
         if columns - first > LANES:
             _wide_product(a, b, out, shape, first)

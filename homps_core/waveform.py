@@ -45,7 +45,7 @@ class Waveform:
             self.peak = max(self.peak, np.abs(values).max())
             self.bulk = max(self.bulk, np.sum(width * np.abs(values).mean(axis=1)))
             rough = np.abs(area - width * (values @ [1, 0, 4, 0, 1]) / 6) > ACCURACY * self.bulk
-            halved += np.count_nonzero(rough)
+            halved += int(rough.sum())
             if level == MAX_HALVINGS or halved > MAX_ROUGH:
                 rough[:] = False
             cells.append(np.column_stack([times[:, 0], values[:, 0], area])[~rough])

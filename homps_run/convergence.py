@@ -92,7 +92,7 @@ class Change(NamedTuple):
 
     bias: np.ndarray
     error: np.ndarray
-    count: int = AMPLE  # the trajectories behind it
+    pairs: int = AMPLE  # of trajectories behind it
     reach: float = 1.0  # the share of the window that they covered
     diverges: bool = False  # whether most trajectories diverge, refined or not, so that nothing was measured
 
@@ -102,7 +102,7 @@ class Change(NamedTuple):
     @property
     def ceiling(self) -> float:
         """What the bias is unlikely to exceed. The largest of many noisy values overshoots already."""
-        return self.largest(max(1, 6 / self.count**0.5))
+        return self.largest(max(1, 6 / self.pairs**0.5))
 
     @property
     def size(self) -> float:
@@ -111,7 +111,7 @@ class Change(NamedTuple):
 
     def exceeds(self, limit: float) -> bool:
         """Whether a bias is certainly there, and probably above `limit`."""
-        errors = special.stdtrit(max(self.count - 1, 1), 1 - FALSE_ALARM)
+        errors = special.stdtrit(max(self.pairs - 1, 1), 1 - FALSE_ALARM)
         return self.largest(-errors) > limit / 2 and self.largest(-2) > limit
 
 
@@ -122,7 +122,7 @@ def total(changes: list[Change]) -> Change:
     """The biases, added with their signs."""
     bias = sum((change.bias for change in changes), np.zeros(1))
     variance = sum((change.error**2 for change in changes), np.zeros(1))
-    return Change(bias, np.sqrt(variance), min((change.count for change in changes), default=AMPLE))
+    return Change(bias, np.sqrt(variance), min((change.pairs for change in changes), default=AMPLE))
 
 
 def compare(trials: Trials, settings: Settings, knob: str, limit: float, allowance: float) -> Change:

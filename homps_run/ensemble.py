@@ -74,7 +74,7 @@ class Session:
         return pilot.Choice(settings, doubts + pilot.doubts_about(problem, given, settings) + unconfirmed, cost)
 
     def plan(self, top: Settings, aim: Aim, several: bool) -> list[Plan]:
-        question = [top, aim.target_error, aim.most, several]
+        question: list[Any] = [top, aim.target_error, aim.most, several]
         answer = memo.remembered(self.problem, question, partial(levels.plan, self.trials, *question))
         return [Plan(*level) for level in answer]
 
@@ -122,7 +122,7 @@ class Session:
     def open(self) -> tuple[Stored, Aim]:
         """The run to add to, with each level's first stage set. One that is taken up with no new aim keeps its own."""
         request = self.request
-        path = request.checkpoint and Path(request.checkpoint)
+        path = Path(request.checkpoint) if request.checkpoint else None
         aim = Aim(request.trajectories, request.target_error)
         fallback = Aim(DEFAULT_TRAJECTORIES, None)
         if path and request.resume and path.exists():
@@ -154,7 +154,7 @@ class Session:
     def set_first_stage(self, run: Stored, aim: Aim) -> None:
         shard = self.request.shard
         if shard and aim.target_error and not run.levels[0].demand and not run.exact:  # it began without a target
-            run.levels[0].demand = self.plan(run.settings, aim, False)[0].count * aim.target_error**2
+            run.levels[0].demand = self.plan(run.settings, aim, False)[0].expected * aim.target_error**2
         if shard:
             counts = sampling.expected_counts(run, aim, shards=shard[1])
         else:
@@ -281,7 +281,7 @@ def sample(problem: Problem, indices: int | Sequence[int], request: Request) -> 
         job = session.trials.job(settings)
         announce_compilation(job, session.progress)
         task = Task(partial(job.run, seed), job.size, wanted, len(wanted))
-        found = {}
+        found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         for _, batch in session.pool.map([task]):
             if batch is not None:
                 found |= dict(zip(batch.indices.tolist(), zip(batch.values, batch.bonds, strict=True), strict=True))

@@ -5,7 +5,7 @@ level has trajectories of its own, the variances add, and the bias is that of th
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -44,11 +44,12 @@ class Plan(NamedTuple):
 
     settings: Settings
     cost: float  # operations for one trajectory, with its partner on the level below
-    count: int  # what the pilot expects the target to need
+    expected: int  # the count that the pilot expects the target to need
     least: int
 
 
-class Pair(NamedTuple):
+@dataclass(frozen=True)
+class Pair:
     """Runs one level's trajectories, each with its partner on the level below."""
 
     job: Job
@@ -61,7 +62,7 @@ class Pair(NamedTuple):
         return self.job.size + (self.below.size if self.below else 0)
 
     def __call__(self, indices: Sequence[int], stop: np.ndarray) -> Batch:
-        partners = self.below and _cheap(self.below.run(self.seed, indices, stop))
+        partners = _cheap(self.below.run(self.seed, indices, stop)) if self.below else None
         batch = self.job.run(self.seed, indices, stop)
         batch = batch if self.top else _cheap(batch)
         if partners is None:
@@ -133,7 +134,7 @@ class Search:
         return [Plan(*level) for level in zip(ladder, costs, map(int, counts), least, strict=True)]
 
     def cost(self, ladder: Sequence[Settings]) -> float:
-        return sum(plan.cost * plan.count for plan in self.plans(ladder))
+        return sum(plan.cost * plan.expected for plan in self.plans(ladder))
 
     def best(self) -> list[Settings]:
         """The cheapest ladder of the settings tried so far, among which a longer one must be clearly better."""
@@ -155,7 +156,7 @@ class Search:
         for dt in steps:
             yield [replace(direct, dt=dt, depth=depth) for depth in DEPTHS if depth <= (top.depth or depth)]
         if top.method == "mps":
-            coarse = replace(top, two_site=False, cutoff=top.cutoff or convergence.usual_cutoff(problem, top))
+            coarse: Settings = replace(top, two_site=False, cutoff=top.cutoff or convergence.usual_cutoff(problem, top))
             coarse = convergence.with_dt(problem, coarse, max(step, min(2 * step, convergence.stable_dt(problem, top))))
             yield [replace(coarse, cutoff=min(factor * (coarse.cutoff or 0), 0.1)) for factor in COARSENINGS]
 

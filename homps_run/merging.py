@@ -55,8 +55,10 @@ def merge(paths: Sequence[PathLike]) -> Any:
 
 
 def _mismatches(first: Stored, second: Stored) -> list[str]:
-    found = differences(*({"seed": run.seed, **run.problem, **asdict(run.settings)} for run in (first, second)))
-    if not found and differences(*([asdict(level.settings) for level in run.levels] for run in (first, second))):
+    ours, theirs = ({"seed": run.seed, **run.problem, **asdict(run.settings)} for run in (first, second))
+    our_levels, their_levels = ([asdict(level.settings) for level in run.levels] for run in (first, second))
+    found = differences(ours, theirs)
+    if not found and differences(our_levels, their_levels):
         found = ["their levels"]
     if not found and not all(map(_same_fit, first.decompositions, second.decompositions)):
         found = ["the exponentials fitted to the baths"]

@@ -171,8 +171,9 @@ class Pilot:
     def _refine_the_worst(self) -> bool:
         """Each setting is good alone. Go on if their biases add up to too much, or if trajectories still diverge."""
         while self.trials.spent < self.work and not self.pending:
+            worst: str
             movable = {knob: change for knob, change in self.changes.items() if knob not in self.stuck}
-            cures = [knob for knob in ("dt", "n_max", "depth") if knob in movable]
+            cures: list[str] = [knob for knob in ("dt", "n_max", "depth") if knob in movable]
             if cures and any(change.diverges for change in self.changes.values()):
                 worst = min(cures, key=lambda knob: self.refinements[knob])
             elif convergence.total(list(movable.values())).exceeds(self.limit):

@@ -108,7 +108,7 @@ class Sampler:
         done, first, pair = level.sums["done"].copy(), self.run.first_index(number), self.pairs[number]
         ours = range(part, level.wanted, parts)
         pending = (first + i for i in ours if i >= len(done) or not done[i])
-        return Task(pair, pair.size, pending, len(ours) - np.count_nonzero(done[part : level.wanted : parts]))
+        return Task(pair, pair.size, pending, len(ours) - int(done[part : level.wanted : parts].sum()))
 
     def _fill(self, part: int, parts: int, bar: Any) -> None:
         run = self.run

@@ -32,7 +32,7 @@ def versions() -> dict[str, str]:
 
 def write(run: Averages, path: PathLike, outcome: dict[str, Any]) -> None:
     """`outcome` holds the plain arrays for people who use only NumPy. They are never read back."""
-    header = {key: getattr(run, key) for key in HEADER} | {"columns": asdict(run.columns), "levels": []}
+    header: dict[str, Any] = {key: getattr(run, key) for key in HEADER} | {"columns": asdict(run.columns), "levels": []}
     arrays = {"format": FORMAT, "version": VERSION, "grid": run.grid, **outcome}
     arrays["trajectories"] = [level.trajectories for level in run.levels]
     for i, level in enumerate(run.levels):

@@ -69,6 +69,13 @@ def _is_silent(model: Model) -> bool:
     return unmoved and all(kills(factors) for operator in model.couplings for c, factors in operator.terms if c)
 
 
+def _samples_anyway(model: Model) -> bool:
+    """Disorder needs an average. A warm bath is then far cheaper as noise than as a deep hierarchy."""
+    kinds = {(bath.spectrum, bath.temperature) for bath in model.baths}
+    warm = any(2 * temperature > spectrum.quantile(0.5) > 0 for spectrum, temperature in kinds)
+    return warm and any(static.sigma for static in model.disorder)
+
+
 def _operators(model: Model, asked: dict[str, Any]) -> tuple[dict[str, list[Operator]], list[Operator], float]:
     """Each signal is Σ_r ⟨A_r B_r⟩. Returns the A of each signal, the B, and the size that C is judged against."""
     if asked["kind"] == "correlation":
@@ -100,7 +107,7 @@ def _measure(asked: dict[str, Any], model: Model) -> tuple[Model, Readout]:
         scale=scale,
         kicks=[on_site(marker, np.eye(2)) + b / size * on_site(marker, RAISE) for b in kicks],
         wait=asked["wait"],
-        silent=_is_silent(model),
+        silent=_is_silent(model) and not _samples_anyway(model),
         request=asked,
         signals=len(probes),
         factor=size * np.exp(1j * (of_a + of_b) * asked["wait"]),

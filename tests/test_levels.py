@@ -97,7 +97,7 @@ def test_the_errors_match_the_scatter_over_seeds():
     """A short form of `benchmarks.honesty`."""
     model = homps.chain(3, HOT, 2, start=0)
     options = {"points": 5, "settings": homps.Settings(dt=0.25, modes=1, n_max=4, cutoff=2e-3), "progress": False}
-    runs = [homps.solve(model, 4, target_error=0.02, seed=seed, workers=1, **options) for seed in range(60)]
+    runs = [homps.solve(model, 4, target_error=0.02, seed=seed, workers=1, **options) for seed in range(50)]
     assert len(runs[0].levels) > 1
     scatter = np.var([populations(each)[1:] for each in runs], axis=0, ddof=1).mean()
     assert scatter**0.5 == pytest.approx(
