@@ -1,6 +1,6 @@
 """Time this checkout side by side with release 1.0.0, and print the tables of docs/performance.md.
 
-    python -m benchmarks.answer [trajectories] [answer] [drivers]
+    python -m benchmarks.answer [trajectories] [workers] [answer] [drivers]
 
 It needs the git history, and an idle machine. Both sides start from empty caches.
 """
@@ -71,25 +71,24 @@ class Side:
 
 
 def trajectories(old: Side, new: Side) -> None:
-    heading("workload", "engine", "release, ms", "now, ms", "ratio", "largest difference of the means", "two workers")
+    heading("workload", "engine", "release, ms", "now, ms", "ratio", "largest difference of the means")
     for name, engines in STATED.items():
         for settings, count in engines:
-            options = {"settings": settings, "trajectories": count, "seed": 5}
-            new.solve(name, **options | {"trajectories": 2})  # so that any one-off look at the top level is over
-            ways = [(old, 1), (new, 1), (new, 2)]
-            rounds = [[side.solve(name, workers=workers, **options) for side, workers in ways] for _ in range(ROUNDS)]
-            before, now, _ = np.mean([[reply["cpu"] for reply in each] for each in rounds], axis=0) * 1e3 / count
-            _, one, two = np.mean([[reply["wall"] for reply in each] for each in rounds], axis=0)
-            gap = np.abs(np.subtract(rounds[0][0]["mean"], rounds[0][1]["mean"])).max()
-            row(
-                name,
-                settings.get("method", "mps"),
-                f"{before:.4g}",
-                f"{now:.4g}",
-                before / now,
-                f"{gap:.0e}",
-                one / two,
-            )
+            options = {"settings": settings, "trajectories": count, "seed": 5, "workers": 1}
+            means = [side.solve(name, **options)["mean"] for side in (old, new)]  # and all one-off work is over
+            rounds = [[side.solve(name, **options)["cpu"] for side in (old, new)] for _ in range(ROUNDS)]
+            before, now = np.median(rounds, axis=0) * 1e3 / count
+            gap = np.abs(np.subtract(*means)).max()
+            row(name, settings.get("method", "mps"), f"{before:.4g}", f"{now:.4g}", before / now, f"{gap:.0e}")
+
+
+def workers(old: Side, new: Side) -> None:
+    heading("speed-up with two workers", "release", "now")
+    for name, ((settings, count), _) in STATED.items():
+        options = {"settings": settings, "trajectories": 2 * count}
+        ways = [(side, n) for side in (old, new) for n in (1, 2)]
+        walls = np.min([[side.solve(name, workers=n, **options)["wall"] for side, n in ways] for _ in range(2)], axis=0)
+        row(name, *(walls[::2] / walls[1::2]))
 
 
 def answer(old: Side, new: Side) -> None:
@@ -118,7 +117,7 @@ def drivers(old: Side, new: Side) -> None:
 
 
 def main() -> None:
-    parts = {"trajectories": trajectories, "answer": answer, "drivers": drivers}
+    parts = {"trajectories": trajectories, "workers": workers, "answer": answer, "drivers": drivers}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=list(parts))
     chosen = [parts.get(part) or parser.error(f"there is no part {part!r}") for part in parser.parse_args().parts]

@@ -1,6 +1,6 @@
 """Run strongly coupled problems with no numerical setting, and hold each against its closed form or tighter settings.
 
-python -m benchmarks.hard [--error 0.02] [--neighbours] [NAME ...]
+python -m benchmarks.hard [--error 0.03] [--neighbours] [NAME ...]
 """
 
 import argparse
@@ -26,7 +26,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", help="default: the five hard cases")
     parser.add_argument("--neighbours", action="store_true", help="other exponents, cutoffs and couplings instead")
-    parser.add_argument("--error", type=float, default=0.02, help="the standard error to run to")
+    parser.add_argument("--error", type=float, default=0.03, help="the standard error; a third of it for closed forms")
     args = parser.parse_args()
     warnings.simplefilter("ignore", homps.AccuracyWarning)
 
@@ -34,7 +34,8 @@ def main() -> int:
     heading("case", "pilot, s", "dt, K, cutoff, noise", "confirmed", "against", "largest gap", "its error", "verdict")
     for name in args.names or (NEIGHBOURS if args.neighbours else HARD):
         model, t_max, points = (HARD | NEIGHBOURS)[name]()
-        options: dict[str, Any] = {"points": points, "target_error": args.error, "progress": False}
+        target = args.error / (3 if "coherence" in model.observables else 1)
+        options: dict[str, Any] = {"points": points, "target_error": target, "progress": False}
         pilot_ends: list[float] = []
         started = time.process_time()
 
