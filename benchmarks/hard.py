@@ -30,6 +30,8 @@ def main() -> int:
     args = parser.parse_args()
     warnings.simplefilter("ignore", homps.AccuracyWarning)
 
+    for method in ("mps", "hops"):  # so that no pilot includes the compilation
+        homps.solve(homps.chain(2, None), 1, 1, settings=homps.Settings(method=method), progress=False)
     status = 0
     heading("case", "pilot, s", "dt, K, cutoff, noise", "confirmed", "against", "largest gap", "its error", "verdict")
     for name in args.names or (NEIGHBOURS if args.neighbours else HARD):

@@ -29,7 +29,7 @@ LOCK_SECONDS = 180  # several compilations long; a lock that is held for longer 
 # NaN and infinity keep their meaning, so that divergence shows.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
-# LLVM optimises a function again in each of its callers. The loops that matter are all in leaves, so the rest gets less.
+# LLVM optimises a function again in each of its callers. The loops that matter are in leaves, so the rest gets less.
 LEAF_LEVEL = config.OPT
 GLUE_LEVEL = type(LEAF_LEVEL)(min(LEAF_LEVEL, 1))
 

@@ -86,6 +86,8 @@ def read_spectrum_flags(case: Case, model: Model) -> None:
     """Check them before any case runs."""
     if kind := case.args.spectrum:
         case.suffix = f"_{kind}"
+        if kind == "absorption":  # which starts from the ground state
+            del case.used["--start"]
         options = spectrum_options(case, model)
         spectroscopy.signal_weights(
             options["dipoles"], geometry.checked(options["positions"], len(model.dims)), options["axis"]

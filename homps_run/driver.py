@@ -79,13 +79,15 @@ def prepare(driver: Driver, args: Namespace, name: str, executor: Executor | Non
 
 def _table(model: Model, case: Case) -> dict[str, Any] | None:
     """The HEOM table for this case, as the result file keeps it."""
-    own, times = case.args.reference, np.linspace(0, case.t_max, case.points)
+    own = case.args.reference
+    t_max = case.t_max
     if case.suffix:
         if own:
             raise ValueError("--reference compares populations, and not spectra; leave it out")
         return None
-    waveforms = [Waveform(drive.function, case.t_max, drive.breaks) for drive in model.drives]
-    if (path := own or reference.shipped_table(describe(model, case.t_max, case.points, waveforms))) is None:
+    times = np.linspace(0, t_max, case.points)
+    waveforms = [Waveform(drive.function, t_max, drive.breaks) for drive in model.drives]
+    if (path := own or reference.shipped_table(describe(model, t_max, case.points, waveforms))) is None:
         return None
     try:
         table_times, table = reference.read(path, primary(model.observables), times)

@@ -15,20 +15,28 @@ class Progress:
         self.shown = shown
         self.notebook = "ipykernel" in sys.modules
         self.stream = sys.stdout if self.notebook else sys.stderr  # a notebook paints stderr red
+        self._passing: Any = None
 
     def say(self, message: str) -> None:
+        if self._passing is not None:
+            self._passing.clear()
         if callable(self.shown):
             self.shown(message)
         elif self.shown:
             print(message, file=self.stream, flush=True)
 
-    def bar(self, layout: str, **options: Any) -> Any:
+    def bar(self, layout: str, passing: bool = False, **options: Any) -> Any:
+        """A `passing` bar makes room for messages, leaves no trace, and stays out of log files."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # without ipywidgets, a notebook gets the plain bar and a complaint
             from tqdm.auto import tqdm
-        if not self.notebook and not self.stream.isatty():
+        logged = not self.notebook and not self.stream.isatty()
+        if logged:
             options |= {"mininterval": LOG_SECONDS, "maxinterval": LOG_SECONDS, "delay": LOG_SECONDS}
-        return tqdm(file=self.stream, disable=not self.shown, bar_format=layout, miniters=0, **options)
+        hidden = not self.shown or (passing and logged)
+        bar = tqdm(file=self.stream, disable=hidden, leave=not passing, bar_format=layout, miniters=0, **options)
+        self._passing = bar if passing else None
+        return bar
 
 
 def duration(seconds: float) -> str:

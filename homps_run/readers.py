@@ -24,6 +24,7 @@ PathLike = str | os.PathLike[str]
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+|[+-]\d{3})?", re.ASCII)
 NUMERIC_START = re.compile(r"[+-]?[.,]?\d", re.ASCII)
 MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|-+|\*+|#.*", re.IGNORECASE)
+ABSENT = re.compile(r"[+-]?(nan|inf|infinity)|#?n/a|#(DIV/0|VALUE|NUM|REF)!", re.IGNORECASE)
 COMMENT = re.compile(r"#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|%|!(?!\S*[;,\t])|//|```")
 SITE_WORDS = ("site", "n", "i", "j", "no", "no.", "nr", "index", "molecule", "pigment", "bchl")
 POPULATION = re.compile(r"(?:p|pop|population|n|site)\(?(\d+)\)?(?:\(t\))?|(?:rho|ρ)[(\[]?(\d+),?\2[)\]]?")
@@ -108,7 +109,10 @@ def read_table(path: PathLike) -> Table:
 
     if above:  # a first row with a slip in it must not pass for a header
         cells = _trim(_cells(COMMENT.split(above[-1], 1)[0], delimiter))
-        if any(map(NUMBER.fullmatch, cells)) and all(re.search(r"\d", cell) for cell in cells):
+        lone = above[-1].strip(' "')  # of a table with one column
+        if len(_trim(rows[0])) == 1 and ABSENT.fullmatch(lone):
+            rows, lines = [[lone], *rows], [len(above), *lines]
+        elif any(map(NUMBER.fullmatch, cells)) and all(re.search(r"\d", cell) for cell in cells):
             rows, lines = [cells, *rows], [len(above), *lines]
 
     margin = min(next(i for i, cell in enumerate([*row, "end"]) if cell) for row in rows)  # empty columns on the left
@@ -116,7 +120,7 @@ def read_table(path: PathLike) -> Table:
     texts = [text.lstrip("#%!/ ") for text in reversed(above)]
     headers = ([cell for cell in _cells(text, d) if cell] for text in texts for d in (delimiter, ",", " "))
     header = next((cells for cells in headers if len(cells) == len(rows[0])), [])
-    if len(rows) > 1 and all(row[-1][:1].isalpha() and not MISSING.fullmatch(row[-1]) for row in rows):
+    if len(rows) > 1 and all(row and row[-1][:1].isalpha() and not MISSING.fullmatch(row[-1]) for row in rows):
         rows, header = [_trim(row[:-1]) for row in rows], header[:-1]  # a last column of remarks
     return Table(_numbers(rows, lines, path), lines, header)
 

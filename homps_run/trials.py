@@ -68,7 +68,7 @@ class Trials:
     @contextmanager
     def phase(self) -> Iterator[None]:
         self._used = {}
-        with self.progress.bar("pilot: {n} trajectories [{elapsed}]", leave=False) as self._bar:
+        with self.progress.bar("pilot: {n} trajectories [{elapsed}]", passing=True) as self._bar:
             yield
 
     def job(self, settings: Settings, most_elements: float = np.inf) -> Job:

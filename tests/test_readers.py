@@ -144,3 +144,9 @@ def test_dipoles_with_two_columns_need_a_header(write):
     assert homps.read_vectors(write("site mu\n1 0.5\n2 3\n")).tolist() == [0.5, 3]
     with pytest.raises(ValueError, match="2 columns"):
         homps.read_vectors(write("1 0.5\n2 3\n"))
+
+
+@pytest.mark.parametrize("cell", ["NaN", "n/a", "#DIV/0!"])
+def test_a_missing_first_dipole_does_not_pass_for_a_header(write, cell):
+    with pytest.raises(ValueError, match="line 2.*not a plain finite number"):
+        homps.read_vectors(write(f"mu\n{cell}\n1\n2\n"))
