@@ -16,6 +16,7 @@ from homps_run.trials import OPERATIONS_PER_ELEMENT, SECOND, Trials
 
 POOR_FIT = 40  # of the tolerance. A fit's error is this pessimistic at best, so the first guess starts below it
 SAFE_FIT = 3  # of the tolerance. A bias is at most half the fit's error, in pure dephasing, and mostly far less
+CHEAP_MODES = 2  # times the cost
 FIRST_CUTOFF_SPAN = 15  # times the usual cutoff: a coarser one can stop the bonds from growing
 LONG_STEP = 2  # times the usual dt
 CHEAPER = 0.7  # the share of the cost at which another noise scheme is taken
@@ -112,13 +113,13 @@ class Pilot:
             return Choice(self.settings, [])
         with self.trials.phase():
             self.settings = _cheapest_noise(self.trials, self.given, self.settings)
-            self.work = float(np.clip(WORK_IN_TRAJECTORIES * self._cost(), LEAST_WORK, MOST_WORK))
+            self.work = float(np.clip(WORK_IN_TRAJECTORIES * self._cost(self.settings), LEAST_WORK, MOST_WORK))
             while self.pending or self._refine_the_worst():
                 self._examine(self.pending.pop(0))
-            return Choice(self.settings, self._doubts(), self._cost())
+            return Choice(self.settings, self._doubts(), self._cost(self.settings))
 
-    def _cost(self) -> float:
-        return self.trials.run(replace(self.settings, linear=False), FEWEST if self.problem.random else 1).cost
+    def _cost(self, settings: Settings) -> float:
+        return self.trials.run(replace(settings, linear=False), FEWEST if self.problem.random else 1).cost
 
     @property
     def limit(self) -> float:
@@ -140,9 +141,16 @@ class Pilot:
             self.stuck.add(knob)
 
     def _fit_is_suspect(self) -> bool:
-        """Where the paired runs drift apart and tell nothing, the fit's own error has to vouch for it."""
+        """Where the paired runs drift apart and tell nothing, the fit's own error has to vouch for it.
+
+        That error is mostly far too gloomy, so it is heeded only where more modes come cheap.
+        """
         undecided = self.changes["modes"].ceiling > DOUBT * self.given.tolerance
-        return undecided and self.problem.fit_error(self.settings) > SAFE_FIT * self.given.tolerance
+        if not undecided or self.problem.fit_error(self.settings) <= SAFE_FIT * self.given.tolerance:
+            return False
+        finer = convergence.refine(self.problem, replace(self.settings, linear=False), "modes")
+        same_step = convergence.stable_dt(self.problem, finer) >= (finer.dt or 0)
+        return same_step and self._cost(finer) <= CHEAP_MODES * self._cost(self.settings)
 
     def _refine(self, knob: str) -> None:
         finer = convergence.refine(self.problem, self.settings, knob)
