@@ -25,7 +25,7 @@ from benchmarks.tables import heading, row, timed
 
 PEER = Path(__file__).with_name("peer")
 TARGET = 0.005
-HEOM_SECONDS = 25  # a series of sizes ends once HEOM has taken this long
+HEOM_SECONDS = 15  # a series of sizes ends once HEOM has taken this long
 PEAKS = BENCHMARKS["chain two-peak"]().model.baths[0].spectrum
 
 
@@ -110,7 +110,7 @@ def heom() -> None:
 
     # The depth is found on a short chain, where that is cheap. It grows with the chain, if anything.
     for label, bath, spectrum, temperature, short, sizes in (
-        ("Debye", qutip.HOT, HOT, 2, 4, (5, 7, 9, 11, 13, 15)),
+        ("Debye", qutip.HOT, HOT, 2, 4, (5, 7, 8, 9, 10, 11)),
         ("two-peak", qutip.TWO_PEAK, PEAKS, 0, 2, (3, 4, 5, 6)),
     ):
         depth = first_depth(short, bath, 2)

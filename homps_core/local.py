@@ -108,12 +108,24 @@ def site_action(mpo: Mpo, fields: np.ndarray, site: int, levels: int, direction:
 def pair_action(first: Action, second: Action, levels: int) -> Action:
     """Two neighbouring MPO tensors as one; the second has `levels` levels."""
     arriving = np.zeros(first.width, np.int64)
+    elements = np.empty(_count_pairs(first, second, arriving), ELEMENT)
+    _join(first, second, levels, elements)
+    return Action(elements, second.width)
+
+
+@leaf
+def _count_pairs(first: Action, second: Action, arriving: np.ndarray) -> int:
     for e in first.elements:
         arriving[e["ahead"]] += 1
     count = 0
     for f in second.elements:
         count += arriving[f["behind"]]
-    elements = np.empty(count, ELEMENT)
+    return count
+
+
+@leaf
+def _join(first: Action, second: Action, levels: int, elements: np.ndarray) -> None:
+    count = len(elements)
     for e in first.elements:
         for f in second.elements:
             if e["ahead"] == f["behind"]:
@@ -121,7 +133,6 @@ def pair_action(first: Action, second: Action, levels: int) -> Action:
                 row = e["row"] * levels + f["row"]
                 col = e["col"] * levels + f["col"]
                 _put(elements[count], signed(e["behind"]), signed(f["ahead"]), row, col, e["value"] * f["value"])
-    return Action(elements, second.width)
 
 
 @kernel
@@ -151,7 +162,7 @@ def grouped(action: Action, levels: int) -> tuple[np.ndarray, np.ndarray]:
     return ordered, ends
 
 
-@leaf
+@inlined
 def _fold(behind: np.ndarray, elements: np.ndarray, ahead: np.ndarray, out: np.ndarray) -> None:
     """Multiply environments that are numbers into the elements."""
     for i in range(len(elements)):

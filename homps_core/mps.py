@@ -12,11 +12,12 @@ import numpy as np
 
 from homps_core import measure, mpo
 from homps_core.equation import Equation
-from homps_core.jit import kernel, leaf
+from homps_core.jit import inlined, kernel, leaf
 from homps_core.local import OPEN, Block, extend, site_action
 from homps_core.measure import Physical, Strings
 from homps_core.mpo import ROUNDING, Mpo
 from homps_core.operators import Operator
+from homps_core.simd import borrowed
 from homps_core.splitting import Limits, limits_for, span
 from homps_core.states import State
 from homps_core.tensors import abs2, arrange, as_columns, copy_into, empty, in_basis, merge, norm2, scale
@@ -133,6 +134,7 @@ def _start(equation: Equation, sites: np.ndarray, system: list[np.ndarray]) -> P
 @kernel
 def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> MpsRun:
     """The initial state, with the environments of the sites outside the window."""
+    plan, log = borrowed(plan), borrowed(log)
     tensors = []
     offset = 0
     for i in range(len(start.shapes)):
@@ -165,7 +167,7 @@ def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> 
     return MpsRun(state, psi, plan.strings, plan.sites)
 
 
-@leaf
+@inlined
 def normalise(run: MpsRun) -> tuple[float, float]:
     """Scale Ψ so that ‖ψ⁰‖ = 1. Returns the former ‖ψ⁰‖ and the new ‖Ψ‖."""
     state = run.state
@@ -182,7 +184,7 @@ def _rescale(tensors: list[np.ndarray], centre: int, factor: float) -> float:
     return np.sqrt(norm2(tensor))
 
 
-@leaf
+@inlined
 def observe(run: MpsRun, values: np.ndarray, bonds: np.ndarray) -> None:
     """Fill in the first len(values) expectation values, and any `bonds` inside the window."""
     state = run.state
@@ -221,7 +223,7 @@ def bond_ahead(site: int, direction: int) -> int:
     return site + 1 if direction > 0 else site
 
 
-@leaf
+@inlined
 def turn_round(state: Mps) -> tuple[int, int, int]:
     """Set the course back across the window. Returns the first site, the last site and the direction."""
     first, last, direction = state.course[1], state.course[0], -state.course[2]
@@ -238,7 +240,7 @@ def refresh_environments(state: Mps, fields: np.ndarray, first: int, last: int, 
         blocks[bond_ahead(i, -direction)] = extend(blocks[bond_ahead(i, direction)], action, tensors[i])
 
 
-@leaf
+@inlined
 def at_an_end(state: Mps) -> bool:
     """Whether the latest sweep reached the end of the row."""
     return not 0 < bond_ahead(state.course[1], state.course[2]) < len(state.levels)
