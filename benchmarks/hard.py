@@ -17,8 +17,11 @@ from benchmarks.tables import heading, row, timed
 from homps_run.reference import ALLOWED, SIGMAS
 
 
-def tighter(settings: homps.Settings) -> homps.Settings:
+def tighter(settings: homps.Settings, sites: int) -> homps.Settings:
+    """A dimer's MPS would take long at such settings, and a deep direct hierarchy is an independent check."""
     dt, modes, n_max, cutoff = (getattr(settings, name) for name in ("dt", "modes", "n_max", "cutoff"))
+    if sites > 1:
+        return replace(settings, method="hops", dt=dt / 2, modes=modes + 1, depth=6, n_max=None, cutoff=None)
     return replace(settings, dt=dt / 2, modes=modes + 1, n_max=2 * n_max, cutoff=cutoff / 3)
 
 
@@ -51,7 +54,9 @@ def main() -> int:
         if names == ["coherence"]:
             against, exact, error = "closed form", dephasing_coherence(model, result.times)[None], np.abs(error)
         else:
-            tight, _ = timed(homps.solve, model, t_max, settings=tighter(result.settings), seed=1, **options)
+            tight, _ = timed(
+                homps.solve, model, t_max, settings=tighter(result.settings, len(model.dims)), seed=1, **options
+            )
             against, exact = "tighter", np.array([tight.mean[each] for each in names])
             error = np.hypot(error, [tight.error[each] for each in names])
 

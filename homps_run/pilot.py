@@ -16,6 +16,7 @@ from homps_run.trials import OPERATIONS_PER_ELEMENT, SECOND, Trials
 
 POOR_FIT = 40  # of the tolerance. A fit's error is this pessimistic at best, so the first guess starts below it
 SAFE_FIT = 3  # of the tolerance. A bias is at most half the fit's error, in pure dephasing, and mostly far less
+WITHIN_REACH = 2.5  # a ceiling that is more times too high would take more pairs than any allowance holds
 CHEAP_MODES = 2  # times the cost
 FIRST_CUTOFF_SPAN = 15  # times the usual cutoff: a coarser one can stop the bonds from growing
 LONG_STEP = 2  # times the usual dt
@@ -106,6 +107,7 @@ class Pilot:
         self.before: dict[str, Change] = {}  # and the one that led to its latest refinement
         self.refinements: Counter[str] = Counter()
         self.stuck: set[str] = set()  # the settings that cannot be refined any further
+        self.revisited: set[str] = set()
         self.work = LEAST_WORK
 
     def choose(self) -> Choice:
@@ -114,7 +116,7 @@ class Pilot:
         with self.trials.phase():
             self.settings = _cheapest_noise(self.trials, self.given, self.settings)
             self.work = float(np.clip(WORK_IN_TRAJECTORIES * self._cost(self.settings), LEAST_WORK, MOST_WORK))
-            while self.pending or self._refine_the_worst():
+            while self.pending or self._refine_the_worst() or self._look_again():
                 self._examine(self.pending.pop(0))
             return Choice(self.settings, self._doubts(), self._cost(self.settings))
 
@@ -134,6 +136,8 @@ class Pilot:
         self.trials.progress.say(f"pilot: refining {knob}={getattr(self.settings, knob):.4g}")
         try:
             allowance = left / (len(self.pending) + 1.5)  # something is kept for what a refinement brings up
+            if knob in self.revisited:
+                allowance = 1.5 * left  # of which a good part has been run already
             self.changes[knob] = convergence.compare(self.trials, self.settings, knob, self.limit, allowance)
             if self.changes[knob].exceeds(self.limit) or (knob == "modes" and self._fit_is_suspect()):
                 self._refine(knob)
@@ -194,6 +198,16 @@ class Pilot:
                 self.stuck.add(worst)
             self.pending += [knob for knob, change in self.changes.items() if change.diverges and self.pending]
         return bool(self.pending)
+
+    def _look_again(self) -> bool:
+        """Spend what work is left on a setting that a few more pairs might confirm."""
+        doubt = DOUBT * self.given.tolerance
+        for knob, change in self.changes.items():
+            if knob not in self.revisited | self.stuck and doubt < change.ceiling < WITHIN_REACH * doubt:
+                self.revisited.add(knob)
+                self.pending.append(knob)
+                return True
+        return False
 
     def _doubts(self) -> list[str]:
         unconfirmed = []
