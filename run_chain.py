@@ -71,9 +71,9 @@ def plot(figure: Any, result: Any, heom: Any) -> None:
     if isinstance(result, homps.Correlation):
         plot_spectrum(figure, result)
         return
-    figure.set_size_inches(14, 7)
-    top, bottom = figure.subfigures(2)
     extra = int(heom is not None) + int("excitons" in result.names)
+    figure.set_size_inches(14 + 2.5 * extra, 7)
+    top, bottom = figure.subfigures(2)
     density, correlation, populations, msd, *more = top.subplots(1, 4 + extra)
     plot_bath(density, correlation, result)
     time = "t" + unit_labels(result)[0]
