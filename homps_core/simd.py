@@ -131,8 +131,9 @@ def _emit_borrowed(context: Any, builder: Any, signature: Any, arguments: list[A
             array = context.make_array(kind)(context, builder, value)
             array.meminfo = cgutils.get_null_value(array.meminfo.type)
             return array._getvalue()
-        if isinstance(kind, types.BaseTuple):
-            return context.make_tuple(builder, kind, list(map(strip, kind, cgutils.unpack_tuple(builder, value))))
+        if hasattr(kind, "types"):  # a tuple
+            members = enumerate(cgutils.unpack_tuple(builder, value))
+            return context.make_tuple(builder, kind, [strip(kind.types[i], member) for i, member in members])
         return value
 
     return strip(signature.args[0], arguments[0])
