@@ -28,7 +28,7 @@ ABSENT = re.compile(r"[+-]?(nan|inf|infinity)|#?n/a|#(DIV/0|VALUE|NUM|REF)!", re
 COMMENT = re.compile(r"#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|%|!(?!\S*[;,\t])|//|```")
 SITE_WORDS = ("site", "n", "i", "j", "no", "no.", "nr", "index", "molecule", "pigment", "bchl")
 POPULATION = re.compile(r"(?:p|pop|population|n|site)\(?(\d+)\)?(?:\(t\))?|(?:rho|ρ)[(\[]?(\d+),?\2[)\]]?")
-GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[,.' ’])\d{3}(?:(?P=mark)\d{3})*(?P<fraction>(?!(?P=mark))[.,]\d*)?")
 
 
 class Table(NamedTuple):
@@ -59,6 +59,7 @@ def _text(path: PathLike) -> str:
         raise ValueError(f"{path} is not a text file; save it as text or CSV")
     plain: dict[int, str | None] = {0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None, 0x1A: None, 0: None}
     plain |= {c: chr(c - 0xFEE0) for c in range(0xFF01, 0xFF5F)}  # full-width digits and signs
+    text = re.sub(r"(?<![\d.,])([1-9]\d{0,2})[\xa0\u2009\u202f](?=\d{3}(?!\d))", r"\1'", text)  # between thousands
     return text.translate(plain | {c: " " for c in (0xA0, 0x2009, 0x202F, 0x3000)})
 
 
@@ -78,7 +79,8 @@ def _delimiter(line: str) -> str:
         return ";" if ";" in bare else "|"
     if "," in bare and (re.search(r"\s,|,\s|,,|,$", bare) or not re.search(r"\s", bare)):
         return ","
-    return "\t" if "\t" in bare and not re.search(r"\S +\S|\t\t", bare) else " "
+    spaced = any(" " in cell.strip() and not GROUPED.fullmatch(cell.strip()) for cell in bare.split("\t"))
+    return "\t" if "\t" in bare and not spaced and "\t\t" not in bare else " "
 
 
 def _is_data(line: str) -> bool:
@@ -86,7 +88,11 @@ def _is_data(line: str) -> bool:
     cells = [cell for cell in re.split(r'[\s;,|"]+', line) if cell]
     numeric = [bool(NUMERIC_START.match(cell) or MISSING.fullmatch(cell)) for cell in cells]
     words = [cell for cell, number in zip(cells, numeric, strict=True) if not number and len(cell) > 1]
-    return len(cells) > 0 and numeric[0] and any(map(NUMBER.fullmatch, cells)) and 2 * len(words) < len(cells) + 1
+    return len(cells) > 0 and numeric[0] and any(map(_is_number, cells)) and 2 * len(words) < len(cells) + 1
+
+
+def _is_number(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell) or GROUPED.fullmatch(cell))
 
 
 def read_table(path: PathLike) -> Table:
@@ -100,7 +106,11 @@ def read_table(path: PathLike) -> Table:
             if full[len(line) :].startswith("%") and line[-1].isdigit():
                 raise ValueError(f"line {number} of {path} has a percentage; write plain numbers")
             delimiter = delimiter or _delimiter(line)
-            rows.append(_cells(line, " " if delimiter == "\t" and " " in line.strip() else delimiter))
+            rows.append(
+                _cells(
+                    line, " " if delimiter == "\t" and " " in line.strip() and _delimiter(line) == " " else delimiter
+                )
+            )
             lines.append(number)
             if len(rows) > MAX_ROWS:
                 raise ValueError(f"{path} has more than the limit of {MAX_ROWS:,} rows; thin it out")
@@ -112,7 +122,7 @@ def read_table(path: PathLike) -> Table:
         lone = above[-1].strip(' "')  # of a table with one column
         if len(_trim(rows[0])) == 1 and ABSENT.fullmatch(lone):
             rows, lines = [[lone], *rows], [len(above), *lines]
-        elif any(map(NUMBER.fullmatch, cells)) and all(re.search(r"\d", cell) for cell in cells):
+        elif any(map(_is_number, cells)) and all(re.search(r"\d", cell) for cell in cells):
             rows, lines = [cells, *rows], [len(above), *lines]
 
     margin = min(next(i for i, cell in enumerate([*row, "end"]) if cell) for row in rows)  # empty columns on the left
@@ -122,13 +132,32 @@ def read_table(path: PathLike) -> Table:
     header = next((cells for cells in headers if len(cells) == len(rows[0])), [])
     if len(rows) > 1 and all(row and row[-1][:1].isalpha() and not MISSING.fullmatch(row[-1]) for row in rows):
         rows, header = [_trim(row[:-1]) for row in rows], header[:-1]  # a last column of remarks
-    return Table(_numbers(rows, lines, path), lines, header)
+    return Table(_numbers(_ungrouped(rows, delimiter), lines, path), lines, header)
 
 
 def _trim(cells: list[str]) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _ungrouped(rows: list[list[str]], delimiter: str) -> list[list[str]]:
+    """The cells without their thousands separators.
+
+    A point or a comma counts as one only if the file shows that it is not the decimal mark: a cell has it twice or
+    before the other mark, or it is a comma in a file whose cells are separated by commas and have decimal points.
+    """
+    cells = {cell for row in rows for cell in row}
+    grouped = {cell: match for cell in cells if (match := GROUPED.fullmatch(cell))}
+    marks = {"'", "’", " "} | {match["mark"] for cell, match in grouped.items() if not NUMBER.fullmatch(cell)}
+    if delimiter == "," and any("." in cell for cell in cells - grouped.keys()):
+        marks.add(",")
+    decimal = {mark for mark in ".," for cell in cells - grouped.keys() if mark in cell and NUMBER.fullmatch(cell)}
+    decimal |= {match["fraction"][0] for match in grouped.values() if match["fraction"]}
+    plain = {
+        cell: cell.replace(match["mark"], "") for cell, match in grouped.items() if match["mark"] in marks - decimal
+    }
+    return [[plain.get(cell, cell) for cell in row] for row in rows]
 
 
 def _numbers(rows: list[list[str]], lines: list[int], path: PathLike) -> np.ndarray:

@@ -150,3 +150,22 @@ def test_dipoles_with_two_columns_need_a_header(write):
 def test_a_missing_first_dipole_does_not_pass_for_a_header(write, cell):
     with pytest.raises(ValueError, match="line 2.*not a plain finite number"):
         homps.read_vectors(write(f"mu\n{cell}\n1\n2\n"))
+
+
+@given(
+    st.lists(st.lists(st.integers(-(10**9), 10**9), min_size=2, max_size=2), min_size=1),
+    st.sampled_from([(",", ",", "."), (";", " ", ","), (";", ".", ","), ("\t", "\xa0", ","), (";", "'", ".")]),
+)
+def test_thousands_separators_as_spreadsheets_write_them(write, tenths, style):
+    delimiter, thousands, decimal = style
+    cells = [[f"{x / 10:,.1f}".translate({44: thousands, 46: decimal}) for x in row] for row in tenths]
+    lines = [delimiter.join(f'"{cell}"' if delimiter in cell else cell for cell in row) for row in cells]
+    assert np.array_equal(readers.read_table(write("\n".join(lines))).values, np.divide(tenths, 10))
+
+
+@pytest.mark.parametrize(
+    "text",
+    ['"12,410.5",-87.7\n-87.7,"12,530"', "12 410,5;-87,7\n-87,7;12 530", "12 410,5\t-87,7\n-87,7\t12 530"],
+)
+def test_a_hamiltonian_from_a_spreadsheet(write, text):
+    assert homps.read_matrix(write(text)).tolist() == [[12410.5, -87.7], [-87.7, 12530]]
