@@ -13,11 +13,14 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any, TypeVar, cast
 
 import numba
 from filelock import FileLock, Timeout
 from llvmlite import binding
+from numba.core.caching import FunctionCache
+from numba.core.codegen import get_host_cpu_features
 from numba.core.registry import CPUDispatcher
 from numba.extending import overload
 
@@ -104,47 +107,80 @@ def source_hash(files: Iterable[Path]) -> str:
     return hashlib.sha256(b"".join(sources)).hexdigest()[:16]
 
 
-def cache_folder(name: str) -> Path:
-    """A folder of this name in the first place that can be written to."""
+def cache_folder(name: str) -> Path | None:
+    """A folder of this name in the first place that can be written to, if there is one."""
     for root in (os.environ.get("NUMBA_CACHE_DIR"), CORE / "__pycache__", os.path.expanduser("~/.cache")):
         if root:
             with suppress(OSError):
                 Path(root, name).mkdir(parents=True, exist_ok=True)
                 tempfile.TemporaryFile(dir=Path(root, name)).close()
                 return Path(root, name)
-    return Path(tempfile.mkdtemp(prefix=name))
+    return None
+
+
+def _machine() -> list[Any]:
+    """All that makes Numba compile the same source anew."""
+    processor = [binding.get_host_cpu_name(), get_host_cpu_features(), config.CPU_NAME, config.CPU_FEATURES]
+    return [*processor, numba.__version__, sys.version_info[:2]]
 
 
 @cache
-def _folder(function: Callable[..., Any], variant: str) -> Path:
-    """Numba watches only the file that a function stands in, so the folder's name has to follow all the others."""
-    digest = source_hash([Path(inspect.getfile(function))])
-    return cache_folder(f"homps-{digest}-{binding.get_host_cpu_name()}-{variant}")
+def _folder(function: Callable[..., Any], variant: str) -> Path | None:
+    """Numba watches only the file that a function stands in, so the folder's name has to follow all else."""
+    ingredients = [source_hash([Path(inspect.getfile(function))]), _machine()]
+    return cache_folder(f"homps-{variant}-{hashlib.sha256(repr(ingredients).encode()).hexdigest()[:16]}")
 
 
 def is_cold(function: Callable[..., Any], variant: str) -> bool:
     """Whether the first call will have to compile, and not just load."""
-    return not config.DISABLE_JIT and not any(_folder(function, variant).glob("*/*.nbc"))
+    if config.DISABLE_JIT or _dispatcher(function, variant).overloads:
+        return False
+    folder = _folder(function, variant)
+    return folder is None or not any(folder.glob("*/*.nbc"))
 
 
 @contextmanager
-def _taking_turns(folder: Path) -> Iterator[None]:
+def _taking_turns(folder: Path | None) -> Iterator[None]:
     """Spare other processes the same compilation. This only saves time, so any trouble with the lock is passed over."""
-    lock = FileLock(folder / "compile.lock")
     with ExitStack() as held:
-        with suppress(OSError, NotImplementedError):
-            try:
-                held.enter_context(lock.acquire(timeout=1))
-            except Timeout:
-                print(f"waiting up to {LOCK_SECONDS} s for another process to compile into {folder}", file=sys.stderr)
-                held.enter_context(lock.acquire(timeout=LOCK_SECONDS))
+        if folder:
+            lock = FileLock(folder / "compile.lock")
+            with suppress(OSError, NotImplementedError):
+                try:
+                    held.enter_context(lock.acquire(timeout=1))
+                except Timeout:
+                    waiting = f"waiting up to {LOCK_SECONDS} s for another process to compile into {folder}"
+                    print(waiting, file=sys.stderr)
+                    held.enter_context(lock.acquire(timeout=LOCK_SECONDS))
         yield
+
+
+class _Cache(FunctionCache):
+    """A cache only saves time, so a damaged file or a full disk must not end the run."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except (OSError, EOFError, UnpicklingError):
+            print(f"the compiled code in {self.cache_path} is damaged; compiling again", file=sys.stderr)
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            super().save_overload(*arguments)
+        except (OSError, EOFError, UnpicklingError) as error:
+            print(f"cannot keep the compiled code ({error}); set NUMBA_CACHE_DIR to another place", file=sys.stderr)
 
 
 @cache
 def _dispatcher(function: Callable[..., Any], variant: str) -> Any:
-    with _configured(CACHE_DIR=str(_folder(function, variant))):
-        return numba.njit(function, cache=True, nogil=True, **OPTIONS)
+    dispatcher = numba.njit(function, nogil=True, **OPTIONS)
+    if folder := _folder(function, variant):
+        with _configured(CACHE_DIR=str(folder)), suppress(OSError, RuntimeError):
+            vars(dispatcher)["_cache"] = _Cache(function)
+    return dispatcher
 
 
 def compiled(function: Callable[..., Any], variant: str, arguments: tuple[Any, ...]) -> Callable[..., Any]:
@@ -156,8 +192,5 @@ def compiled(function: Callable[..., Any], variant: str, arguments: tuple[Any, .
         return function
     signature = tuple(numba.typeof(argument) for argument in arguments)
     with _compiling, _configured(OPT=GLUE_LEVEL):
-        dispatcher = _dispatcher(function, variant)
-        if not dispatcher.overloads and is_cold(function, variant):
-            with _taking_turns(_folder(function, variant)):
-                dispatcher.compile(signature)
-        return dispatcher.compile(signature)
+        with _taking_turns(_folder(function, variant) if is_cold(function, variant) else None):
+            return _dispatcher(function, variant).compile(signature)

@@ -36,7 +36,7 @@ def _decode(value: dict[str, Any]) -> Any:
 def remembered(problem: Problem, question: list[Any], answer: Callable[[], Any]) -> Any:
     """What `answer` returns, with tuples as lists. The folder is HOMPS_PILOTS, or else one beside the compiled code."""
     key = json.dumps([_source(problem.method.equation), problem.description, question], default=_encode)
-    folder = Path(os.environ.get("HOMPS_PILOTS") or jit.cache_folder("homps-pilots"))
+    folder = Path(os.environ.get("HOMPS_PILOTS") or jit.cache_folder("homps-pilots") or os.devnull)
     path = folder / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
     with suppress(OSError, ValueError):
         return json.loads(path.read_bytes(), object_hook=_decode)
