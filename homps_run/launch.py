@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -27,26 +28,28 @@ def _world() -> Any:
 
 
 def start(words: list[str], read: Callable[[list[str]], Namespace], run: Callable[[Executor | None], int]) -> int:
-    """Copies with equal flags make one run, in which rank 0 hands out the work. Others need their own shards."""
+    """Copies with equal flags make one run, in which rank 0 hands out the work. Others need their own shards.
+
+    Starting MPI can abort a task that has no need of it, so the flags are read first.
+    """
+    args = read(words)
+    if "mpi4py.futures" in sys.orig_argv:  # the other ranks are waiting for work already
+        from mpi4py.futures import MPIPoolExecutor
+
+        with MPIPoolExecutor() as executor:
+            return run(executor)
+
     copies, counter = _copies()
-    if copies < 2:
+    if copies < 2 or args.merge or args.redraw or (args.shard and args.shard[1] >= copies):
         return run(None)
     world = _world()
     if isinstance(world, str):
-        args = read(words)
-        if not (args.merge or args.redraw or (args.shard and args.shard[1] >= copies)):
-            raise ValueError(
-                f"{counter} is {copies}, but {world}, so all tasks would run the same trajectories; "
-                "give each its own --shard I/N, or start one task"
-            )
-        return run(None)
-
-    everyone = world.allgather(words)
-    if any(theirs != words for theirs in everyone):
-        shards = [read(theirs).shard for theirs in everyone]
-        if None in shards or len(set(shards)) < len(shards):
-            raise ValueError("the MPI ranks have different flags; give all the same, or each its own --shard I/N")
-        return run(None)
+        raise ValueError(
+            f"{counter} is {copies}, but {world}, so all tasks would run the same trajectories; "
+            "give each its own --shard I/N, or start one task"
+        )
+    if any(theirs != words for theirs in world.allgather(words)):
+        raise ValueError("the MPI ranks have different flags; give all the same, or each its own --shard I/N")
     return _together(world, run)
 
 

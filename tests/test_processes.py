@@ -64,8 +64,9 @@ needs_mpi = pytest.mark.skipif(
 
 
 @needs_mpi
-def test_two_mpi_ranks(assert_whole, tmp_path):
-    finish(MPIEXEC, "-n", 2, *SBM, "--out", tmp_path)
+@pytest.mark.parametrize("launcher", [[], ["-m", "mpi4py.futures"]])
+def test_two_mpi_ranks(assert_whole, tmp_path, launcher):
+    finish(MPIEXEC, "-n", 2, SBM[0], *launcher, *SBM[1:], "--out", tmp_path)
     assert_whole(tmp_path)
     assert not (tmp_path / "previous").exists()  # one run, not one on each rank
 

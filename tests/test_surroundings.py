@@ -1,5 +1,6 @@
 """Launchers, terminals, Matplotlib's set-up, memory limits and locks, as users meet them."""
 
+import errno
 import io
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -7,12 +8,15 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import filelock
+import numba
 import pytest
 from helpers import QUICK, ROOT, TWO_PEAK, python, solve
+from numba.core.caching import IndexDataCacheFile
 
 import homps
 import run_sbm
 from homps_core import jit, memory
+from homps_run import launch
 
 RUN = f"hot {QUICK} --trajectories 4"
 
@@ -102,3 +106,44 @@ def test_a_file_system_without_locks(cache, monkeypatch):
 
     monkeypatch.setattr(filelock.FileLock, "acquire", unsupported)
     assert jit.compiled(double, cache, (1,))(4) == 8
+
+
+def test_a_cache_that_cannot_be_written_costs_only_time(cache, monkeypatch, capsys):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(IndexDataCacheFile, "save", full)
+    assert jit.compiled(double, cache, (1,))(4) == 8
+    assert "cannot keep the compiled code" in capsys.readouterr().err
+    monkeypatch.setattr(jit.tempfile, "TemporaryFile", lambda dir: full())  # nor can any folder be
+    assert jit.is_cold(double, "nowhere") and jit.compiled(double, "nowhere", (1,))(5) == 10
+
+
+def test_a_damaged_cache_is_replaced(cache, capsys):
+    jit.compiled(double, cache, (1,))
+    for path in jit._folder(double, cache).glob("*/*.nb?"):
+        path.write_bytes(path.read_bytes()[:20])
+    for complains in (True, False):
+        jit._dispatcher.cache_clear()
+        assert jit.compiled(double, cache, (1,))(4) == 8
+        assert ("damaged" in capsys.readouterr().err) == complains
+
+
+@pytest.mark.parametrize(("owner", "name"), [(numba, "__version__"), (numba.config, "CPU_NAME")])
+def test_another_processor_or_numba_finds_the_cache_cold(cache, monkeypatch, owner, name):
+    jit.compiled(double, cache, (1,))
+    for cold in (False, True):
+        jit._dispatcher.cache_clear()
+        jit._folder.cache_clear()
+        assert jit.is_cold(double, cache) == cold
+        monkeypatch.setattr(owner, name, "generic")
+
+
+def test_mpi_is_not_started_where_no_rank_needs_another(call, monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    monkeypatch.setattr(launch, "_world", None)
+    with pytest.raises(SystemExit, match="0"):
+        run_sbm.main(["--help"])
+    for flags in (f"{RUN} --shard 0/2", f"{RUN} --shard 1/2", "--redraw results/sbm_hot.shard0of2.npz"):
+        assert call(run_sbm, flags)[0] == 0
+    assert call(run_sbm, "--merge results/sbm_hot.shard0of2.npz results/sbm_hot.shard1of2.npz")[0] == 0
