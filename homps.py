@@ -120,7 +120,7 @@ def equation_of_motion(
     engines are built once from this list, and a new term is one new line in it.
     """
     row = Row(model.dims, model.couplings, [len(fit.d) for fit in fits], levels)
-    G = Equation(row)
+    G = Equation(row, field)
 
     G.add(-1j * row.place(model.hamiltonian))  # −i H
     for i, drive in enumerate(model.drives):
@@ -221,6 +221,8 @@ def sweep(run: MpsRun, fields: np.ndarray, whole_step: float, share: float, size
     tensors, blocks, log = state.tensors, state.blocks, state.log
     mpo, levels, flux = state.mpo, state.levels, state.flux
     first, last, direction = mps.turn_round(state)
+    if min(first, last) > 0:
+        mps.refresh_outside(state, fields, min(first, last))
     if abs(last - first) > 1:  # a lone pair has no environment inside the window
         mps.refresh_environments(state, fields, first, last, direction)
 

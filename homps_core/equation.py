@@ -62,8 +62,9 @@ def number_fields(baths: int, thermal: Sequence[int], drives: int, disorder: int
 class Equation:
     """The generator G = Σ field × term, where each term is a product of operators on the row."""
 
-    def __init__(self, row: Row) -> None:
+    def __init__(self, row: Row, field: Fields) -> None:
         self.row = row
+        self.field = field
         self.terms: list[Term] = []
         self.fields: list[int] = []  # of each term
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from homps_core import measure, mpo
-from homps_core.equation import Equation
+from homps_core.equation import CONSTANT, Equation
 from homps_core.jit import inlined, kernel, leaf
 from homps_core.local import OPEN, Block, extend, site_action
 from homps_core.measure import Physical, Strings
@@ -34,6 +34,7 @@ class MpsPlan(NamedTuple):
     strings: Strings
     sites: np.ndarray  # the position of each system site, then the length of the row
     levels: np.ndarray  # the most that each mode may have; 0 for a system site
+    carriers: np.ndarray  # for each bond, the leftmost site that carries the field of a term which crosses it
     limits: Limits
 
 
@@ -52,6 +53,7 @@ class Mps(NamedTuple):
 
     mpo: Mpo
     levels: np.ndarray
+    carriers: np.ndarray
     limits: Limits
     tensors: list[np.ndarray]
     blocks: list[Block]  # at each bond, the side away from the centre
@@ -94,7 +96,8 @@ class MpsEngine:
         levels = np.array(row.dims)
         levels[row.sites] = 0
         sites = np.array([*row.sites, len(row.dims)])
-        self.plan = MpsPlan(built, measure.pack(measured), sites, levels, limits_for(cutoff, dt, max_bond, two_site))
+        limits = limits_for(cutoff, dt, max_bond, two_site)
+        self.plan = MpsPlan(built, measure.pack(measured), sites, levels, _carriers(equation), limits)
         self.starts = [_start(equation, sites, tensors) for tensors in state.components]
         self.bonds = len(row.dims) - 1
         self._kicks = [mpo.dense(mpo.build(row.place(kick).terms, row.dims), row.dims) for kick in kicks]
@@ -107,6 +110,15 @@ class MpsEngine:
             tensor = np.einsum("wvmn,anb->wamvb", w[:, :, :n, :n], piece.reshape(left, n, right))
             tensors.append(tensor.reshape(len(w) * left, n, -1))
         return _pack(tensors, 0, len(tensors) - 1, canonical=False)
+
+
+def _carriers(equation: Equation) -> np.ndarray:
+    carriers = np.arange(len(equation.row.dims) + 1)
+    for (_, factors), field in zip(equation.terms, equation.fields, strict=True):
+        if field != CONSTANT:
+            first, last = factors[0][0], factors[-1][0]
+            carriers[first + 1 : last + 1] = np.minimum(carriers[first + 1 : last + 1], first)
+    return carriers
 
 
 def _pack(tensors: list[np.ndarray], low: int, high: int, canonical: bool) -> Packed:
@@ -126,6 +138,9 @@ def _start(equation: Equation, sites: np.ndarray, system: list[np.ndarray]) -> P
 
     spans = [(f[0][0], f[-1][0]) for _, f in equation.terms if not any(annihilates(*factor) for factor in f)]
     spans += [(i, i) for i, tensor in enumerate(tensors) if tensor.shape[0] > 1 or tensor.shape[2] > 1]
+    # An edge is looked at on every other step only, and a drive can act in between.
+    driven = (f for (_, f), field in zip(equation.terms, equation.fields, strict=True) if field in equation.field.drive)
+    spans += [(position, position) for factors in driven if len(factors) > 1 for position, _ in factors]
     marks = (min(end for _, end in spans), max(begin for begin, _ in spans)) if spans else (0, 0)
     first, last = np.searchsorted(sites, sorted(marks), "right") - 1
     return _pack(tensors, sites[first], sites[last + 1] - 1, canonical=True)
@@ -163,7 +178,8 @@ def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> 
     psi = Physical(system, system.copy(), system.copy())
     course = np.empty(3, np.int64)
     course[0], course[1], course[2] = start.low, start.high, 1
-    state = Mps(plan.mpo, plan.levels, plan.limits, tensors, blocks, np.full(len(blocks), np.inf), course, log)
+    flux = np.full(len(blocks), np.inf)
+    state = Mps(plan.mpo, plan.levels, plan.carriers, plan.limits, tensors, blocks, flux, course, log)
     return MpsRun(state, psi, plan.strings, plan.sites)
 
 
@@ -232,6 +248,14 @@ def turn_round(state: Mps) -> tuple[int, int, int]:
 
 
 @kernel
+def refresh_outside(state: Mps, fields: np.ndarray, bond: int) -> None:
+    """The first factor of a term carries its field, so the environment left of the window changes with the fields."""
+    tensors, blocks, built = state.tensors, state.blocks, state.mpo
+    for i in range(state.carriers[bond], bond):
+        blocks[i + 1] = extend(blocks[i], site_action(built, fields, i, tensors[i].shape[1], 1), tensors[i])
+
+
+@kernel
 def refresh_environments(state: Mps, fields: np.ndarray, first: int, last: int, direction: int) -> None:
     """The fields have changed, and with them the environments ahead of the sweep."""
     tensors, blocks, built = state.tensors, state.blocks, state.mpo
@@ -261,6 +285,8 @@ def widen(state: Mps, fields: np.ndarray, limits: Limits) -> None:
     while 0 < bond_ahead(edge, direction) < len(tensors):
         block = extend(block, site_action(built, fields, edge, tensors[edge].shape[1], direction), tensors[edge])
         bond = bond_ahead(edge, direction)
+        if direction < 0:
+            refresh_outside(state, fields, bond)
         flux = 0.0
         for w in range(OPEN, len(block.leak)):
             flux += (block.leak[w, 0] + abs2(block.operators[w, 0, 0])) * blocks[bond].leak[w, 0]

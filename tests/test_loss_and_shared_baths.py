@@ -24,6 +24,7 @@ from homps import LOWER, NUMBER, RAISE, SX, on_site
 from homps_run.reference import SHIPPED
 
 TABLES = ["chain3_correlated", "chain3_peierls", "chain3_trap", "chain4_annihilation"]
+BOND = on_site(0, RAISE) * on_site(1, LOWER) + on_site(1, RAISE) * on_site(0, LOWER)
 
 
 @pytest.mark.parametrize("name", TABLES)
@@ -95,12 +96,33 @@ def test_one_laser_on_all_molecules_from_the_ground_state(method):
     assert result.mean["msd"] == pytest.approx([0] + 20 * [2 / 3])
 
 
-def test_disorder_in_a_coupling():
-    hop = on_site(0, RAISE) * on_site(1, LOWER)
-    model = replace(homps.chain(2, None, start=0), disorder=[homps.Disorder(hop + hop.dagger(), 0.4)])
+@pytest.mark.parametrize("start", [0, 1])
+def test_disorder_in_a_coupling(start):
+    """It is the only coupling, so nothing else moves the exciton."""
+    model = replace(homps.chain(2, None, hopping=0, energies=1, start=start), disorder=[homps.Disorder(BOND, 0.4)])
     result = solve(model, 3, 1500, dt=0.15, cutoff=1e-5, n_max=1)
-    exact = (1 + np.cos(2 * result.times) * np.exp(-2 * (0.4 * result.times) ** 2)) / 2
-    assert_agrees(result.mean["p0"], result.error["p0"], exact, 0.01)
+    exact = (1 + np.exp(-2 * (0.4 * result.times) ** 2)) / 2
+    assert_agrees(result.mean[f"p{start}"], result.error[f"p{start}"], exact, 0.01)
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("onset", [0, 0.3, 0.375])
+def test_a_drive_in_a_coupling(start, onset):
+    drive = homps.Drive(BOND, lambda t: 1.0 * (t >= onset))
+    result = solve(replace(homps.chain(2, None, hopping=0, energies=1, start=start), drives=[drive]), 1.5, 1)
+    assert np.abs(result.mean[f"p{start}"] - np.cos((result.times - onset).clip(0)) ** 2).max() < 1e-3
+
+
+@pytest.mark.parametrize(("start", "end"), [(0, 1), (1, 0)])
+def test_incoherent_hopping(start, end):
+    """The second decay leads back, which makes neither a plain loss."""
+    forth = on_site(end, RAISE) * on_site(start, LOWER)
+    model = homps.chain(2, None, hopping=0, energies=1, start=start)
+    for back in (0, 0.2):
+        decays = [homps.Decay(forth, 1), homps.Decay(forth.dagger(), back)]
+        result = solve(replace(model, decays=decays), 2, 1000, dt=0.02, cutoff=1e-5, n_max=1)
+        exact = (back + np.exp(-(1 + back) * result.times)) / (1 + back)
+        assert_agrees(result.mean[f"p{start}"], result.error[f"p{start}"], exact, 0.012)
 
 
 def test_even_loss_leaves_the_msd_of_the_survivors_alone():
