@@ -111,18 +111,21 @@ __all__ += ["AccuracyWarning", "Interrupted", "RunFailed"]
 
 
 def equation_of_motion(
-    model: Model, fits: Sequence[Decomposition], field: Fields, levels: int, linear: bool
+    model: Model, fits: Sequence[Decomposition], loss: Operator, field: Fields, levels: int, linear: bool
 ) -> Equation:
     """The generator G of ∂Ψ = G(t) Ψ: −i times the paper's Eq. 11, with its non-linear replacements.
 
     Each bath has α(t) = Σ_k d_k e^{−ν_k t} plus a fast remainder of integral δ, and one mode b_k with `levels` levels
     for each exponential. All that depends on time is a number, called a field, which multiplies an operator. So both
     engines are built once from this list, and a new term is one new line in it.
+
+    A decay is a bath with no modes. Those that need no noise are not in `model`, and `loss` is their Σ Γ L†L.
     """
     row = Row(model.dims, model.couplings, [len(fit.d) for fit in fits], levels)
     G = Equation(row, field)
 
     G.add(-1j * row.place(model.hamiltonian))  # −i H
+    G.add(-0.5 * row.place(loss))  # −½ Σ Γ L†L
     for i, drive in enumerate(model.drives):
         G.add(-1j * row.place(drive.placed), field.drive[i])  # −i f(t) O
     for i, disorder in enumerate(model.disorder):
@@ -303,14 +306,12 @@ finish = by_type({MpsRun: mps.finish, Direct: direct.finish})
 
 
 @inlined
-def measure(state: Any, steps_done: int, stride: int, record: Record, memory: Memory, means: np.ndarray) -> None:
-    """Expectation values in ψ⁰ (Eq. 5): each bath's ⟨L⟩ on every step, and the observables on every `stride`-th."""
+def measure(state: Any, steps_done: int, stride: int, record: Record, means: np.ndarray) -> None:
+    """Expectation values in ψ⁰ (Eq. 5): the `means` on every step, and the observables on every `stride`-th."""
     output = steps_done // stride
     if steps_done == output * stride:
-        values = record.values[output]
-        observe(state, values, record.bonds[output])
-        copy_into(values[: len(means)], means)  # the L come first
-        scale(values, memory.weight[0])
+        observe(state, record.values[output], record.bonds[output])
+        copy_into(record.values[output][: len(means)], means)  # which come first
     else:
         observe(state, means, record.bonds[output][:0])
 
@@ -369,7 +370,8 @@ def trajectory(
     """
     fields = np.zeros(course.field_count, np.complex128)
     fields[CONSTANT] = 1
-    means = np.zeros(len(memory.history), np.complex128)
+    means = np.zeros(0 if course.linear else len(memory.history) + 1, np.complex128)  # each ⟨L⟩, then the rate of loss
+    rate = 0.0
     log, weight = record.log, memory.weight
     feedback, opening = course.feedback, course.opening
     steps = len(signals)
@@ -385,8 +387,14 @@ def trajectory(
         if not sound or stop[0] or log[WORK] > record.most_work:
             break
 
-        measure(state, s, stride, record, memory, means)
+        measure(state, s, stride, record, means)
         remember(memory, means, feedback, s)
+        if not course.linear:  # loss without noise is the exception, and leaves the weight exp(−∫ rate dt)
+            before, rate = rate, means[-1].real
+            if s > 0 and before + rate > 0:
+                weight[0] *= np.exp(-course.dt * (before + rate) / 2)
+        if s % stride == 0:
+            scale(record.values[s // stride], weight[0])
 
         if s < steps:
             set_fields(fields, signals, s, memory, feedback)

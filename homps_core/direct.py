@@ -9,7 +9,6 @@ from itertools import combinations_with_replacement, groupby
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from homps_core import memory
 from homps_core.equation import CONSTANT, Equation
@@ -17,21 +16,15 @@ from homps_core.jit import inlined, kernel
 from homps_core.local import ELEMENT, Generator
 from homps_core.operators import Factors, Operator
 from homps_core.record import TOP_LEVEL
+from homps_core.sector import MAX_STATES, Sector, TooLarge, reached
 from homps_core.states import State
 from homps_core.tensors import clear, copy_into, empty, norm2, scale
 
-MAX_STATES = 100_000  # they are listed in Python, which would take minutes beyond this
 BYTES_PER_ELEMENT = 200  # of the sparse generator, at the peak of its assembly
 ELEMENTS_PER_QUANTUM = 5  # b†b, b†, b and ⟨L†⟩b, for an L with up to two elements a row
-NEGLIGIBLE = 1e-14  # an amplitude of the initial state that is only rounding
 STRETCH = 256  # rows whose part of Ψ stays in the first-level cache
 GAIN = np.dtype([("place", "u4"), ("field", "u4"), ("value", "c16")])
 PROBE = np.dtype([("operator", "u8"), ("row", "u4"), ("col", "u4"), ("value", "c16")])
-
-
-class TooLarge(ValueError):
-    def __init__(self, reason: str) -> None:
-        super().__init__(f"{reason}, too many for direct HOPS; use the MPS (method=mps)")
 
 
 class DirectPlan(NamedTuple):
@@ -54,55 +47,10 @@ class Direct(NamedTuple):
     log: np.ndarray
 
 
-class Sector:
-    """The product states that the `moves` connect to the `seeds`, each a row of site levels."""
-
-    def __init__(self, seeds: np.ndarray, moves: Sequence[Factors], most: float) -> None:
-        self.index: dict[bytes, int] = {}
-        moves = [f for f in moves if any(np.any(m - np.diag(m.diagonal())) for _, m in f)]
-        # A move that lowers a site needs that site excited, which spares a long chain from trying all moves.
-        needing: dict[int | None, list[Factors]] = {None: []}
-        for move in moves:
-            needing.setdefault(next((site for site, m in move if not m[:, 0].any()), None), []).append(move)
-        found, layers = seeds, []
-        while fresh := {state.tobytes(): state for state in found if state.tobytes() not in self.index}:
-            self.index.update({key: i for i, key in enumerate(fresh, len(self.index))})
-            if len(self.index) > most:
-                raise TooLarge(f"the system reaches more than {most:.0f} states")
-            layers.append(np.array(list(fresh.values())))
-            excited = np.flatnonzero(layers[-1].any(axis=0)).tolist()
-            possible = [move for site in (None, *excited) for move in needing.get(site, ())]
-            found = np.concatenate([seeds[:0]] + [self._apply(move, layers[-1])[0] for move in possible])
-        self.states = np.concatenate(layers)
-
-    @staticmethod
-    def _apply(factors: Factors, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        source = np.arange(len(states))
-        value = np.ones(len(states), complex)
-        for site, matrix in factors:
-            level, which = np.nonzero(matrix[:, states[:, site]])
-            source = source[which]
-            value = value[which] * matrix[level, states[which, site]]
-            states = states[which]
-            states[:, site] = level
-        return states, source, value
-
-    def elements(self, factors: Factors) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Rows, columns and values of a product of site operators."""
-        if not factors:
-            return np.arange(len(self.states)), np.arange(len(self.states)), np.ones(len(self.states))
-        targets, source, value = self._apply(factors, self.states)
-        row = np.array([self.index.get(state.tobytes(), -1) for state in targets], int)
-        return row[row >= 0], source[row >= 0], value[row >= 0]
-
-    def probes(self, operators: Sequence[Operator]) -> np.ndarray:
-        """The elements of several operators."""
-        pieces = [np.zeros(0, PROBE)]
-        for number, operator in enumerate(operators):
-            for coefficient, factors in operator.terms:
-                rows, columns, values = self.elements(factors)
-                pieces.append(_records(PROBE, operator=number, row=rows, col=columns, value=coefficient * values))
-        return np.concatenate(pieces)
+def _probes(sector: Sector, operators: Sequence[Operator]) -> np.ndarray:
+    matrices = enumerate(map(sector.matrix, operators))
+    pieces = [_records(PROBE, operator=number, row=m.row, col=m.col, value=m.data) for number, m in matrices]
+    return np.concatenate(pieces)
 
 
 def _records(dtype: np.dtype, **columns: np.ndarray | int) -> np.ndarray:
@@ -110,20 +58,6 @@ def _records(dtype: np.dtype, **columns: np.ndarray | int) -> np.ndarray:
     for name, column in columns.items():
         records[name] = column
     return records
-
-
-def _amplitudes(tensors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The product states that an MPS contains, and their amplitudes."""
-    states = np.zeros((1, 0), np.int16)
-    partial = np.ones((1, 1))
-    for tensor in tensors:
-        grown = np.einsum("sa,anb->snb", partial, tensor)
-        which, level = np.nonzero(np.abs(grown).max(axis=2) > NEGLIGIBLE)
-        if len(which) > MAX_STATES:
-            raise TooLarge(f"the initial state has more than {MAX_STATES} components")
-        states = np.c_[states[which], level.astype(np.int16)]
-        partial = grown[which, level]
-    return states, partial[:, 0]
 
 
 class Hierarchy:
@@ -192,10 +126,9 @@ class DirectEngine:
         on_system = [tuple((site_of[p], m) for p, m in f if p in site_of) for _, f in equation.terms]
         on_modes = [tuple((mode_of[p], m) for p, m in f if p in mode_of) for _, f in equation.terms]
 
-        initial = [_amplitudes(tensors) for tensors in state.components]
         moves = on_system + [factors for kick in kicks for _, factors in kick.terms]
         most_states = min(MAX_STATES, most_elements / max(len(moves), 1))
-        sector = Sector(np.concatenate([states for states, _ in initial]), moves, most_states)
+        sector = reached(state, moves, most_states)
         states = len(sector.states)
         parts = [sector.elements(factors) for factors in on_system]
         system_elements = sum(len(part[0]) for part, modes in zip(parts, on_modes, strict=True) if not modes)
@@ -212,12 +145,9 @@ class DirectEngine:
 
         elements, changing, gains = _assemble(keys, values, fields, size)
         deepest = hierarchy.deepest * states
-        self.plan = DirectPlan(elements, changing, gains, sector.probes(measured), states, deepest, size, tolerance)
-        self.starts = np.zeros((len(initial), states), complex)
-        for vector, (occupied, amplitudes) in zip(self.starts, initial, strict=True):
-            vector[[sector.index[s.tobytes()] for s in occupied]] = amplitudes
-        probes = [sector.probes([kick]) for kick in kicks]
-        self._kicks = [sparse.csr_array((p["value"], (p["row"], p["col"])), (states, states)) for p in probes]
+        self.plan = DirectPlan(elements, changing, gains, _probes(sector, measured), states, deepest, size, tolerance)
+        self.starts = np.array([sector.vector(tensors) for tensors in state.components])
+        self._kicks = [sector.matrix(kick).tocsr() for kick in kicks]
 
     def kicked(self, vector: np.ndarray, number: int) -> np.ndarray:
         """The state with one of the `kicks` applied to the whole hierarchy."""

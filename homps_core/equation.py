@@ -1,12 +1,13 @@
 """What `homps.equation_of_motion` is written with: the row of sites and modes, its fields, and the list of terms."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from homps_core.operators import Operator, Term
+from homps_core.operators import Factors, Operator, Term
 
 CONSTANT = 0  # the field that is always 1
 MODE = np.dtype(
@@ -37,6 +38,17 @@ class Row:
     def place(self, operator: Operator) -> Operator:
         """A system operator, with its sites numbered as in the row."""
         return Operator(tuple((c, tuple((self.sites[j], m) for j, m in factors)) for c, factors in operator.terms))
+
+    def parted(self, factors: Factors) -> tuple[Factors, Factors]:
+        """A product's factors on the system, by site, and those on the modes, which are counted along the row."""
+        system, modes = [], []
+        for position, matrix in factors:
+            site = bisect_right(self.sites, position) - 1
+            if self.sites[site] == position:
+                system.append((site, matrix))
+            else:
+                modes.append((position - site - 1, matrix))
+        return tuple(system), tuple(modes)
 
     def lowering(self, bath: int) -> list[Operator]:
         """The operators b_k of one bath."""
@@ -72,6 +84,11 @@ class Equation:
         terms = [(c, factors) for c, factors in operator.terms if c and all(m.any() for _, m in factors)]
         self.terms += terms
         self.fields += len(terms) * [field]
+
+    def moves(self, from_vacuum: bool = False) -> list[Factors]:
+        """The system's factors in each term, or only in those that can act while the modes are empty."""
+        parted = (self.row.parted(factors) for _, factors in self.terms)
+        return [system for system, modes in parted if not from_vacuum or all(m[:, 0].any() for _, m in modes)]
 
 
 class Feedback(NamedTuple):

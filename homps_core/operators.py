@@ -65,10 +65,11 @@ class Integral(Operator):
 
 @dataclass(frozen=True, eq=False)
 class Ratio(Operator):
-    """An observable that is divided by the mean of `count`. Unless it `varies` or there is decay, that mean is 1."""
+    """An observable that is divided by the mean of `count`. Unless it `varies`, that mean is 1."""
 
     count: Operator = Operator()
     varies: bool = False
+    caveat: str = ""  # a warning for whoever reads it
 
 
 def on_site(site: int, matrix: ArrayLike) -> Operator:
@@ -157,3 +158,12 @@ def charge(operator: Operator) -> int | None:
         if c and all(steps):
             changes |= {sum(map(min, steps)), sum(map(max, steps))}
     return None if len(changes) > 1 else next(iter(changes), 0)
+
+
+def collected(operator: Operator) -> Operator:
+    """The same operator, with the terms that have equal factors added up."""
+    terms: dict[tuple[tuple[int, bytes], ...], Term] = {}
+    for c, factors in operator.terms:
+        key = tuple((site, matrix.tobytes()) for site, matrix in factors)
+        terms[key] = c + terms.get(key, (0, ()))[0], factors
+    return Operator(tuple(term for term in terms.values() if term[0]))

@@ -55,7 +55,7 @@ class Propagator:
     ) -> None:
         self.trajectory = method.trajectory
         self.engine: Any = engine
-        self.baths = len(fits)
+        self.means = len(fits) + 1  # each ⟨L⟩ and the rate of loss, which the engine measures first
         self.observables = observables
         self.kicks = kicks
         self.wait_steps = wait_steps
@@ -71,7 +71,7 @@ class Propagator:
         self, components: Sequence[int], signals: np.ndarray, outputs: int, most_work: float, stop: np.ndarray
     ) -> Outcome:
         """One trajectory for each row of `signals`. Once stop[0] is set, only those that are complete are returned."""
-        engine, count, columns = self.engine, len(components), self.baths + self.observables
+        engine, count, columns = self.engine, len(components), self.means + self.observables
         values = np.full((count, max(self.kicks, 1), outputs, columns), np.nan, complex)
         bonds = np.ones((count, outputs, engine.bonds), np.int32)
         logs = np.zeros((count, 3))
@@ -93,7 +93,7 @@ class Propagator:
             if stop[0] and np.isnan(values[i, -1, -1, -1]):
                 count = i
                 break
-        return Outcome(values[:count, :, :, self.baths :], bonds[:count], logs[:count])
+        return Outcome(values[:count, :, :, self.means :], bonds[:count], logs[:count])
 
     def _wait_and_kick(
         self,

@@ -15,7 +15,7 @@ class Memory(NamedTuple):
 
 
 class Record(NamedTuple):
-    values: np.ndarray  # (output time, operator): each bath's L, then the observables
+    values: np.ndarray  # (output time, operator): each bath's L, the rate of loss, then the observables
     bonds: np.ndarray  # (output time, bond)
     log: np.ndarray
     most_work: float  # the trajectory ends early once it has spent this many operations

@@ -120,3 +120,18 @@ def one_exciton_state(state: ArrayLike) -> State:
             tensors.append(tensor[int(j > last) : 1 + int(j > first), :, int(j >= last) : 1 + int(j >= first)])
         components.append(tensors)
     return State(weights, tuple(components))
+
+
+def shares(weights: np.ndarray, strata: int) -> np.ndarray:
+    """The weights of the strata of a mixture. Each is one component, but the first holds all the lightest ones."""
+    lumped = len(weights) - strata + 1
+    return np.r_[weights[:lumped].sum(), weights[lumped:]]
+
+
+def stratum(indices: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Where each trajectory starts. Every stratum gets two, and then they are shared out by weight.
+
+    Multiples of the golden ratio fill the unit interval more evenly than any others, wherever the run stops.
+    """
+    by_weight = np.searchsorted(np.cumsum(shares[:-1]), indices * (np.sqrt(5) - 1) / 2 % 1, "right")
+    return np.where(indices < 2 * len(shares), indices % len(shares), by_weight)

@@ -1,19 +1,23 @@
 """The running statistics of a run, level by level."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fitting import Decomposition
+from homps_core import states
 from homps_core.record import REFUSED, TOP_LEVEL
-from homps_run.job import Batch
+from homps_run.job import MAX_TRAJECTORIES, Batch
+from homps_run.moments import Moments
 from homps_run.readout import Columns
 from homps_run.settings import Settings
 
-MAX_TRAJECTORIES = 10**8  # on one level. The top one numbers its trajectories from 0, the next from this, and so on
 HEADS = (1, 2, 3, 100, 1000, 10000)  # the sums over this many first trajectories are kept for the figures
 HARMLESS_CUT = 0.2  # of the tolerance: the norm that max_bond may refuse without a warning
+OUTLIER = 0.1  # an error is not trusted while one trajectory gives more than this share of its square,
+AMPLE = 10_000  # unless its level has this many
+ROUNDING = 1e-9  # the relative scatter of trajectories that are equal
 Sums = dict[str, np.ndarray]
 
 
@@ -21,13 +25,22 @@ def empty_sums(points: int, columns: int, bonds: int) -> Sums:
     return {
         "done": np.zeros(0, bool),
         "diverged": np.zeros(0, np.int64),
-        "mean": np.zeros((points, columns), complex),
-        "squares": np.zeros((points, columns), complex),
         "heads": np.zeros((len(HEADS), points, columns), complex),
         "bonds": np.zeros((points, bonds)),
         "largest_bond": np.zeros(points),
         "logs": np.zeros(3),
     }
+
+
+class Aim(NamedTuple):
+    """A number of trajectories; or a target error, with that number as a limit."""
+
+    trajectories: int | None
+    target_error: float | None
+
+    @property
+    def most(self) -> int:
+        return self.trajectories or MAX_TRAJECTORIES
 
 
 @dataclass(eq=False, repr=False)
@@ -37,6 +50,7 @@ class Level:
     settings: Settings
     decompositions: list[Decomposition]  # of each bath
     sums: Sums
+    moments: Moments
     wanted: int = 0  # the count that the present stage of the run fills up to
     least: int = 0
     cost: float = 0.0  # operations for one
@@ -52,46 +66,46 @@ class Level:
     @property
     def variance(self) -> np.ndarray:
         """Of one trajectory: that of the real part, plus i times that of the imaginary part. NaN below two."""
-        n = self.trajectories
-        return (self.sums["squares"].view(float) / (n - 1 if n > 1 else np.nan)).view(complex)
+        return self.trajectories * self.moments.variance
 
     def head(self, size: int) -> np.ndarray | None:
         """The sum of this level's own values over its first `size` trajectories, if they are all in."""
         if size == 0:
-            return np.zeros_like(self.sums["mean"])
+            return np.zeros_like(self.sums["heads"][0])
         complete = np.count_nonzero(self.sums["done"][:size]) == size and not np.any(self.sums["diverged"] < size)
         return self.sums["heads"][HEADS.index(size)] if complete else None
 
     def add(self, batch: Batch) -> None:
         good, indices = batch.finite, batch.indices % MAX_TRAJECTORIES
-        own, bonds = batch.values[good], batch.bonds[good]
-        values = np.ascontiguousarray(own if batch.below is None else own - batch.below[good])
-        mean = values.sum(axis=0) / max(len(values), 1)
+        own, bonds, shares = batch.values[good], batch.bonds[good], self.moments.shares
+        strata = states.stratum(indices[good], shares)
+        heads = [np.tensordot(_head_weights(size, shares)[strata] * (indices[good] < size), own, 1) for size in HEADS]
         new = {
             "diverged": indices[~good],
-            "mean": mean,
-            "squares": ((values - mean).view(float) ** 2).sum(axis=0).view(complex),
-            "heads": np.array([own[indices[good] < size].sum(axis=0) for size in HEADS]),
+            "heads": np.array(heads),
             "bonds": bonds.sum(axis=0),
             "largest_bond": bonds.max(axis=2, initial=0).sum(axis=0),
             "logs": batch.logs[good].sum(axis=0),
         }
-        self.combine(indices, new)
+        values = own if batch.below is None else own - batch.below[good]
+        self.combine(indices, new, Moments.of(values, strata, shares))
 
-    def combine(self, indices: np.ndarray, new: Sums) -> None:
-        """Pool two samples by their means and squared deviations (Chan, Golub and LeVeque), which loses no digits."""
-        sums, before = self.sums, self.trajectories
-        added = len(indices) - len(new["diverged"])
-        share = added / max(before + added, 1)
-        gap = new["mean"] - sums["mean"]
-        sums["squares"] += new["squares"] + (before * share * gap.view(float) ** 2).view(complex)
-        sums["mean"] += share * gap
+    def combine(self, indices: np.ndarray, new: Sums, moments: Moments) -> None:
+        sums = self.sums
+        self.moments.add(moments)
         for key in ("heads", "bonds", "largest_bond", "logs"):
             sums[key] += new[key]
         sums["diverged"] = np.union1d(sums["diverged"], new["diverged"])
         if (short := indices.max(initial=-1) + 1 - len(sums["done"])) > 0:
             sums["done"] = np.pad(sums["done"], (0, short))
         sums["done"][indices] = True
+
+
+def _head_weights(size: int, shares: np.ndarray) -> np.ndarray:
+    """What a trajectory of each stratum counts for among the first `size`. Those that are kept singly count as one."""
+    if size < 100 or len(shares) == 1:
+        return np.ones(len(shares))
+    return size * shares / np.maximum(np.bincount(states.stratum(np.arange(size), shares), minlength=len(shares)), 1)
 
 
 @dataclass(eq=False, repr=False)
@@ -107,7 +121,10 @@ class Averages:
     tested: list[str]  # the settings whose bias has been measured
     doubts: list[str]  # what the fit and those measurements gave reason to say
     exact: bool = False  # whether one trajectory is the whole answer
-    notes: dict[str, Any] = field(default_factory=dict)  # the run's aim and shards, and whatever the caller keeps here
+    aim: Aim = Aim(None, None)
+    shards: list[list[Any]] = field(default_factory=list)  # I, N and the counts of each shard that took part
+    view: dict[str, Any] = field(default_factory=dict)  # how a two-time function is shown
+    notes: dict[str, Any] = field(default_factory=dict)  # whatever the caller keeps here
     versions: list[dict[str, str]] = field(default_factory=list)  # of HOMPS and its libraries, in all that took part
 
     @property
@@ -151,13 +168,13 @@ class Averages:
 
     def means(self) -> np.ndarray:
         """As (time, column). NaN while any level is empty."""
-        return np.sum([level.sums["mean"] * (1 if level.trajectories else np.nan) for level in self.levels], axis=0)
+        return np.sum([level.moments.mean for level in self.levels], axis=0)
 
     def variances(self) -> np.ndarray:
         """Of the `means`, in the form of a Level's."""
         if self.exact:
             return 0 * self.means()
-        return np.sum([level.variance / max(level.trajectories, 1) for level in self.levels], axis=0)
+        return np.sum([level.moments.variance for level in self.levels], axis=0)
 
     def judged(self, variances: np.ndarray) -> np.ndarray:
         """The variances that the target error refers to, with their real and imaginary parts added."""
@@ -167,6 +184,18 @@ class Averages:
     def largest_error(self) -> float:
         """The largest standard error."""
         return float(np.sqrt(self.judged(self.variances()).max()))
+
+    @property
+    def unit(self) -> float:
+        """Of energy, in which a driver's user speaks."""
+        return self.notes["unit"] if {"kind", "physics", "unit"} <= self.notes.keys() else 1.0
+
+    def rests_on_outliers(self) -> np.ndarray:
+        """For each level, whether one trajectory makes up so much of the error that more like it may be missing."""
+        variance = self.judged(self.variances()).max()
+        terms = np.array([level.moments.largest_term[:, self.columns.judged].max() for level in self.levels])
+        few = np.array([level.trajectories for level in self.levels]) < AMPLE
+        return few & (terms > OUTLIER * variance) & (variance > (ROUNDING * np.abs(self.means()).max()) ** 2)
 
     def mean_log(self, entry: int) -> float:
         return float(self.levels[-1].sums["logs"][entry] / max(self.levels[-1].trajectories, 1))
@@ -197,7 +226,7 @@ class Averages:
         counts = " + ".join(str(level.trajectories) for level in self.levels)
         levels = f" ({counts} on {len(self.levels)} levels)" if len(self.levels) > 1 else ""
         if self.exact:
-            return "1 trajectory, which needs no average"
+            return f"{self.trajectories} trajector{'y' if self.trajectories == 1 else 'ies'}, with no sampling error"
         return f"{self.trajectories} trajectories{levels}, standard error up to {self.largest_error:.2g}"
 
 

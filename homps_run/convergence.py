@@ -130,8 +130,8 @@ def compare(trials: Trials, settings: Settings, knob: str, limit: float, allowan
     problem = trials.problem
     settings = replace(settings, linear=False)  # the same hierarchy, without the linear equation's heavy tails
     finer = refine(problem, settings, knob)
-    first_order = knob == "dt" and problem.decay_rate and not problem.readout.silent
-    count = FEWEST if problem.random else 1
+    first_order = knob == "dt" and problem.model.decays and not problem.readout.silent
+    count = len(problem.shares) * (FEWEST if problem.random else 1)
     while finer != settings:
         coarse = trials.run(settings, count)
         entry = {"n_max": TOP_LEVEL, "max_bond": REFUSED}.get(knob)
@@ -142,7 +142,9 @@ def compare(trials: Trials, settings: Settings, knob: str, limit: float, allowan
             continue
 
         fine = trials.run(finer, count)
-        change = _difference(coarse, fine, FIRST_ORDER_REMAINDER if first_order else REMAINDER, problem.readout.scale)
+        change = _difference(
+            coarse, fine, FIRST_ORDER_REMAINDER if first_order else REMAINDER, problem.readout.least_size
+        )
         work = count * (coarse.cost + fine.cost)
         enough = limit if work < PATIENT else DOUBT * settings.tolerance
         settled = change.ceiling < enough and (count >= AMPLE or work > BRIEF)
@@ -153,7 +155,7 @@ def compare(trials: Trials, settings: Settings, knob: str, limit: float, allowan
     return NO_CHANGE
 
 
-def _difference(coarse: Sample, fine: Sample, remainder: float, least_scale: float) -> Change:
+def _difference(coarse: Sample, fine: Sample, remainder: float, least_scale: float | np.ndarray) -> Change:
     if coarse.diverged.sum() > fine.diverged.sum():  # this setting's fault
         return Change(np.full(1, np.inf), np.zeros(1))
     sound = ~(coarse.diverged | fine.diverged)
@@ -162,7 +164,7 @@ def _difference(coarse: Sample, fine: Sample, remainder: float, least_scale: flo
     gap = remainder * (coarse.values - fine.values)[sound]
     reached = np.isfinite(gap).all(axis=(0, 2))
     gap[:, ~reached] = 0
-    scale = np.abs(fine.values[sound].mean(axis=0))[reached].max(axis=0, initial=least_scale)  # large ones: relative
+    scale = np.maximum(np.abs(fine.values[sound].mean(axis=0))[reached].max(axis=0), least_scale)
     error = gap.std(axis=0) / max(len(gap) - 1, 1) ** 0.5
     return Change(gap.mean(axis=0) / scale, error / scale, len(gap), (reached.sum() - 1) / (len(reached) - 1))
 

@@ -16,7 +16,8 @@ END = 0.15  # anywhere in this last share of the window, which is long enough to
 FOLDED = 0.01  # of the highest peak: more intensity than this at the grid's ends has been folded back
 RELAXING = 0.03  # a change of a population or of the line's phase that plainly shows relaxation
 CLEAR = 4  # standard errors by which a value must stand out from the noise
-VISIBLE = 0.004  # of the highest peak: the plot leaves out the frequencies beyond the last such intensity
+VISIBLE = 0.004  # the plot spans all that stands out from the noise by this share of the highest peak,
+PROMINENT = 0.05  # and all that reaches this share, however noisy it is
 
 
 class Signal(NamedTuple):
@@ -46,16 +47,16 @@ class Correlation(Stored):
 
     @property
     def times(self) -> np.ndarray:
-        return self.grid[:: self.notes["view"]["stride"]]
+        return self.grid[:: self.view["stride"]]
 
     @property
     def omega(self) -> np.ndarray:
-        return spectroscopy.frequencies(self.grid, self.notes["view"]["centre"])
+        return spectroscopy.frequencies(self.grid, self.view["centre"])
 
     @property
     def signals(self) -> dict[str, Signal]:
         """The function itself, under the name "correlation", and any dichroism."""
-        names, stride = self.columns.names, self.notes["view"]["stride"]
+        names, stride = self.columns.names, self.view["stride"]
         means, errors = self.means().T, roots(self.variances()).T
         found = {}
         for i, name in enumerate(names):
@@ -103,7 +104,7 @@ class Correlation(Stored):
         edge = np.max(np.abs(self.intensity[[0, -1]]) - CLEAR * self.intensity_error[[0, -1]])
         if left > LEFT_OVER:
             more = np.log(2 * left / LEFT_OVER) / ((1 - END) * self.grid[-1])
-            offer = (self.problem["two_time"]["broadening"] + more) / self.notes.get("unit", 1)
+            offer = (self.problem["two_time"]["broadening"] + more) / self.unit
             found.append(
                 f"C(t) has not died away: {left:.0%} is left near the end, so the spectrum has ripples; raise t_max= "
                 f"or accept wider lines with broadening={offer:.2g}"
@@ -117,14 +118,18 @@ class Correlation(Stored):
         return super().warnings + found
 
     def _relaxation(self, envelope: np.ndarray) -> float:
-        """The larger of what the baths still add to the phase, and what the shares of the sites still change by."""
-        phase = self.notes["view"]["unrelaxed"]
+        """The most that still changes: the baths' phase, the share of a site, or the brightness of an exciton."""
+        phase = self.view["unrelaxed"]
         in_baths = np.max(envelope * np.interp(self.grid, np.linspace(0, self.grid[-1], len(phase)), phase))
-        sites = slice(self.columns.names.index("p0"), None)
-        p, error = self.means()[:, sites].real, np.nan_to_num(roots(self.variances())[:, sites].real)
-        total = np.maximum(p.sum(axis=1, keepdims=True), checks.EXACT)
-        change = np.abs(p / total - p[0] / total[0]) - CLEAR * np.hypot(error / total, error[0] / total[0])
-        return float(max(in_baths, change[total[:, 0] >= total[0] / 2].max()))
+        names = self.columns.names
+        watched = slice(names.index("brightness" if "brightness" in names else "p0"), None)
+        values, error = self.means()[:, watched].real, np.nan_to_num(roots(self.variances())[:, watched].real)
+        excitons = np.maximum(self.means()[:, names.index("p0") :].real.sum(axis=1, keepdims=True), 1e-300)
+        shares, error = values / excitons, error / excitons
+        change = np.abs(shares - shares[0]) - CLEAR * np.hypot(error, error[0])
+        if "brightness" in names:
+            change[:, 0] /= shares[:, 0].max() or 1
+        return float(max(in_baths, change[excitons[:, 0] >= excitons[0] / 2].max()))
 
     def _spectra(self, unit: float) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         unit = checks.positive("unit", unit)
@@ -133,8 +138,9 @@ class Correlation(Stored):
 
     def plot(self, axes: Any = None, unit: float = 1.0) -> Any:
         """Draw the spectra against ω/unit, by default in a new pyplot figure. Returns the figure."""
-        height = np.nan_to_num(np.abs(self.intensity) - CLEAR * np.nan_to_num(self.intensity_error))
-        first, last = np.flatnonzero(height >= min(VISIBLE * height.max(), height.max()))[[0, -1]]
+        height, noise = np.nan_to_num(np.abs(self.intensity)), np.nan_to_num(self.intensity_error)
+        visible = (height - CLEAR * noise >= VISIBLE * height.max()) | (height >= PROMINENT * height.max())
+        first, last = np.flatnonzero(visible)[[0, -1]]
         margin = max(PADDING, (last - first) // 10)
         shown = slice(max(first - margin, 0), last + margin + 1)
         curves = {name: (mean[shown], error[shown]) for name, (mean, error) in self._spectra(unit).items()}

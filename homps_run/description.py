@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from homps_core import states
-from homps_core.operators import Integral, Operator
+from homps_core.equation import CONSTANT, Equation
+from homps_core.operators import Integral, Operator, generic_values
 from homps_core.waveform import Waveform, evaluate
 from models import Model
 
@@ -14,6 +15,7 @@ SAME = 1e-10  # a relative difference that rounding on another machine can expla
 SAME_STATE = 1e-12  # Tr (ρ₁ − ρ₂)², which is found as a difference of numbers near 1
 SAMPLES = 4097  # of a drive's function
 AREAS = 65  # of its integral, which shows a pulse that falls between the samples; format 1 has none
+NEWER = ("areas", "equation")  # what older files lack, and is then not compared
 
 
 def describe(model: Model, t_max: float, points: int, waveforms: list[Waveform]) -> dict[str, Any]:
@@ -42,6 +44,15 @@ def describe(model: Model, t_max: float, points: int, waveforms: list[Waveform])
         "observables": model.observables,
     }
     return dict(plain(description))
+
+
+def fingerprint(equation: Equation, t_max: float) -> list[float]:
+    """Numbers that any change of a term alters, but no other way of writing the same terms."""
+    values = generic_values(Operator(tuple(equation.terms))).reshape(3, -1)
+    fields = np.array(equation.fields, int)
+    sizes = np.where(fields == CONSTANT, t_max, 1 + 1 / np.maximum(fields, 1))  # with no unit, and unlike for each
+    sizes[np.isin(fields, equation.field.mean)] *= t_max
+    return (values @ sizes).view(float).tolist()
 
 
 def plain(value: Any) -> Any:
@@ -80,7 +91,7 @@ def differences(a: Any, b: Any, name: str = "") -> list[str]:
     if isinstance(a, dict) and isinstance(b, dict):
         if "components" in a and "components" in b:
             return [] if _same_state(a, b) else [name]
-        keys = [key for key in a | b if key != "areas" or (key in a and key in b)]
+        keys = [key for key in a | b if key not in NEWER or (key in a and key in b)]
         found = [d for key in keys for d in differences(a.get(key), b.get(key), f"{name}.{key}".lstrip("."))]
         return [name] if found and "terms" in a else found  # an operator is named as a whole
     if isinstance(a, list) and isinstance(b, list) and len(a) == len(b):

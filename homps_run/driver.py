@@ -119,7 +119,7 @@ def _draw(driver: Driver, result: Any, comparison: Comparison | None, path: Path
 
 def report(driver: Driver, result: Any, path: Path) -> Comparison | None:
     """Write the CSV and the figure beside the result file `path`, and compare with the table that it holds."""
-    if not all(level.trajectories for level in result.levels):
+    if np.isnan(result.means()).any():
         say(f"{path} has no average yet, since it lacks trajectories")
         return None
     stored = result.notes["reference"]

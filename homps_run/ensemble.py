@@ -15,17 +15,18 @@ from homps_core import checks
 from homps_core.checks import AccuracyWarning
 from homps_core.record import WORK
 from homps_run import convergence, disk, levels, memo, merging, pilot, sampling, storage
-from homps_run.averages import Level, empty_sums
+from homps_run.averages import Aim, Level, empty_sums
 from homps_run.convergence import Budget
 from homps_run.description import differences
 from homps_run.job import Job
 from homps_run.levels import Pair, Plan
+from homps_run.moments import Moments
 from homps_run.pool import Pool, Task, on_signals
-from homps_run.problem import Problem
+from homps_run.problem import Problem, is_edited
 from homps_run.progress import Progress, duration
 from homps_run.request import Request, check_exponentials, check_length
 from homps_run.results import Stored, Trajectories, named
-from homps_run.sampling import Aim, Sampler
+from homps_run.sampling import Sampler
 from homps_run.settings import Settings
 from homps_run.trials import Trials, announce_compilation
 
@@ -80,8 +81,12 @@ class Session:
 
     def begin(self, aim: Aim) -> Stored:
         problem, request = self.problem, self.request
+        if aim.trajectories and problem.noisy:  # each stratum needs two
+            problem.set_strata(min(len(problem.shares), aim.trajectories // 2))
+        if aim.target_error and not problem.readout.request:
+            self.given = self.given.aiming_at(aim.target_error)
         settings, doubts, cost = self.choose()
-        exact = problem.readout.request is not None and not problem.random
+        exact = not problem.random
         plans = [Plan(settings, cost, 0, 0)]
         if aim.target_error and not exact:
             plans = self.plan(settings, aim, bool(request.levels))
@@ -91,7 +96,8 @@ class Session:
         for settings, cost, count, least in plans:
             sums = empty_sums(len(problem.times), len(columns.names), self.trials.job(settings).bonds)
             demand = count * (aim.target_error or 0) ** 2
-            made.append(Level(settings, problem.decompose(settings), sums, least=least, cost=cost, demand=demand))
+            moments = Moments.empty(len(problem.times), len(columns.names), problem.shares)
+            made.append(Level(settings, problem.decompose(settings), sums, moments, 0, least, cost, demand))
         automatic = pilot.automatic(self.given, settings)
         return merging.kind_of(problem.description)(
             problem.times, columns, made, request.seed or 0, problem.description, automatic, [*automatic], doubts, exact
@@ -104,11 +110,16 @@ class Session:
         if found and "physics" in request.notes and "physics" in stored.notes:  # a driver's flags say it more plainly
             found = differences(stored.notes["physics"], request.notes["physics"]) or found
 
+        if "equation" not in stored.problem and is_edited(problem.method):
+            found.append("equation")
+        problem.set_strata(len(stored.levels[0].moments.shares))
         if given.dt:
             given = replace(given, dt=problem.t_max / problem.steps(given.dt))
         if given.noise == "auto" and "noise" in stored.automatic:
             given = replace(given, noise=stored.settings.noise)
         stated = {name: value for name, value in asdict(given).items() if value is not None}
+        if not given.states_tolerance:
+            del stated["tolerance"]
         found += differences({name: getattr(stored.settings, name) for name in stated}, stated)
         if request.seed is not None:
             found += differences(stored.seed, request.seed, "seed")
@@ -127,7 +138,7 @@ class Session:
         fallback = Aim(DEFAULT_TRAJECTORIES, None)
         if path and request.resume and path.exists():
             run = self.take_up(path)
-            before = Aim(**run.notes["aim"]) if "aim" in run.notes else fallback
+            before = run.aim if any(run.aim) else fallback
             aim = aim if any(aim) else before
             underway = aim == before and aim.target_error and not request.shard and run.levels[0].least
         else:
@@ -142,11 +153,9 @@ class Session:
             self.set_first_stage(run, aim)
 
         counts = [level.wanted for level in run.levels]
-        run.notes |= {
-            **request.notes,
-            "aim": aim._asdict(),
-            "shards": [[*request.shard, counts]] if request.shard else [],
-        }
+        run.aim, run.view = aim, self.problem.view
+        run.shards = [[*request.shard, counts]] if request.shard else []
+        run.notes |= request.notes
         if storage.versions() not in run.versions:
             run.versions.append(storage.versions())
         return run, aim
@@ -191,7 +200,10 @@ class Session:
             jobs.append(job)
         for job in {job.propagator.engine.variant: job for job in jobs}.values():
             announce_compilation(job, self.progress)
-        return [Pair(job, below, job is jobs[-1], run.seed) for job, below in zip(jobs, [None, *jobs], strict=False)]
+        kept = [self.problem.readout.columns.names.index(name) for name in run.columns.names]  # an old run has fewer
+        return [
+            Pair(job, below, job is jobs[-1], run.seed, kept) for job, below in zip(jobs, [None, *jobs], strict=False)
+        ]
 
     def save(self, run: Stored) -> None:
         if self.request.checkpoint is not None:
@@ -286,7 +298,10 @@ def sample(problem: Problem, indices: int | Sequence[int], request: Request) -> 
             if batch is not None:
                 found |= dict(zip(batch.indices.tolist(), zip(batch.values, batch.bonds, strict=True), strict=True))
     values, bonds = (np.array([found[i][part] for i in wanted]) for part in (0, 1))
-    noise = job.signals(seed, wanted)[:, :, : len(job.fields.noise)]
+    parts = [*problem.given.baths, *problem.given.decays]
+    noisy = [part in (*problem.model.baths, *problem.model.decays) for part in parts]
+    noise = np.zeros((len(wanted), job.steps, len(parts)), complex)
+    noise[:, :, np.flatnonzero(noisy)] = job.signals(seed, wanted)[:, :, : len(job.fields.noise)]
     middles = (np.arange(job.steps) + 0.5) * job.dt
     observables = named(problem.readout.columns, values)
     return Trajectories(np.array(wanted), problem.times, observables, bonds, middles, noise, settings)

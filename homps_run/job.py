@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fitting import Decomposition
-from homps_core import noise
+from homps_core import noise, states
 from homps_core.direct import DirectEngine
 from homps_core.equation import number_fields
 from homps_core.mps import MpsEngine
@@ -14,6 +14,8 @@ from homps_core.noise import Grid, Process, WhiteNoise
 from homps_core.propagator import Propagator
 from homps_run.problem import Kind, Problem
 from homps_run.settings import Settings
+
+MAX_TRAJECTORIES = 10**8  # on one level. The top one numbers its trajectories from 0, the next from this, and so on
 
 # These fix what a seed means.
 STREAMS = {"density": 0, "terms": 1, "thermal": 2, "disorder": 3, "state": 4, "decay": 5, "decay while waiting": 6}
@@ -47,7 +49,11 @@ class Source(NamedTuple):
 
 class Job:
     def __init__(
-        self, problem: Problem, settings: Settings, fits: Sequence[Decomposition], most_elements: float = np.inf
+        self,
+        problem: Problem,
+        settings: Settings,
+        fits: Sequence[Decomposition],
+        most_elements: float = np.inf,
     ) -> None:
         """`settings` must be complete. A direct hierarchy with more than `most_elements` raises TooLarge."""
         model = problem.model
@@ -57,7 +63,7 @@ class Job:
         self.dt = problem.t_max / steps
         wait_steps = int(np.ceil(readout.wait / self.dt * (1 - 1e-9)))
         self.steps = wait_steps + steps
-        self.outputs = steps + 1 if readout.integrated else len(self.times)
+        self.outputs = steps + 1 if readout.every_step else len(self.times)
 
         grids = [(slice(wait_steps, None), Grid(readout.wait, self.dt, steps))]
         if wait_steps:
@@ -69,16 +75,17 @@ class Job:
                 self.drives[stretch, i] = waveform.averages(*grid)
         self.sigmas = np.array([static.sigma for static in model.disorder])
         self.weights = model.state.weights
+        self.shares = problem.shares
 
         # A decay is a bath with no modes.
         fits = [*fits, *(Decomposition(np.zeros(0), np.zeros(0), decay.rate / 2) for decay in model.decays)]
         thermal = sorted(j for source in self.sources if source.stream == "thermal" for j in source.members)
         self.fields = number_fields(len(fits), thermal, len(model.drives), len(model.disorder))
-        linear = settings.linear or readout.silent
+        linear = settings.linear or readout.silent or not fits
         levels = 1 + min(n for n in (settings.n_max, settings.depth) if n)
-        equation = problem.method.equation(model, fits, self.fields, levels, linear)
+        equation = problem.method.equation(model, fits, readout.loss, self.fields, levels, linear)
 
-        shared = (equation, model.state, [*model.couplings, *readout.operators], readout.kicks)
+        shared = (equation, model.state, [*model.couplings, readout.loss, *readout.operators], readout.kicks)
         engine: DirectEngine | MpsEngine
         if settings.depth:
             tolerance = settings.LOOSENESS * min(settings.tolerance, LOOSEST_SERIES) / self.steps
@@ -128,17 +135,21 @@ class Job:
             out[:, :, columns(self.fields.disorder)] = np.array(shifts)[:, None]
         return out
 
-    def component(self, seed: int, index: int) -> int:
-        """The pure state of a mixture in which a trajectory starts."""
-        if len(self.weights) == 1:
-            return 0
-        return int(noise.generator(seed, index, STREAMS["state"]).choice(len(self.weights), p=self.weights))
+    def components(self, seed: int, indices: Sequence[int]) -> np.ndarray:
+        """The pure state of a mixture in which each trajectory starts. Within the first stratum it is drawn."""
+        lumped = self.weights[: len(self.weights) - len(self.shares) + 1]
+        strata = states.stratum(np.array(indices) % MAX_TRAJECTORIES, self.shares)
+        components = strata + len(lumped) - 1
+        for i in np.flatnonzero(strata == 0) if len(lumped) > 1 else ():
+            source = noise.generator(seed, indices[i], STREAMS["state"])
+            components[i] = source.choice(len(lumped), p=lumped / lumped.sum())
+        return components
 
     def propagate(
         self, seed: int, indices: Sequence[int], signals: np.ndarray, stop: np.ndarray, most_work: float = np.inf
     ) -> Batch:
         """Run a trajectory for each row of `signals`. Once stop[0] is set, return those that are complete."""
-        components = [self.component(seed, i) for i in indices]
+        components = self.components(seed, indices).tolist()
         measured, bonds, logs = self.propagator.run(components, signals, self.outputs, most_work, stop)
         values = self.readout.table(measured, self.times)
         finite = np.isfinite(values[:, -1]).all(axis=1)

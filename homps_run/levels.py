@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from homps_core.direct import TooLarge
+from homps_core.sector import TooLarge
 from homps_run import convergence
 from homps_run.job import Batch, Job
 from homps_run.pilot import MOST_WORK
@@ -56,14 +56,19 @@ class Pair:
     below: Job | None
     top: bool
     seed: int
+    columns: list[int]
 
     @property
     def size(self) -> int:
         return self.job.size + (self.below.size if self.below else 0)
 
     def __call__(self, indices: Sequence[int], stop: np.ndarray) -> Batch:
-        partners = _cheap(self.below.run(self.seed, indices, stop)) if self.below else None
-        batch = self.job.run(self.seed, indices, stop)
+        def run(job: Job) -> Batch:
+            batch = job.run(self.seed, indices, stop)
+            return batch._replace(values=batch.values[:, :, self.columns])
+
+        partners = _cheap(run(self.below)) if self.below else None
+        batch = run(self.job)
         batch = batch if self.top else _cheap(batch)
         if partners is None:
             return batch

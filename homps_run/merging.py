@@ -45,9 +45,9 @@ def merge(paths: Sequence[PathLike]) -> Any:
         seen[str(path)] = part.done
 
         for ours, theirs in zip(total.levels, part.levels, strict=True):
-            ours.combine(np.flatnonzero(theirs.sums["done"]), theirs.sums)
+            ours.combine(np.flatnonzero(theirs.sums["done"]), theirs.sums, theirs.moments)
             ours.wanted = max(ours.wanted, theirs.wanted)
-        total.notes["shards"] = total.notes.get("shards", []) + part.notes.get("shards", [])
+        total.shards += part.shards
         for name in ("doubts", "tested", "versions"):
             getattr(total, name).extend([item for item in getattr(part, name) if item not in getattr(total, name)])
     _warn_of_gaps(total)
@@ -60,6 +60,10 @@ def _mismatches(first: Stored, second: Stored) -> list[str]:
     found = differences(ours, theirs)
     if not found and differences(our_levels, their_levels):
         found = ["their levels"]
+    if not found and first.columns.names != second.columns.names:
+        found = ["their columns, as different releases wrote them"]
+    if not found and len(first.levels[0].moments.shares) != len(second.levels[0].moments.shares):
+        found = ["how they share out the mixed initial state"]
     if not found and not all(map(_same_fit, first.decompositions, second.decompositions)):
         found = ["the exponentials fitted to the baths"]
     return found
@@ -70,7 +74,7 @@ def _same_fit(a: Decomposition, b: Decomposition) -> bool:
 
 
 def _warn_of_gaps(total: Stored) -> None:
-    shards = total.notes.get("shards", [])
+    shards = total.shards
     present = {(i, n) for i, n, _ in shards}
     missing = [f"{i}/{n}" for n in sorted({n for _, n in present}) for i in range(n) if (i, n) not in present]
     short = []

@@ -90,7 +90,11 @@ def add_shared(parser: Parser) -> None:
 
     add = parser.add_argument_group("numerics (what is left out is chosen for the tolerance)").add_argument
     add("--method", choices=METHODS, help="the hierarchy as an MPS (default), or as one vector")
-    add("--tolerance", type=float, help="the bias allowed in the observables (default 0.005)")
+    add(
+        "--tolerance",
+        type=float,
+        help="the bias allowed in the observables (default 0.005, or a smaller --target-error)",
+    )
     add("--dt", type=float, help="time step")
     add("--modes", type=whole, help="exponentials for each bath, K")
     add("--n-max", type=whole, help="highest level of each mode")

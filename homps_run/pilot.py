@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fitting import MAX_MODES
-from homps_core.direct import TooLarge
+from homps_core.sector import TooLarge
 from homps_run import convergence
 from homps_run.convergence import AIM, DOUBT, FEWEST, Change
 from homps_run.problem import MAX_STEPS, Problem

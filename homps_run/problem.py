@@ -1,6 +1,7 @@
 """A model on a time grid: its scales, and its baths' exponentials."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -9,7 +10,8 @@ import numpy as np
 
 import fitting
 from fitting import Decomposition
-from homps_core import checks, operators
+from homps_core import checks, operators, states
+from homps_core.equation import Equation, number_fields
 from homps_core.operators import Operator
 from homps_core.propagator import Method
 from homps_core.spectrum import Spectrum
@@ -17,14 +19,25 @@ from homps_core.waveform import CELLS, Waveform
 from homps_run import description, readout
 from homps_run.readout import Readout
 from homps_run.settings import Settings
-from models import Model
+from models import NUMBER, SX, Bath, Drive, Model, chain, debye
 
 Kind = tuple[Spectrum, float, str]  # the spectrum, temperature and noise scheme of a bath
 MAX_OUTPUTS = 20_000_000  # times × observables
+MAX_STRATIFIED = 2_000_000  # times × observables × strata; the lightest states of a mixture then share one
 MAX_STEPS = 2_000_000  # the noise of one trajectory then takes gigabytes
+RELEASED_EQUATION = -107.6816824553  # the sum of its fingerprint, for the model in `is_edited`
 ALLOWED_JUMP = 0.01  # of an operator's largest element; weaker transitions do not set the pace
 DRIVE_POWER = 0.9  # the share of a drive's power that the step resolves; a jump has a tail without end
 SLOWEST = 4  # in units of 1/t_max: the least bandwidth, since the window cannot tell slower motions apart
+
+
+def generic_equation(method: Method, model: Model, t_max: float) -> Equation:
+    """The equation for made-up exponentials and without the decays, which is the same at any settings."""
+    model = replace(model, decays=()) if model.decays else model
+    fit = Decomposition(np.array([2 + 1j, 1 - 3j]) / t_max**2, np.array([1 + 2j, 3 - 1j]) / t_max, (1 + 1j) / t_max)
+    warm = [j for j, bath in enumerate(model.baths) if bath.temperature]
+    fields = number_fields(len(model.baths), warm, len(model.drives), len(model.disorder))
+    return method.equation(model, len(model.baths) * [fit], Operator(), fields, 4, False)
 
 
 class Problem:
@@ -39,14 +52,16 @@ class Problem:
         model: Model,
         t_max: float,
         points: int,
-        measure: Callable[[Model], tuple[Model, Readout]] = readout.observables,
+        measure: Callable[[Model, Equation], tuple[Model, Readout]] = readout.observables,
     ) -> None:
         if not isinstance(model, Model):
             raise ValueError(f"the model is a {type(model).__name__}; it must be a Model")
         self.method = method
         self.given = model
         self.t_max = checks.positive("t_max", t_max)
-        self.model, self.readout = measure(model)
+        self.generic = generic_equation(method, model, self.t_max)
+        self.model, self.readout = measure(model, self.generic)
+        self.view: dict[str, Any] = {}  # how the result is to be shown
         self.duration = self.readout.wait + self.t_max
         self.set_points(points)
         self._fits: dict[Kind, tuple[fitting.Target, Iterator[Decomposition], list[Decomposition]]] = {}
@@ -56,6 +71,11 @@ class Problem:
         if points * len(self.readout.columns.names) > MAX_OUTPUTS:
             raise ValueError(f"points is {points}; keep points × observables below {MAX_OUTPUTS:,}")
         self.times = np.linspace(0, self.t_max, points)
+        self.set_strata(MAX_STRATIFIED // (points * len(self.readout.columns.names)))
+
+    def set_strata(self, most: int) -> None:
+        weights = self.model.state.weights
+        self.shares = states.shares(weights, max(1, min(len(weights), most)))
 
     def steps(self, dt: float) -> int:
         """The fewest steps no longer than dt that land on every output time. A printed dt may be a little short."""
@@ -64,15 +84,21 @@ class Problem:
     @cached_property
     def description(self) -> dict[str, Any]:
         described = description.describe(self.given, self.t_max, len(self.times), self.waveforms)
+        described["equation"] = description.fingerprint(self.generic, self.t_max)
         if self.readout.request is not None:
             described |= {"observables": {}, "two_time": self.readout.request}
         return described
 
     @cached_property
+    def noisy(self) -> bool:
+        """Whether trajectories from the same start differ."""
+        noisy = (any(self.broadening) or any(decay.rate for decay in self.model.decays)) and not self.readout.silent
+        return noisy or any(static.sigma for static in self.model.disorder)
+
+    @property
     def random(self) -> bool:
-        """Whether trajectories differ from one another at all."""
-        noisy = (any(self.broadening) or self.decay_rate > 0) and not self.readout.silent
-        return noisy or any(static.sigma for static in self.model.disorder) or len(self.model.state.weights) > 1
+        """Whether one trajectory for each stratum leaves a sampling error."""
+        return self.noisy or len(self.shares) < len(self.model.state.weights)
 
     @cached_property
     def waveforms(self) -> list[Waveform]:
@@ -124,7 +150,7 @@ class Problem:
                 known[site, id(matrix)] = np.array([np.min(gaps), np.max(gaps)])
             return known[site, id(matrix)]
 
-        parts: list[Any] = [*model.baths, *model.decays, *model.drives, *model.disorder]
+        parts: list[Any] = [*model.baths, *self.given.decays, *model.drives, *model.disorder]
         acting = [part.placed for part in parts] + list(self.readout.kicks)
         if self.readout.kicks:  # a spectrum shows the frequencies of what is measured, too
             acting += self.readout.operators
@@ -159,7 +185,7 @@ class Problem:
     @cached_property
     def decay_rate(self) -> float:
         """That of the quickest decay."""
-        return max((decay.rate * operators.spread(decay.placed) ** 2 for decay in self.model.decays), default=0.0)
+        return max((decay.rate * operators.spread(decay.placed) ** 2 for decay in self.given.decays), default=0.0)
 
     def _fluctuation(self, spectrum: Spectrum, temperature: float) -> float:
         """The width of the energy shifts that a bath with ‖L‖ = 1 causes, over the system's own time scale."""
@@ -233,3 +259,14 @@ class Problem:
         """The largest error of a fit, scaled by its L. It is pessimistic, as relaxation erases old errors."""
         fits = self.decompose(settings, modes)
         return max((fit.error * spread**2 for fit, spread in zip(fits, self.spreads, strict=True)), default=0.0)
+
+
+def is_edited(method: Method) -> bool:
+    """Whether the equation is another than that of formats 1 and 2, whose files do not say which they hold."""
+    pair = chain(2, debye(1, 1), 1, disorder=1, start=0)
+    probe = replace(pair, drives=[Drive(SX, np.cos)], baths=[*pair.baths, Bath(SX + 1j * NUMBER, debye(1, 1), 1)])
+    try:
+        found = description.fingerprint(generic_equation(method, probe, 1.0), 1.0)
+    except (IndexError, ValueError):  # it was written for the user's own model
+        return True
+    return not np.isclose(np.sum(found), RELEASED_EQUATION, rtol=1e-9, atol=0)

@@ -1,13 +1,17 @@
 """What a run measures, and how the expectation values of a trajectory become the columns that are averaged."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from math import prod
 from typing import Any
 
 import numpy as np
 from scipy import integrate
 
-from homps_core.operators import Integral, Operator, Ratio, charge, is_hermitian, one_site_parts
+from homps_core.equation import Equation
+from homps_core.operators import Integral, Operator, Ratio, is_hermitian, on_site, strengths
+from homps_run import reduction
+from homps_run.reduction import Frame
 from models import Model
 
 
@@ -25,67 +29,96 @@ class Columns:
     real: list[bool]
     judged: list[bool]  # whether the tolerance and the target error refer to it
     ratios: list[str] = field(default_factory=list)  # these are followed by "name/count" and by the sum of the two
+    caveats: dict[str, str] = field(default_factory=dict)  # what whoever reads a column has to be told
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Readout:
-    """The observables of a model. Workers get a copy, so it holds no function of the user's."""
+    """How to get the columns from a trajectory. Workers get a copy, so it holds no function of the user's."""
 
     columns: Columns
-    operators: list[Operator]  # what the engine measures
-    frequencies: np.ndarray  # of each operator: what the rotating frame has taken out
-    integrated: Sequence[int] = ()  # the operators that are summed over time, and so measured on every step
-    scale: float = 1.0  # the least size that the tolerance is relative to
+    parts: list[dict[float, Operator]]  # of each quantity: what the engine measures, by its frequency in the frame
+    loss: Operator  # Σ Γ L†L of the decays that need no noise
+    every_step: bool = False  # whether a quantity is summed over time
+    least_size: Any = 1.0  # of each judged column: the tolerance is relative to its largest value, or else to this
     kicks: Sequence[Operator] = ()  # for a two-time function: each is applied to the state after `wait`
     wait: float = 0.0
     silent: bool = False  # whether the average over the noise is the linear trajectory without noise
     request: dict[str, Any] | None = None  # the arguments that define a two-time function
 
+    @property
+    def operators(self) -> list[Operator]:
+        return [operator for parts in self.parts for operator in parts.values()]
+
+    def quantities(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """From (..., time, operator) in the rotating frame to (..., time, quantity) at rest."""
+        frequencies = [omega for parts in self.parts for omega in parts]
+        if not any(frequencies):
+            return values
+        starts = np.cumsum([0, *map(len, self.parts[:-1])])
+        return np.add.reduceat(values * np.exp(1j * np.outer(times, frequencies)), starts, axis=-1)
+
     def table(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
         """From (trajectory, kick, output, operator) to (trajectory, time, column)."""
-        table = values[:, 0]
-        outputs = np.linspace(0, times[-1], table.shape[1])
-        if self.frequencies.any():
-            table = table * np.exp(1j * np.outer(outputs, self.frequencies))
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Observables(Readout):
+    """The quantities are the columns, and with loss then the weight that is left and the flux into each later sink."""
+
+    integrated: list[int]  # the columns that are summed over time
+    in_sinks: np.ndarray  # (sink, column)
+
+    def table(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        outputs = np.linspace(0, times[-1], values.shape[2])
+        table = self.quantities(values[:, 0], outputs)
+        if len(self.in_sinks):
+            table, left, fluxes = np.split(table, len(self.columns.names) + np.array([0, 1]), axis=2)
+            later = integrate.cumulative_trapezoid(fluxes, outputs, axis=1, initial=0)
+            table = table + (1 - left) * self.in_sinks[0] + later @ (self.in_sinks[1:] - self.in_sinks[0])
         for i in self.integrated:
             table[:, :, i] = integrate.cumulative_trapezoid(table[:, :, i], outputs, initial=0)
         return table[:, :: (len(outputs) - 1) // (len(times) - 1)]
 
 
-def observables(model: Model) -> tuple[Model, Readout]:
+def observables(model: Model, equation: Equation) -> tuple[Model, Readout]:
     """The model as it is propagated, and the readout of its observables."""
     operators = dict(model.observables)
-    ratios = [name for name, o in operators.items() if isinstance(o, Ratio) and (o.varies or model.decays)]
+    ratios = [name for name, o in operators.items() if isinstance(o, Ratio) and o.varies]
     for name in ratios:  # the sum's variance gives the covariance, which the error of the ratio needs
         ratio = operators[name]
         operators |= {f"{name}/count": ratio.count, f"{name}/sum": ratio + ratio.count}
-    judged = set(primary(model.observables))
+    judged = primary(model.observables)
     real = [is_hermitian(operator) for operator in operators.values()]
-    columns = Columns(list(operators), real, [name in judged for name in operators], ratios)
+    caveats = {name: o.caveat for name, o in operators.items() if isinstance(o, Ratio) and o.caveat}
+    columns = Columns(list(operators), real, np.isin(list(operators), judged).tolist(), ratios, caveats)
 
-    # Only a decay makes a common site energy matter: its noise would have to resolve the optical frequency.
     measured = list(operators.values())
-    frequencies = np.zeros(len(measured))
-    if model.decays:
-        model, carrier = rotating_frame(model, measured)
-        frequencies = np.array([carrier * (charge(operator) or 0) for operator in measured])
     integrated = [i for i, operator in enumerate(measured) if isinstance(operator, Integral)]
-    return model, Readout(columns=columns, operators=measured, frequencies=frequencies, integrated=integrated)
+    moves = equation.moves()
+    frame = Frame(model, moves, measured)
+    silent = reduction.is_silent(model, equation.moves(from_vacuum=True))
+    model, sinks = reduction.plain_loss(frame.rotated(model), moves, ())
+    in_sinks = [[_value_in(sink.levels, operator) for operator in measured] for sink in sinks]
+    if sinks:
+        measured += [on_site(0, np.eye(model.dims[0])), *(sink.rate for sink in sinks[1:])]
+    return model, Observables(
+        columns=columns,
+        parts=[frame.parts(operator) for operator in measured],
+        loss=sum((sink.rate for sink in sinks), Operator()),
+        every_step=bool(integrated) or len(sinks) > 1,
+        least_size=np.array([_least_size(operators[name]) for name in judged]),
+        silent=silent,
+        integrated=integrated,
+        in_sinks=np.array(in_sinks, complex),
+    )
 
 
-def rotating_frame(model: Model, measured: Sequence[Operator]) -> tuple[Model, float]:
-    """The model with ω₀N taken out of H, and ω₀, the mean site energy. N is the sum of the sites' level numbers.
+def _value_in(levels: np.ndarray, operator: Operator) -> complex:
+    return sum(c * prod(m[levels[j], levels[j]] for j, m in factors) for c, factors in operator.terms)
 
-    That is exact if only the decays change N, and if each of them and of the `measured` operators changes it by one
-    amount q. Such an operator then lacks a factor e^{iqω₀t}. For any other model, ω₀ is 0.
-    """
-    conserving = [model.hamiltonian, *(part.placed for part in (*model.baths, *model.drives, *model.disorder))]
-    definite = [*measured, *(decay.placed for decay in model.decays)]
-    if any(charge(o) != 0 for o in conserving) or any(charge(o) is None for o in definite):
-        return model, 0.0
-    local = one_site_parts(model.hamiltonian)
-    carrier = sum((h[1, 1] - h[0, 0]).real for h in local.values() if len(h) > 1) / len(model.dims)
-    if not carrier:
-        return model, 0.0
-    number = Operator(tuple((1.0, ((j, np.diag(np.arange(d)) + 0j),)) for j, d in enumerate(model.dims)))
-    return replace(model, hamiltonian=model.hamiltonian - carrier * number), float(carrier)
+
+def _least_size(operator: Operator) -> float:
+    """An operator that can never reach 1 is judged against its norm."""
+    return 1.0 if isinstance(operator, Integral) else min(sum(strengths(operator)), 1.0) or 1.0

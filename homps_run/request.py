@@ -12,10 +12,10 @@ import numpy as np
 
 from homps_core import checks, noise
 from homps_run import disk
-from homps_run.averages import MAX_TRAJECTORIES
 from homps_run.convergence import STEP_PHASE
 from homps_run.description import plain
 from homps_run.disk import PathLike
+from homps_run.job import MAX_TRAJECTORIES
 from homps_run.problem import MAX_STEPS, Problem
 from homps_run.settings import Settings
 from homps_run.trials import PILOT_SEED

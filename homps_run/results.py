@@ -106,7 +106,7 @@ class Result(Stored):
         if count not in HEADS:
             raise ValueError(f"count is {count}; sums are kept for the first {', '.join(map(str, HEADS))} trajectories")
         head = self.levels[0].head(count)
-        return None if head is None else named(self.columns, self.means() - self.levels[0].sums["mean"] + head / count)
+        return None if head is None else named(self.columns, self.means() - self.levels[0].moments.mean + head / count)
 
     def trajectory(self, index: int) -> dict[str, np.ndarray] | None:
         """Trajectory 0, 1 or 2 of the top level, or None if it is not in. `homps.sample` gives any, with its noise."""

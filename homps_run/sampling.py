@@ -5,12 +5,12 @@ The error is looked at only once a stage is whole, so the counts do not depend o
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from homps_run import levels
-from homps_run.averages import MAX_TRAJECTORIES, Averages, Level
+from homps_run.averages import Aim, Averages, Level
 from homps_run.levels import FIRST_COUNT, Pair
 from homps_run.pool import Pool, Task
 from homps_run.progress import Progress
@@ -22,17 +22,6 @@ CAUTION = 0.85  # a stage that grows by more than LAST_GROWTH stops this far alo
 LAST_GROWTH = 1.3
 OVERSHOOT = 1.02  # spares the last stage from missing the target by a hair
 MANY_DIVERGED = 16  # with this many, and no fewer than are sound, the run gives up
-
-
-class Aim(NamedTuple):
-    """A number of trajectories; or a target error, with that number as a limit."""
-
-    trajectories: int | None
-    target_error: float | None
-
-    @property
-    def most(self) -> int:
-        return self.trajectories or MAX_TRAJECTORIES
 
 
 def _within(counts: np.ndarray, floors: np.ndarray, total: int) -> np.ndarray:
@@ -48,8 +37,10 @@ def _within(counts: np.ndarray, floors: np.ndarray, total: int) -> np.ndarray:
 def expected_counts(run: Averages, aim: Aim, share: float = 1.0, shards: int = 1) -> np.ndarray:
     """What the pilot expects the aim to need, or a share of that. Every shard gets enough for a mean and an error."""
     if run.exact:
-        return np.ones(1)
-    floors = np.array([max(level.least or FIRST_COUNT, 2 * shards) for level in run.levels], float)
+        return np.array([len(run.levels[0].moments.shares)])
+    floors = np.array(
+        [max(level.least or FIRST_COUNT, 2 * shards * len(level.moments.shares)) for level in run.levels], float
+    )
     demand = np.array([level.demand for level in run.levels])
     if not aim.target_error:
         return _within(1e30 * demand / (demand.sum() or 1), floors, aim.most)
@@ -79,7 +70,8 @@ class Sampler:
                 if self.pool.stop[0] or shard or not aim.target_error or self.run.exact:
                     break
                 counts = np.array([level.wanted for level in self.run.levels], float)
-                if self.run.largest_error < aim.target_error or counts.sum() >= aim.most:
+                reached = self.run.largest_error < aim.target_error and not self.run.rests_on_outliers().any()
+                if reached or counts.sum() >= aim.most:
                     break
                 goal = self._plan_next_stage(counts, aim.target_error, aim.most)
                 bar.total = goal @ self.costs
@@ -94,7 +86,8 @@ class Sampler:
         run = self.run
         variances = [np.nan_to_num(run.judged(level.variance), nan=1.0) for level in run.levels]
         samples = [max(level.trajectories, 1) for level in run.levels]
-        needed = levels.allocate(variances, samples, list(self.costs), list(counts), target / OVERSHOOT**0.5)
+        least = np.ceil(counts * np.where(run.rests_on_outliers(), LAST_GROWTH, 1))
+        needed = levels.allocate(variances, samples, list(self.costs), list(least), target / OVERSHOOT**0.5)
         if needed.sum() > most:
             needed = _within(needed, counts, most)
         stage = np.where(needed > LAST_GROWTH * counts, np.minimum(CAUTION * needed, MOST_GROWTH * counts), needed)

@@ -1,7 +1,7 @@
 """The numerical settings of a run. None means that the setting is chosen for the tolerance."""
 
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import ClassVar
 
 from fitting import MAX_MODES, SCHEMES
@@ -11,6 +11,13 @@ METHODS = ("mps", "hops")
 DECOMPOSITIONS = ("fit", "pade", "matsubara")
 MAX_LEVEL = 400
 FIRST_N_MAX = 12  # the MPS adds levels only as they fill, so a generous limit costs nothing
+
+
+class Unstated(float):
+    """A default, which can be told from the same number when the user writes it."""
+
+
+USUAL_TOLERANCE = Unstated(0.005)
 
 
 def flag(name: str) -> str:
@@ -23,7 +30,7 @@ class Settings:
     """How to solve a Model. Each field is also a flag of the drivers."""
 
     method: str = "mps"  # or "hops", for the hierarchy as one vector
-    tolerance: float = 0.005  # the bias in the observables that the automatic settings aim to stay below
+    tolerance: float = USUAL_TOLERANCE  # the bias in the observables that the automatic settings aim to stay below
     dt: float | None = None  # reduced, if need be, to divide the time between outputs
     modes: int | None = None  # K, the exponentials for each bath's continuous density
     n_max: int | None = None  # the highest level of each mode
@@ -44,7 +51,8 @@ class Settings:
                 raise ValueError(f"{name} is {getattr(self, name)!r}; it must be one of {', '.join(allowed)}")
         for name in ("two_site", "linear"):
             object.__setattr__(self, name, bool(getattr(self, name)))
-        object.__setattr__(self, "tolerance", checks.positive("tolerance", self.tolerance))
+        if self.states_tolerance:
+            object.__setattr__(self, "tolerance", checks.positive("tolerance", self.tolerance))
         for name, rule in (("dt", checks.positive), ("cutoff", checks.non_negative)):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, rule(name, getattr(self, name)))
@@ -58,6 +66,14 @@ class Settings:
         for name in ("depth",) if self.method == "mps" else ("cutoff", "max_bond", "two_site"):
             if name in self.stated():
                 raise ValueError(f"{name} has no effect with method {self.method}; leave it out, or change the method")
+
+    @property
+    def states_tolerance(self) -> bool:
+        return not isinstance(self.tolerance, Unstated)
+
+    def aiming_at(self, target_error: float) -> "Settings":
+        """A bias must not hide behind a smaller error bar, so a target tightens a tolerance that nobody stated."""
+        return self if self.states_tolerance else replace(self, tolerance=min(self.tolerance, target_error))
 
     def stated(self) -> dict[str, float | str]:
         return {name: value for name, value in vars(self).items() if value is not None and value is not False}

@@ -13,14 +13,15 @@ import scipy
 
 from fitting import Decomposition
 from homps_run import __version__, disk
-from homps_run.averages import Averages, Level, empty_sums
+from homps_run.averages import Aim, Averages, Level, empty_sums
 from homps_run.description import complex_array, plain
 from homps_run.disk import PathLike
+from homps_run.moments import Moments
 from homps_run.readout import Columns, primary
 from homps_run.settings import FIRST_N_MAX, Rough, Settings
 
-FORMAT, VERSION = "homps-result", 2
-HEADER = ("seed", "problem", "automatic", "tested", "doubts", "exact", "notes", "versions")
+FORMAT, VERSION = "homps-result", 3
+HEADER = ("seed", "problem", "automatic", "tested", "doubts", "exact", "shards", "view", "notes", "versions")
 LEVEL_HEADER = ("wanted", "least", "cost", "demand")
 FIT_HEADER = ("d", "nu", "delta", "time_error", "frequency_error")
 
@@ -33,6 +34,7 @@ def versions() -> dict[str, str]:
 def write(run: Averages, path: PathLike, outcome: dict[str, Any]) -> None:
     """`outcome` holds the plain arrays for people who use only NumPy. They are never read back."""
     header: dict[str, Any] = {key: getattr(run, key) for key in HEADER} | {"columns": asdict(run.columns), "levels": []}
+    header["aim"] = run.aim._asdict()
     arrays = {"format": FORMAT, "version": VERSION, "grid": run.grid, **outcome}
     arrays["trajectories"] = [level.trajectories for level in run.levels]
     for i, level in enumerate(run.levels):
@@ -40,7 +42,7 @@ def write(run: Averages, path: PathLike, outcome: dict[str, Any]) -> None:
         entry = {"settings": asdict(level.settings), **{key: getattr(level, key) for key in LEVEL_HEADER}}
         entry["decompositions"] = [dict(zip(FIT_HEADER, fit, strict=True)) for fit in fits]
         header["levels"].append(plain(entry))
-        arrays |= {f"level{i}_{key}": array for key, array in level.sums.items()}
+        arrays |= {f"level{i}_{key}": array for key, array in (level.sums | vars(level.moments)).items()}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     disk.write_atomically(path, lambda file: np.savez(file, **arrays))
 
@@ -61,6 +63,8 @@ def read(path: PathLike) -> dict[str, Any]:
         header = json.loads(arrays["header"].tobytes())
         if version == 1:
             header, arrays = _from_version_1(header, arrays)
+        if version <= 2:
+            header, arrays = _from_version_2(header, arrays)
         return _fields(header, arrays)
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, NotImplementedError) as error:
         raise ValueError(f"cannot read the result {path}: it is truncated or damaged ({error})") from None
@@ -86,20 +90,36 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tu
     return header, {f"level0_{key}": array for key, array in arrays.items()} | {"grid": arrays["times"]}
 
 
+def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[dict, dict]:
+    """Version 2 drew each start at random, which is one stratum, and kept our own entries among the notes."""
+    notes = header["notes"]
+    header["aim"] = notes.pop("aim", Aim(None, None)._asdict())
+    header["shards"] = notes.pop("shards", [])
+    header["view"] = notes.pop("view") if "two_time" in header["problem"] else {}
+    for i in range(len(header["levels"])):
+        mean, count = arrays[f"level{i}_mean"][None], arrays[f"level{i}_done"].sum() - len(arrays[f"level{i}_diverged"])
+        moments = Moments(np.ones(1), np.array([count]), mean, arrays[f"level{i}_squares"][None], mean + 0, mean + 0)
+        arrays |= {f"level{i}_{key}": array for key, array in vars(moments).items()}
+    return header, arrays
+
+
 def _fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     columns = Columns(**header["columns"])
     levels = []
     for i, entry in enumerate(header["levels"]):
         sums = empty_sums(len(arrays["grid"]), len(columns.names), arrays[f"level{i}_bonds"].shape[-1])
-        for key, blank in sums.items():
+        blanks = vars(Moments.empty(len(arrays["grid"]), len(columns.names), arrays[f"level{i}_shares"]))
+        for key, blank in (sums | blanks).items():
             array = arrays[f"level{i}_{key}"]
             if array.dtype != blank.dtype or (key not in ("done", "diverged") and array.shape != blank.shape):
                 raise TypeError(f"{key} has the wrong type or shape")
             sums[key] = np.ascontiguousarray(array)
+        moments = Moments(**{key: sums.pop(key) for key in blanks})
         fits = []
         for fit in entry["decompositions"]:
             d, nu, delta, *errors = (fit[key] for key in FIT_HEADER)
             fits.append(Decomposition(complex_array(d), complex_array(nu), complex(*delta), *errors))
         settings = (Settings if i == len(header["levels"]) - 1 else Rough)(**entry["settings"])
-        levels.append(Level(settings, fits, sums, **{key: entry[key] for key in LEVEL_HEADER}))
-    return {"grid": arrays["grid"], "columns": columns, "levels": levels, **{key: header[key] for key in HEADER}}
+        levels.append(Level(settings, fits, sums, moments, **{key: entry[key] for key in LEVEL_HEADER}))
+    plain_fields = {key: header[key] for key in HEADER}
+    return {"grid": arrays["grid"], "columns": columns, "levels": levels, "aim": Aim(**header["aim"]), **plain_fields}

@@ -6,23 +6,27 @@ whole hierarchy, so both parts keep the bath's memory and see the same noise. C 
 
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from homps_core import checks, geometry, operators, states
+from homps_core.equation import Equation
 from homps_core.operators import Operator, on_site
 from homps_core.propagator import Method
-from homps_run import ensemble, spectroscopy
+from homps_run import ensemble, merging, reduction, spectroscopy
 from homps_run.description import operator_from, plain
 from homps_run.problem import Problem
-from homps_run.readout import Columns, Readout, rotating_frame
+from homps_run.readout import Columns, Readout
+from homps_run.reduction import Frame
 from homps_run.request import Request, check_length
 from homps_run.spectroscopy import PADDING
 from models import LOWER, NUMBER, RAISE, Model
 
 FEWEST_POINTS = 101
 UNRELAXED_TIMES = 101
+NOTHING = 1e-9  # of ‖A‖ ‖B‖: a smaller C is taken to be zero, and is not judged by its own size
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,43 +34,25 @@ class TwoTime(Readout):
     """The columns are each signal's C(t), then each one's spectrum folded into PADDING columns, then populations."""
 
     signals: int
-    factor: complex  # the size that was divided out of B, and the phase that the rotating frame took out of the wait
-    centre: float  # the carrier frequency of C
+    factor: float  # the size that was divided out of B
+    centre: float  # of the spectrum's grid
+    spread: float  # how far the carrier frequencies of C lie from there
     conjugate: bool
     broadening: float
 
     def table(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        values = self.quantities(values, self.wait + times)
         count, kicks, points, _ = values.shape
         pairs = values[..., : self.signals * kicks].reshape(count, kicks, points, self.signals, kicks)
-        slow = self.factor * np.einsum("nktsk->nst", pairs) * np.exp(-self.broadening * times)
-        slow = slow.conj() if self.conjugate else slow
-        folded = spectroscopy.transform(np.nan_to_num(slow), times).reshape(count, self.signals * PADDING, points)
-        columns = np.concatenate([slow * np.exp(-1j * self.centre * times), folded], axis=1).transpose(0, 2, 1)
+        c = self.factor * np.einsum("nktsk->nst", pairs) * np.exp(-self.broadening * times)
+        c = c.conj() if self.conjugate else c
+        folded = spectroscopy.transform(np.nan_to_num(c) * np.exp(1j * self.centre * times), times)
+        columns = np.concatenate([c, folded.reshape(count, self.signals * PADDING, points)], axis=1).transpose(0, 2, 1)
         return np.concatenate([columns, values[:, 0, :, self.signals * kicks :]], axis=2)
 
 
 def _size(operator: Operator) -> float:
     return float(np.linalg.norm(operators.strengths(operator))) or 1.0
-
-
-def _is_silent(model: Model) -> bool:
-    """Whether the initial state is a product that stays as it is, and that no L acts on."""
-    tensors = model.state.components[0]
-    if len(model.state.weights) > 1 or any(len(tensor) > 1 for tensor in tensors):
-        return False
-    if any(bath.temperature and not operators.is_hermitian(bath.placed) for bath in model.baths):
-        return False  # a warm bath acts through L† as well
-
-    def kills(factors: operators.Factors) -> bool:
-        return any(not np.any(m @ tensors[j].ravel()) for j, m in factors)
-
-    def keeps(factors: operators.Factors) -> bool:
-        images = [np.outer(m @ tensors[j].ravel(), tensors[j].ravel()) for j, m in factors]
-        return kills(factors) or all(np.array_equal(image, image.T) for image in images)
-
-    others = [model.hamiltonian, *(part.placed for part in (*model.drives, *model.disorder))]
-    unmoved = all(keeps(factors) for operator in others for c, factors in operator.terms if c)
-    return unmoved and all(kills(factors) for operator in model.couplings for c, factors in operator.terms if c)
 
 
 def _samples_anyway(model: Model) -> bool:
@@ -76,48 +62,69 @@ def _samples_anyway(model: Model) -> bool:
     return warm and any(static.sigma for static in model.disorder)
 
 
-def _operators(model: Model, asked: dict[str, Any]) -> tuple[dict[str, list[Operator]], list[Operator], float]:
-    """Each signal is Σ_r ⟨A_r B_r⟩. Returns the A of each signal, the B, and the size that C is judged against."""
+def _operators(asked: dict[str, Any]) -> tuple[dict[str, list[Operator]], list[Operator]]:
+    """Each signal is Σ_r ⟨A_r B_r⟩. Returns the A of each signal, and the B."""
     if asked["kind"] == "correlation":
-        a, b = operator_from(asked["a"]), operator_from(asked["b"])
-        return {"correlation": [a]}, [b], _size(a) * _size(b)
+        return {"correlation": [operator_from(asked["a"])]}, [operator_from(asked["b"])]
     mu = np.array(asked["dipoles"])
     weights, basis = spectroscopy.signal_weights(mu, geometry.checked(asked["positions"], len(mu)), asked["axis"])
     first, second = (RAISE, LOWER) if asked["kind"] == "absorption" else (LOWER, RAISE)
     probes = {name: [spectroscopy.on_all_sites(a, second) for a in (w @ basis).T] for name, w in weights.items()}
-    scale = np.sum(mu**2) / (1 if asked["kind"] == "absorption" else len(mu))
-    return probes, [spectroscopy.on_all_sites(b, first) for b in basis.T], float(scale)
+    return probes, [spectroscopy.on_all_sites(b, first) for b in basis.T]
 
 
-def _measure(asked: dict[str, Any], model: Model) -> tuple[Model, Readout]:
-    probes, kicks, scale = _operators(model, asked)
+def _watched(asked: dict[str, Any]) -> dict[str, Operator]:
+    """What shows whether an emitter still relaxes: its brightness, which is C(0), and its populations."""
+    if asked["kind"] != "fluorescence":
+        return {}
+    emitters = [spectroscopy.on_all_sites(mu, LOWER) for mu in np.transpose(asked["dipoles"])]
+    brightness = operators.collected(sum((a.dagger() * a for a in emitters), Operator()))
+    return {"brightness": brightness} | {f"p{j}": on_site(j, NUMBER) for j in range(len(asked["dipoles"]))}
+
+
+def _measure(asked: dict[str, Any], model: Model, equation: Equation) -> tuple[Model, Readout]:
+    probes, kicks = _operators(asked)
     measured = [a for each in probes.values() for a in each]
-    model, carrier = rotating_frame(model, [*measured, *kicks])
-    of_a, of_b = (carrier * (operators.charge(operator) or 0) for operator in (measured[0], kicks[0]))
-    emits = asked["kind"] == "fluorescence"  # whose function is the conjugate of ⟨a†(wait + t) a(wait)⟩
+    watched = _watched(asked)
+    moves = equation.moves()
+    frame = Frame(model, moves, [*measured, *kicks])
+    silent = reduction.is_silent(model, equation.moves(from_vacuum=True)) and not _samples_anyway(model)
 
     marker, size = len(model.dims), _size(kicks[0])
-    populations = [on_site(j, NUMBER) * on_site(marker, LOWER @ RAISE) for j in range(marker if emits else 0)]
-    names = [*probes, *(f"{name}/{i}" for name in probes for i in range(PADDING))]
-    names += [f"p{j}" for j in range(len(populations))]
-    readout = TwoTime(
+    unmarked = np.array([1, 0j]).reshape(1, 2, 1)
+    state = states.State(model.state.weights, tuple([*tensors, unmarked] for tensors in model.state.components))
+    model = replace(frame.rotated(model), state=state, dims=None, positions=None, observables={"none": Operator()})
+    turned = [sum(np.exp(1j * w * asked["wait"]) / size * part for w, part in frame.parts(b).items()) for b in kicks]
+    kicks = [on_site(marker, np.eye(2)) + b * on_site(marker, RAISE) for b in turned]
+
+    def marked(operator: Operator, matrix: np.ndarray) -> dict[float, Operator]:
+        return {omega: part * on_site(marker, matrix) for omega, part in frame.parts(operator).items()}
+
+    parts = [marked(a, LOWER) for a in measured]
+    if any(len(each) > 1 for each in parts):  # a dipole both raises and lowers, but mostly only one of those shows
+        sector, _ = reduction.searched(model, moves, kicks)
+        parts = [{w: a for w, a in each.items() if sector is None or sector.matrix(a).nnz} for each in parts]
+    carriers = [omega for each in parts for omega, a in each.items() if a.terms] or [0.0]
+    emits = asked["kind"] == "fluorescence"  # whose function is the conjugate of ⟨a†(wait + t) a(wait)⟩
+    model, sinks = reduction.plain_loss(model, moves, kicks)
+
+    names = [*probes, *(f"{name}/{i}" for name in probes for i in range(PADDING)), *watched]
+    return model, TwoTime(
         columns=Columns(names, [name not in probes for name in names], [name == "correlation" for name in names]),
-        operators=[a * on_site(marker, LOWER) for a in measured] + populations,
-        frequencies=np.zeros(0),
-        scale=scale,
-        kicks=[on_site(marker, np.eye(2)) + b / size * on_site(marker, RAISE) for b in kicks],
+        parts=[each or {0.0: Operator()} for each in parts] + [marked(o, LOWER @ RAISE) for o in watched.values()],
+        loss=sum((sink.rate for sink in sinks), Operator()),
+        least_size=NOTHING * size * _size(measured[0]),
+        kicks=kicks,
         wait=asked["wait"],
-        silent=_is_silent(model) and not _samples_anyway(model),
+        silent=silent,
         request=asked,
         signals=len(probes),
-        factor=size * np.exp(1j * (of_a + of_b) * asked["wait"]),
-        centre=of_a if emits else -of_a,
+        factor=size,
+        centre=(min(carriers) + max(carriers)) / (2 if emits else -2),
+        spread=(max(carriers) - min(carriers)) / 2,
         conjugate=emits,
         broadening=asked["broadening"],
     )
-    unmarked = np.array([1, 0j]).reshape(1, 2, 1)
-    state = states.State(model.state.weights, tuple([*tensors, unmarked] for tensors in model.state.components))
-    return replace(model, state=state, dims=None, positions=None), readout
 
 
 def problem_for(method: Method, model: Model, asked: dict[str, Any], t_max: float, points: int) -> Problem:
@@ -171,10 +178,20 @@ def run(
     asked |= {"wait": checks.non_negative("wait", wait), "broadening": checks.non_negative("broadening", broadening)}
     problem = problem_for(method, model, asked, t_max, FEWEST_POINTS if points is None else points)
     check_length(problem, request.settings)
-    stride = max(1, int(np.ceil(problem.times[1] * spectroscopy.reach(problem, asked["broadening"]) / np.pi)))
-    problem.set_points(stride * (len(problem.times) - 1) + 1)
+    readout: Any = problem.readout
+    reach = spectroscopy.reach(problem, asked["broadening"]) + readout.spread
+    intervals = len(problem.times) - 1
+    stride = max(1, int(np.ceil(problem.times[1] * reach / np.pi)))
+    problem.set_points(stride * intervals + 1)
+    if request.resume and Path(str(request.checkpoint)).exists():  # which keeps its grid of times and of frequencies
+        stored = merging.load(str(request.checkpoint))
+        if stored.view and (points is None or (len(stored.grid) - 1) % intervals == 0):
+            stride = (len(stored.grid) - 1) // intervals
+            problem.set_points(len(stored.grid))
+            problem.readout = readout = replace(readout, centre=stored.view["centre"])
 
-    view: dict[str, Any] = {"stride": 1 if points is None else stride, "centre": getattr(problem.readout, "centre", 0)}
+    problem.view = {"stride": 1 if points is None else stride, "centre": readout.centre}
     if asked["kind"] == "fluorescence":
-        view["unrelaxed"] = spectroscopy.unrelaxed_phase(problem, np.linspace(0, problem.t_max, UNRELAXED_TIMES))
-    return ensemble.run(problem, replace(request, notes=request.notes | {"view": view}))
+        phase = spectroscopy.unrelaxed_phase(problem, np.linspace(0, problem.t_max, UNRELAXED_TIMES))
+        problem.view["unrelaxed"] = phase.tolist()
+    return ensemble.run(problem, request)
