@@ -4,10 +4,9 @@ With ħ = k_B = 1, a bath has α(t) = (1/π) ∫₀^∞ S(ω) [coth(ω/2T) cos �
 λ = (1/π) ∫₀^∞ S(ω)/ω dω.
 """
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -15,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from homps_core import checks, geometry, operators, quadrature, scan, states
-from homps_core.operators import Integral, Operator, Ratio, on_site
+from homps_core import checks, excitons, from_qutip, geometry, operators, quadrature, scan, states
+from homps_core.operators import Operator, on_site
 from homps_core.spectrum import Spectrum
 from homps_core.states import State
 
@@ -146,17 +145,25 @@ def spectrum_and_temperature(given: Any, temperature: float | None) -> tuple[Spe
         temperature = checks.non_negative("temperature", temperature)
     if isinstance(given, Spectrum):
         return given, temperature or 0.0
-    if not any(kind.__name__ == "BosonicEnvironment" for kind in type(given).__mro__):
+    if not from_qutip.is_environment(given):
         raise ValueError("a bath needs a Spectrum, such as debye(...), from_function(...) or exponentials(...)")
 
     if given.T is not None and temperature is not None and not np.isclose(given.T, temperature, atol=0):
         raise ValueError(f"temperature is {temperature:g}, but the environment has T = {given.T:g}; leave it out")
+    own = temperature if given.T is None else float(given.T)
     if hasattr(given, "exponents"):  # the whole of α(t), with its temperature in it
         terms = exponentials([e.coefficient for e in given.exponents], [e.exponent for e in given.exponents])
-        return terms, (temperature or 0.0) if given.T is None else 0.0
-    if given.T is None and temperature is None:
+        return replace(terms, warm=() if own == 0 else (own,)), (temperature or 0.0) if given.T is None else 0.0
+    if own is None:
         raise ValueError("the environment has no T; give it one, or state the temperature here")
-    return from_function(given.spectral_density), float(temperature or given.T or 0)
+    if hasattr(given, "tMax"):
+        raise ValueError("the environment is known by its correlation function alone; pass its approximate(...)")
+    if table := from_qutip.table(given, own):
+        spectrum = from_table(*table)
+    else:
+        spectrum = from_function(from_qutip.density(given, own), np.ravel(getattr(given, "wMax", None) or []).tolist())
+    from_qutip.check_balance(given, own, np.array([spectrum.quantile(share) for share in np.linspace(0.01, 0.99, 99)]))
+    return spectrum, own
 
 
 def _store(instance: object, **values: Any) -> None:
@@ -204,6 +211,11 @@ class Bath(_Part):
             raise ValueError(
                 f"temperature {temperature:g} would have no effect: explicit (d, ν) are the whole of α(t); "
                 "put the temperature into them, or use lorentzian(...) or undamped(...)"
+            )
+        if spectrum.warm and not operators.is_hermitian(self.placed):
+            raise ValueError(
+                "L is not Hermitian, and needs a warm bath's emission and absorption apart, but the environment's "
+                "exponents hold only their sum; pass the environment before approximate(...), or one with T = 0"
             )
         _store(self, spectrum=spectrum, temperature=temperature)
 
@@ -263,7 +275,7 @@ class Model:
     hamiltonian: a matrix (one site) or an Operator (any number of sites).
     state: a vector, a density matrix or a `product_state`. An array on several sites needs `dims`.
     observables: matrices or Operators by name; by default every element of ρ.
-    positions: of the sites, for circular dichroism.
+    positions: of the sites, for circular dichroism and a chain's msd.
     """
 
     hamiltonian: Any
@@ -299,7 +311,14 @@ class Model:
         wanted = _density_matrix(self.dims) if self.observables is None else self.observables
         if not isinstance(wanted, Mapping) or not wanted or not all(isinstance(name, str) for name in wanted):
             raise ValueError("observables must be a dict from names to operators, with at least one entry")
-        _store(self, observables={name: self.place(f"observable {name}", o) for name, o in wanted.items()})
+        wanted = {name: self.place(f"observable {name}", o) for name, o in wanted.items()}
+        derived = (excitons.Displacement, excitons.Trapped)
+        _store(self, observables={name: o.of(self) if isinstance(o, derived) else o for name, o in wanted.items()})
+
+    @cached_property
+    def _factors(self) -> dict[int, tuple[int, ...]]:
+        """The tensor factors within each site, as the first Qobj on it gave them."""
+        return {site: factors for site, factors in self.state.factors if factors}
 
     @cached_property
     def couplings(self) -> list[Operator]:
@@ -319,6 +338,11 @@ class Model:
                 if len(matrix) != self.dims[site]:
                     raise ValueError(
                         f"{name} has shape {matrix.shape}, but the state has {self.dims[site]} levels on site {site}"
+                    )
+                if (theirs := from_qutip.factors(matrix)) and self._factors.setdefault(site, theirs) != theirs:
+                    raise ValueError(
+                        f"{name} is a Qobj with dims {list(theirs)}, but another has {list(self._factors[site])}; "
+                        "put the factors of every tensor(...) in one order"
                     )
         return given
 
@@ -361,7 +385,7 @@ def chain(
 
     spectrum, temperature, energies, disorder, decay: one value, or one for each site. A spectrum may be None.
     coupling: V is `hopping` times 1 between neighbours ("nearest", "ring"), 1/|j − k|³ ("dipole"), or a Hermitian
-        matrix, whose diagonal adds to the energies.
+        matrix. Its diagonal adds to the energies, and `hopping` leaves that alone.
     start: the excited sites; by default the centre, and () for the ground state.
     state: one exciton's amplitudes or density matrix, in place of `start`.
     disorder: the Gaussian width of ε_j.
@@ -375,10 +399,11 @@ def chain(
     """
     n = checks.integer("sites", sites, 1)
     matrix = _coupling_matrix(coupling, n)
-    h = checks.finite("hopping", hopping) * matrix + np.diag(_each("energies", energies, n))
+    h = checks.finite("hopping", hopping) * matrix
+    np.fill_diagonal(h, matrix.diagonal() + _each("energies", energies, n))
     ring = isinstance(coupling, str) and coupling == "ring"
     points = geometry.checked(positions, n)
-    initial, occupation = _excitons(n, start, state)
+    initial = _initial_state(n, start, state)
 
     rates = _each("decay", decay, n)
     decays = [Decay(LOWER, rate, j) for j, rate in enumerate(rates) if rate]
@@ -386,20 +411,17 @@ def chain(
         for j, k in geometry.neighbours(matrix, points, ring):
             decays.append(Decay(on_site(j, NUMBER) * on_site(k, LOWER), annihilation))
 
-    excitons = occupation.sum()
-    squares = geometry.squared_displacements(occupation if excitons else np.ones(n), points, ring)
-    share = np.full(n, 1 / (excitons or 1))
     observables = {f"p{j}": on_site(j, NUMBER) for j in range(n)}
-    observables["msd"] = Ratio(_numbers(share * squares).terms, _numbers(share), varies=not excitons)
-    if decays or not excitons:
-        observables["excitons"] = _numbers(np.ones(n))
+    observables["msd"] = excitons.Displacement(ring=ring)
+    if decays or not states.occupations(initial).any():
+        observables["excitons"] = excitons.numbers(np.ones(n))
     if np.ptp(rates):
-        observables["trapped"] = Integral(_numbers(rates - rates.min()).terms)
+        observables["trapped"] = excitons.Trapped()
     for pair in coherences:
         j, k = (_site("coherence site", site, n) for site in pair)
         observables[f"c{j}_{k}"] = Operator(((1.0, _hop(j, k)),))
 
-    model = Model(
+    return Model(
         Operator(tuple((h[j, k], _hop(j, k)) for j, k in np.argwhere(h).tolist())),
         initial,
         _site_baths(spectrum, temperature, n),
@@ -408,10 +430,6 @@ def chain(
         decays=decays,
         positions=points,
     )
-    if points is None and not ring and not geometry.is_line(matrix):
-        message = "the coupling matrix is no line, so msd, which counts in site numbers, is no distance"
-        warnings.warn(message + "; give positions= if you need it", stacklevel=2)
-    return model
 
 
 def _hop(j: int, k: int) -> operators.Factors:
@@ -421,25 +439,19 @@ def _hop(j: int, k: int) -> operators.Factors:
     return ((j, RAISE), (k, LOWER)) if j < k else ((k, LOWER), (j, RAISE))
 
 
-def _numbers(weights: np.ndarray) -> Operator:
-    """Σ_j weights[j] a_j†a_j."""
-    return Operator(tuple((weight, _hop(j, j)) for j, weight in enumerate(weights)))
-
-
-def _excitons(n: int, start: int | Sequence[int] | None, state: ArrayLike | None) -> tuple[State, np.ndarray]:
-    """The initial state, and its populations."""
+def _initial_state(n: int, start: int | Sequence[int] | None, state: ArrayLike | None) -> State:
     if state is not None:
-        weights, vectors = states.mixture("the initial state", state)
-        if start is not None or vectors.shape[1] != n:
+        initial = states.one_exciton_state(state)
+        if start is not None or len(initial.dims) != n:
             raise ValueError(f"state must have one level for each of the {n} sites, and stands in place of start")
-        return states.one_exciton_state(state), weights @ np.abs(vectors) ** 2
-    occupation = np.zeros(n)
+        return initial
+    occupation = np.zeros(n, int)
     for given in [n // 2] if start is None else np.atleast_1d(start):
         j = _site("start site", given, n)
         if occupation[j]:
             raise ValueError(f"start site {j} is given twice; a molecule holds at most one exciton")
         occupation[j] = 1
-    return states.product_state(np.eye(2)[occupation.astype(int)]), occupation
+    return states.product_state(np.eye(2)[occupation])
 
 
 def _site_baths(spectrum: Any, temperature: ArrayLike | None, n: int) -> list[Bath]:

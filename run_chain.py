@@ -71,10 +71,11 @@ def plot(figure: Any, result: Any, heom: Any) -> None:
     if isinstance(result, homps.Correlation):
         plot_spectrum(figure, result)
         return
-    extra = int(heom is not None) + int("excitons" in result.names)
-    figure.set_size_inches(14 + 2.5 * extra, 7)
+    has_msd = "msd" not in result.columns.caveats  # without positions, only a line has distances
+    extra = int(has_msd) + int(heom is not None) + int("excitons" in result.names)
+    figure.set_size_inches(11.5 + 2.5 * extra, 7)
     top, bottom = figure.subfigures(2)
-    density, correlation, populations, msd, *more = top.subplots(1, 4 + extra)
+    density, correlation, populations, *more = top.subplots(1, 3 + extra)
     plot_bath(density, correlation, result)
     time = "t" + unit_labels(result)[0]
 
@@ -88,9 +89,10 @@ def plot(figure: Any, result: Any, heom: Any) -> None:
         if name in heom.table:
             populations.plot(heom.times[::4], heom.table[name][::4], "k.", markersize=2.5)
     populations.set(title="populations" + (" (dots: HEOM)" if heom else ""), xlabel=time)
-    result.plot(msd, ["msd"])
-    msd.set(title="mean squared displacement", xlabel=time)
 
+    if has_msd:
+        result.plot(more[0], ["msd"])
+        more.pop(0).set(title="mean squared displacement", xlabel=time)
     if "excitons" in result.names:
         result.plot(more[0], [name for name in ("excitons", "trapped") if name in result.names])
         more[0].set(title="left, and trapped" if "trapped" in result.names else "excitons left", xlabel=time)

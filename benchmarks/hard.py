@@ -16,6 +16,8 @@ from benchmarks.problems import HARD, NEIGHBOURS, dephasing_coherence
 from benchmarks.tables import heading, row, timed
 from homps_run.reference import ALLOWED, SIGMAS
 
+RESOLVED = 0.05  # a comparison that would let a larger gap pass has shown no agreement
+
 
 def tighter(settings: homps.Settings, sites: int) -> homps.Settings:
     """A dimer's MPS would take long at such settings, and a deep direct hierarchy is an independent check."""
@@ -64,7 +66,7 @@ def main() -> int:
         agrees = np.all(gap <= SIGMAS * error + ALLOWED) and not len(result.diverged)
         used = f"{chosen.dt:.2g}, {chosen.modes}, {chosen.cutoff:.0e}, {chosen.noise}"
         confirmed = "no" if result.warnings else "yes"
-        verdict = "agrees" if agrees else "DISAGREES"
+        verdict = "DISAGREES" if not agrees else "agrees" if SIGMAS * error.max() <= RESOLVED else "unresolved"
         row(
             name,
             f"{pilot_ends[0] - started:.0f}",

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from homps_core import from_qutip
+
 EXACT = 1e-12  # the relative error that floating-point arithmetic accounts for
 TYPED = 2e-5  # and the one that numbers typed to six digits do
 
@@ -40,6 +42,7 @@ def integer(name: str, value: Any, least: int) -> int:
 
 def array(name: str, value: Any) -> np.ndarray:
     """A finite complex copy of `value`, which may be a QuTiP object or a sparse matrix."""
+    given = value
     for densify in ("full", "toarray"):
         if hasattr(value, densify):
             value = getattr(value, densify)()
@@ -49,7 +52,7 @@ def array(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} is not an array of numbers ({error})") from None
     if not np.isfinite(result).all():
         raise ValueError(f"{name} contains NaN or infinity; every entry must be finite")
-    return result
+    return from_qutip.tagged(result, given)
 
 
 def real_array(name: str, value: Any) -> np.ndarray:
@@ -89,7 +92,7 @@ def hermitian(name: str, value: Any, advice: str = "", scale: float | None = Non
     """The nearest Hermitian matrix, if only rounding is in the way."""
     matrix = square(name, value)
     if (entry := asymmetry(matrix, scale)) is None:
-        return matrix if is_hermitian(matrix) else (matrix + matrix.conj().T) / 2
+        return matrix if is_hermitian(matrix) else from_qutip.tagged((matrix + matrix.conj().T) / 2, matrix)
     i, j = entry
     if i == j:
         raise ValueError(f"{name} is not Hermitian: diagonal entry {i} is {matrix[i, i]:.6g}, but must be real{advice}")

@@ -8,7 +8,7 @@ from numbers import Number
 import numpy as np
 from numpy.typing import ArrayLike
 
-from homps_core import checks
+from homps_core import checks, from_qutip
 
 Factors = tuple[tuple[int, np.ndarray], ...]  # (site, matrix), with the sites ascending
 Term = tuple[complex, Factors]
@@ -80,7 +80,7 @@ def on_site(site: int, matrix: ArrayLike) -> Operator:
 def _product(first: Factors, second: Factors) -> Factors:
     factors = dict(first)
     for site, matrix in second:
-        factors[site] = factors[site] @ matrix if site in factors else matrix
+        factors[site] = from_qutip.tagged(factors[site] @ matrix, matrix) if site in factors else matrix
     return tuple(sorted(factors.items()))
 
 
@@ -153,8 +153,10 @@ def spread(operator: Operator) -> float:
 def charge(operator: Operator) -> int | None:
     """The change that an operator makes in the sum of the sites' level numbers, or None if that is not one number."""
     changes = set()
+    matrices = {id(m): m for _, factors in operator.terms for _, m in factors}
+    jumps = {key: set(np.subtract(*np.nonzero(matrix)).tolist()) for key, matrix in matrices.items()}
     for c, factors in operator.terms:
-        steps = [set(np.subtract(*np.nonzero(matrix)).tolist()) for _, matrix in factors]
+        steps = [jumps[id(matrix)] for _, matrix in factors]
         if c and all(steps):
             changes |= {sum(map(min, steps)), sum(map(max, steps))}
     return None if len(changes) > 1 else next(iter(changes), 0)

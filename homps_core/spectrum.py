@@ -23,6 +23,7 @@ class Spectrum:
     features: tuple[float, ...] = ()  # frequencies of peaks, edges and kinks, for the quadrature
     sharp: tuple[tuple[float, float], ...] = ()  # (weight, frequency) of undamped modes
     terms: tuple[tuple[complex, complex], ...] = ()  # (d, ν) given outright, their temperature included
+    warm: tuple[float | None, ...] = ()  # the T of each QuTiP environment among the `terms`, unless it is known to be 0
 
     __array_ufunc__ = None  # so that a NumPy number times a Spectrum comes to __rmul__
 
@@ -45,6 +46,7 @@ class Spectrum:
             self.features,
             tuple((factor * d, w) for d, w in self.sharp),
             tuple((factor * d, nu) for d, nu in self.terms if factor),
+            self.warm,
         )
 
     __rmul__ = __mul__

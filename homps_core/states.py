@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from homps_core import checks
+from homps_core import checks, from_qutip
 
 NEGATIVE = 1e-4  # of the trace; a ρ that is typed to five digits or more has no eigenvalue below minus this
 DEGENERATE = 1e-9  # eigenvalues this close have eigenvectors that rounding decides
@@ -20,6 +20,7 @@ class State:
 
     weights: np.ndarray
     components: tuple[list[np.ndarray], ...]
+    factors: tuple[tuple[int, tuple[int, ...]], ...] = ()  # the sites that a Qobj said are tensor products, and of what
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -28,7 +29,7 @@ class State:
 
 def product_state(vectors: Iterable[ArrayLike]) -> State:
     """One vector for each site; each is normalised here."""
-    tensors = []
+    tensors, vectors = [], list(vectors)
     for site, vector in enumerate(vectors):
         weights, pure = mixture(f"the state of site {site}", vector)
         if len(weights) > 1:
@@ -36,12 +37,12 @@ def product_state(vectors: Iterable[ArrayLike]) -> State:
         tensors.append(pure[0].reshape(1, -1, 1))
     if not tensors:
         raise ValueError("a product state needs at least one site")
-    return State(np.ones(1), (tensors,))
+    return State(np.ones(1), (tensors,), tuple(enumerate(map(from_qutip.factors, vectors))))
 
 
 def mixture(name: str, state: Any) -> tuple[np.ndarray, np.ndarray]:
     """The weights and unit vectors (as rows) of a state vector or a density matrix."""
-    state = checks.array(name, state)
+    state = np.asarray(checks.array(name, state))
     if not state.any():
         raise ValueError(f"{name} is zero, and cannot be normalised")
     if state.ndim == 1 or state.shape[1:] == (1,):
@@ -86,12 +87,27 @@ def overlap(first: State, second: State) -> float:
     return total
 
 
+def occupations(state: State) -> np.ndarray:
+    """The mean level number of each site."""
+    total = np.zeros(len(state.dims))
+    for weight, tensors in zip(state.weights, state.components, strict=True):
+        right = np.ones((1, 1))
+        for site, tensor in reversed(list(enumerate(tensors))):
+            by_level = np.einsum("anb,bc,dnc->nad", tensor, right, tensor.conj(), optimize=len(right) > 8)
+            total[site] += weight * np.einsum("n,naa->", np.arange(len(by_level)), by_level).real
+            right = by_level.sum(axis=0)
+    return total
+
+
 def dense_state(state: ArrayLike, dims: Sequence[int] | None) -> State:
     """A vector or density matrix on the whole space, with site 0 as the slowest index."""
     weights, vectors = mixture("the initial state", state)
     dims = vectors.shape[1:] if dims is None else [checks.integer("a site's dimension", d, 1) for d in dims]
     if np.prod(dims, dtype=float) != vectors.shape[1]:
         raise ValueError(f"the initial state has {vectors.shape[1]} levels, which does not match dims = {tuple(dims)}")
+    factors = from_qutip.factors(state)
+    if factors and len(dims) > 1 and not set(np.cumprod(dims)) <= {1, *np.cumprod(factors)}:
+        raise ValueError(f"the initial state is a Qobj with dims {list(factors)}, but dims = {tuple(dims)}")
     components = []
     for vector in vectors:
         tensors, rest = [], vector.reshape(1, -1)
@@ -101,7 +117,7 @@ def dense_state(state: ArrayLike, dims: Sequence[int] | None) -> State:
             tensors.append(u[:, kept].reshape(len(rest), d, -1))
             rest = s[kept, None] * vh[kept]
         components.append([*tensors, rest.reshape(len(rest), -1, 1)])
-    return State(weights, tuple(components))
+    return State(weights, tuple(components), ((0, factors),) if len(dims) == 1 else ())
 
 
 def one_exciton_state(state: ArrayLike) -> State:

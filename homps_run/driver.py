@@ -63,10 +63,7 @@ def say(message: str) -> None:
 def prepare(driver: Driver, args: Namespace, name: str, executor: Executor | None = None) -> tuple[Model, Case]:
     """Check all input for one case, and do no long work."""
     case = Case(args, driver.cases[args.case])
-    with warnings.catch_warnings():
-        if getattr(args, "spectrum", None) or getattr(args, "validate", False):  # neither shows an msd
-            warnings.filterwarnings("ignore", "the coupling matrix is no line")
-        model = driver.model(case)
+    model = driver.model(case)
     name += case.suffix
     stem = name + (".shard{}of{}".format(*args.shard) if args.shard else "")
     case.checkpoint = (args.out or Path("results")) / f"{stem}.npz"

@@ -17,6 +17,7 @@ from homps_core import checks
 from homps_core.spectrum import Spectrum
 
 TABLES = Path(homps_tables.__file__).parent
+SHIPPED = ("fmo_hamiltonian.txt", "fmo_positions.txt", "fmo_dipoles.txt")  # unless the working folder has its own
 MAX_BYTES = 32 * 2**20  # a 1000 × 1000 matrix at full precision has 25 MB
 MAX_ROWS = 200_000
 PathLike = str | os.PathLike[str]
@@ -38,6 +39,8 @@ class Table(NamedTuple):
 
 
 def _text(path: PathLike) -> str:
+    if path in SHIPPED and not Path(path).exists():
+        path = TABLES / path
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -227,12 +230,7 @@ def read_spectral_density(path: PathLike, unit: float = 1.0) -> Spectrum:
 
 
 def read_matrix(path: PathLike, unit: float = 1.0) -> np.ndarray:
-    """A real symmetric matrix, such as a one-exciton Hamiltonian, multiplied by `unit`.
-
-    "fmo_hamiltonian.txt" is the shipped one, unless the working folder has a file of that name.
-    """
-    if path == "fmo_hamiltonian.txt" and not Path(path).exists():
-        path = TABLES / path
+    """A real symmetric matrix, such as a one-exciton Hamiltonian, multiplied by `unit`."""
     values, lines, _ = read_table(path)
     size = values.shape[1]
     if len(values) == size + 1 and any(np.array_equal(values[0], np.arange(size) + base) for base in (0, 1)):

@@ -37,7 +37,7 @@ def _driven() -> Model:
 
 def _fmo() -> Model:
     h = readers.read_matrix(TABLES / "fmo_hamiltonian.txt", units.cm)
-    return chain(7, debye(70 * units.cm, 53 * units.cm), 300 * units.K, coupling=h, start=0, positions=np.arange(7))
+    return chain(7, debye(70 * units.cm, 53 * units.cm), 300 * units.K, coupling=h, start=0)
 
 
 def _correlated() -> Model:

@@ -1,6 +1,7 @@
 """The result of `homps.solve`: observables by name, as arrays, as a table, as a plot and as files."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import isqrt
@@ -42,6 +43,17 @@ class Stored(Averages):
         return "\n".join([self.summary(), f"settings: {self.settings.arguments()}", *rows, *warned])
 
 
+class Curves(dict[str, np.ndarray]):
+    """Arrays by name. One that may mislead warns whoever asks for it, and nobody else."""
+
+    caveats: dict[str, str] = {}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name in self.caveats:
+            warnings.warn(self.caveats[name], stacklevel=2)
+        return super().__getitem__(name)
+
+
 def named(columns: Any, table: np.ndarray) -> dict[str, np.ndarray]:
     """From (..., column) to arrays by name, real where they can be, and with each ratio divided out."""
     arrays = np.moveaxis(table, -1, 0).copy()
@@ -49,7 +61,9 @@ def named(columns: Any, table: np.ndarray) -> dict[str, np.ndarray]:
     for name in columns.ratios:
         count, _ = found.pop(f"{name}/count"), found.pop(f"{name}/sum")
         found[name] = np.divide(found[name], count, out=np.zeros_like(count), where=count != 0)
-    return found
+    curves = Curves(found)
+    curves.caveats = columns.caveats
+    return curves
 
 
 class Result(Stored):
@@ -87,7 +101,7 @@ class Result(Stored):
         variances = self.variances()
         for name in self.columns.ratios:  # of A − rB, with the covariance from the variance of A + B
             at = [self.columns.names.index(name + end) for end in ("", "/count", "/sum")]
-            (a, b, both), ratio = variances[:, at].real.T, self.mean[name]
+            (a, b, both), ratio = variances[:, at].real.T, dict(self.mean.items())[name]
             variances[:, at[0]] = (a - ratio * (both - a - b) + ratio**2 * b).clip(0)
             variances[:, at[1]] = self.means()[:, at[1]].real ** 2
         return named(self.columns, roots(variances))

@@ -9,8 +9,8 @@ import tomllib
 import numpy as np
 import pytest
 from helpers import QUICK, ROOT, python
-from scipy.linalg import expm
 
+import fitting
 import homps
 import models
 from homps_core import jit
@@ -48,7 +48,18 @@ def test_imports_point_down_and_take_nothing_private():
 
 
 def test_the_public_names_exist():
-    assert set(models.__all__) <= set(homps.__all__) <= set(dir(homps))
+    """Those of the releases so far, which are promised."""
+    released = {
+        fitting: "Decomposition fit fit_correlation matsubara pade",
+        models: "LOWER NUMBER RAISE SIGMA_MINUS SIGMA_PLUS SX SY SZ Bath Decay Disorder Drive Model chain spin_boson",
+        homps: """SX SY SZ SIGMA_PLUS SIGMA_MINUS LOWER RAISE NUMBER Operator on_site units Spectrum debye brownian
+            ohmic lorentzian undamped exponentials from_function from_table read_spectral_density read_matrix
+            read_vectors TABLES Model Bath Decay Drive Disorder product_state spin_boson chain Settings solve
+            correlation absorption fluorescence sample check compare plot_fit Result Correlation Trajectories
+            Budget load merge AccuracyWarning Interrupted RunFailed""",
+    }
+    for module, names in released.items():
+        assert set(names.split()) <= set(module.__all__) <= set(dir(module))
 
 
 def test_the_users_files_do_not_get_in_the_way_unless_they_hide_ours(tmp_path):
@@ -74,7 +85,7 @@ def test_an_edited_copy_of_a_driver_runs_elsewhere(tmp_path):
 
 
 def test_the_manuals_edit_of_the_equation(tmp_path):
-    """It makes each mode anharmonic. Without noise, the absorption is then one element of a dense exponential."""
+    """It adds the counter-term λ L†L, which moves a molecule's line from ε − λ to ε."""
     patch = re.search(r"```diff\n(.*?)```", (ROOT / "docs/method.md").read_text(encoding="utf-8"), re.DOTALL)[1]
     before = "".join(line[1:] for line in patch.splitlines(keepends=True) if line[0] != "+")
     after = "".join(line[1:] for line in patch.splitlines(keepends=True))
@@ -86,16 +97,16 @@ def test_the_manuals_edit_of_the_equation(tmp_path):
 
     code = """if True:
         import homps
-        bath = homps.Bath(homps.NUMBER, homps.exponentials(2, 0.3 + 1j))
+        bath = homps.Bath(homps.NUMBER, homps.exponentials(0.8, 0.3 + 1j))
         settings = homps.Settings(dt=0.05, n_max=5, cutoff=1e-6)
         result = homps.absorption(homps.Model(0 * homps.NUMBER, [1, 0], [bath]), 1, settings=settings, progress=False)
         print(result.correlation[-1])
     """
     found = complex(python("-c", code, cwd=tmp_path, NUMBA_DISABLE_JIT="1").stdout)
-    b = np.diag(np.sqrt(np.arange(1, 6)), 1)
-    generator = -(0.3 + 1j) * b.T @ b + 2**0.5 * (b.T - b)
-    plain, kerr = (expm(generator - 1j * chi * b.T @ b.T @ b @ b)[0, 0] for chi in (0, 0.5))
-    assert abs(found - kerr) < 1e-3 and abs(kerr - plain) > 0.01
+    d, nu = 0.8, 0.3 + 1j
+    plain = np.exp(-d * (np.exp(-nu) - 1 + nu) / nu**2)
+    shifted = plain * np.exp(1j * (d / nu).imag)
+    assert abs(found - shifted) < 1e-3 and abs(shifted - plain) > 0.1
 
 
 def test_an_edit_to_a_called_kernel_takes_effect_and_nothing_else_spoils_the_cache(tmp_path):
@@ -110,4 +121,4 @@ def test_an_edit_to_a_called_kernel_takes_effect_and_nothing_else_spoils_the_cac
     for factor, cold in ((3, True), (5, True), (5, False)):
         (core / "inner.py").write_text(f"from homps_core.jit import leaf\n@leaf\ndef g(x):\n    return {factor} * x\n")
         (tmp_path / f"script_{factor}_{cold}.py").write_text("@kernel")
-        assert python("-B", "-c", code, cwd=tmp_path).stdout.split() == [str(cold), str(2 * factor)]
+        assert python("-B", "-c", code, cwd=tmp_path, NUMBA_CACHE_DIR="").stdout.split() == [str(cold), str(2 * factor)]

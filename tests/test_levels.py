@@ -47,7 +47,7 @@ def test_the_correction_removes_the_cheap_levels_bias(monkeypatch, tmp_path):
     monkeypatch.setattr(levels, "COARSENINGS", ())
     monkeypatch.setattr(levels, "WORTHWHILE", 10)
     result, exact = run(0.005), table("chain3_two_peak")[:31:3, 1:]
-    assert np.abs(result.levels[0].sums["mean"][:, :3] - exact).max() > 0.04
+    assert np.abs(result.levels[0].moments.mean[:, :3] - exact).max() > 0.04
     assert_agrees(populations(result), populations(result, "error"), exact, 0.005)
 
 

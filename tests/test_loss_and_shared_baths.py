@@ -127,11 +127,38 @@ def test_incoherent_hopping(start, end):
 
 def test_even_loss_leaves_the_msd_of_the_survivors_alone():
     result = solve(homps.chain(13, None, decay=0.8), 1.5, 500, 7, method="hops", depth=1, dt=0.05)
-    assert_agrees(result.mean["excitons"], result.error["excitons"], np.exp(-0.8 * result.times), 0.02)
+    assert np.abs(result.mean["excitons"] - np.exp(-0.8 * result.times)).max() < 1e-5 and result.trajectories == 1
     assert np.abs(result.mean["msd"] - 2 * result.times**2).max() < 0.01
-    assert (
-        result.error["msd"].max() < 0.001 * result.error["excitons"].max()
-    )  # the two parts of the ratio scatter together
+
+
+def test_the_two_parts_of_the_msd_scatter_together():
+    """A faint pump leads out of the ground state, so this loss keeps its noise."""
+    decays = [homps.Decay(LOWER, 0.8, j) for j in range(13)] + [homps.Decay(RAISE, 1e-14)]
+    result = solve(replace(homps.chain(13, None), decays=decays), 1.5, 30, 7, dt=0.05, cutoff=1e-5, n_max=1)
+    assert np.abs(result.mean["msd"] - 2 * result.times**2).max() < 0.01
+    assert result.error["msd"].max() < 0.001 * result.error["p6"].max()
+
+
+@pytest.mark.parametrize("method", ["mps", "hops"])
+def test_plain_loss_beside_a_bath_has_no_noise_of_its_own(method):
+    model = homps.chain(1, TWO_PEAK, start=0, decay=0.008)
+    result = solve(model, 1, 5, method=method)
+    assert np.abs(result.mean["p0"] - np.exp(-0.008 * result.times)).max() < 1e-12
+    assert not homps.sample(model, 1, settings=result.settings, progress=False).noise[:, :, 1].any()
+
+
+@pytest.mark.parametrize("method", ["mps", "hops"])
+def test_each_of_two_sinks_gets_its_share_beside_a_bath(method):
+    """The bath only dephases, so the rates alone fix the populations."""
+    ket = np.eye(4)
+    decays = [
+        homps.Decay(np.outer(ket[end], ket[start]), rate) for end, start, rate in ((2, 0, 1), (3, 0, 3), (3, 1, 1))
+    ]
+    model = homps.Model(np.diag([5, 4, 0, 1]), [1, 1, 0, 0], [homps.Bath(np.diag([1, 0, 0, 0]), HOT, 2)], decays=decays)
+    result = solve(model, 1, 600, 6, method=method)
+    first, second = np.exp(-np.outer([4, 1], result.times)) / 2
+    exact = np.column_stack([first, second, (0.5 - first) / 4, 1 - first - second - (0.5 - first) / 4])
+    assert_agrees(*(np.einsum("tii->ti", rho).real for rho in (result.rho, result.rho_error)), exact, 0.003)
 
 
 def test_the_trap_takes_its_share_beside_even_loss():

@@ -23,6 +23,7 @@ def test_a_file_opens_whole_and_stays_whole_in_the_new_format(tmp_path, name):
         )
         assert np.allclose(now, then, rtol=1e-14, atol=0)
         assert all(np.array_equal(array, old[key]) for key, array in result.levels[0].sums.items())
+        assert np.array_equal(result.levels[0].moments.squares[0], old["squares"])
 
 
 def test_a_drivers_file_is_redrawn_and_resumed(call):

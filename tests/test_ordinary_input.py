@@ -1,11 +1,12 @@
 """Input that people do give, and whose answer must be right and not only accepted."""
 
 import math
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import HOT, TWO_PEAK, assert_agrees, lindblad, solve
+from helpers import HOT, TWO_PEAK, assert_agrees, dense, lindblad, solve
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
@@ -47,8 +48,35 @@ def test_msd_follows_the_positions():
     model = homps.chain(81, None, coupling=lattice, positions=list(np.ndindex(9, 9)))
     assert solve(model, 0.5, 1, 3, **ONE).mean["msd"][-1] == pytest.approx(1, abs=1e-3)
     for matrix in (lattice, np.roll(one, 1, 0) + np.roll(one, -1, 0)):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            result = solve(homps.chain(len(matrix), None, coupling=matrix, decay=0.1), 0.5, 1, 3, **ONE)
+            assert result.mean["p0"][0] == result.error["p0"][0] == 0 and "excitons" in str(result)
         with pytest.warns(UserWarning, match="no line.*positions="):
-            homps.chain(len(matrix), None, coupling=matrix)
+            _ = result.mean["msd"]
+
+
+def test_msd_and_trapped_follow_a_replaced_model():
+    model = homps.chain(5, None, start=0, decay=[0, 0, 0, 0, 1])
+    moved = replace(model, state=homps.chain(5, None, start=4).state, decays=[homps.Decay(2 * LOWER, 0.1, 3)])
+    fresh = homps.chain(5, None, start=4, decay=[0, 0, 0, 0.4, 0])
+    ours, theirs = (solve(each, 1, 1, dt=0.01, **ONE).mean for each in (moved, fresh))
+    assert ours["msd"][0] == 0 and ours["trapped"][-1] == pytest.approx(1 - ours["excitons"][-1], abs=1e-4)
+    assert ours["msd"] == pytest.approx(theirs["msd"])
+    stretched = solve(replace(fresh, positions=3 * np.arange(5)), 1, 1, dt=0.01, **ONE)
+    assert stretched.mean["msd"] == pytest.approx(9 * theirs["msd"])
+
+
+def test_msd_is_per_exciton_when_a_drive_adds_some():
+    model = replace(homps.chain(3, None, hopping=0, start=0), drives=[homps.Drive(SX, lambda t: 1, 2)])
+    result = solve(model, 1, 1, **ONE)
+    added = np.sin(result.times) ** 2
+    assert result.mean["msd"] == pytest.approx(4 * added / (1 + added), abs=1e-3)
+
+
+def test_hopping_leaves_the_diagonal_of_a_coupling_matrix_alone():
+    model = homps.chain(2, None, coupling=[[1, 2], [2, 3]], hopping=0.5, energies=10)
+    assert dense(model.hamiltonian.terms, (2, 2))[1:3, 1:3].tolist() == [[13, 1], [1, 11]]
 
 
 def test_msd_on_a_ring_goes_the_short_way_round():
@@ -121,20 +149,3 @@ def test_spectra_scale_and_sum():
     total = sum(part.reorganization for part in parts)
     assert (np.float64(2) * sum(parts)).reorganization == pytest.approx(2 * total)
     assert (2 * HOT).parts == homps.debye(1, 0.25).parts
-
-
-def test_a_qutip_environment_brings_its_convention_and_temperature():
-    qutip = pytest.importorskip("qutip")
-    drude = qutip.DrudeLorentzEnvironment(T=2, lam=0.25, gamma=0.25)
-    fixed = {"method": "hops", "depth": 5, "dt": 0.1, "modes": 1}
-    theirs, ours = (solve(homps.spin_boson(1, 1, *bath), 2, 3, **fixed) for bath in ([drude], [HOT, 2]))
-    assert np.abs(theirs.mean["sz"] - ours.mean["sz"]).max() < 1e-4
-    assert [bath.temperature for bath in homps.chain(2, drude).baths] == [2, 2]
-    with pytest.raises(ValueError, match="environment has T = 2"):
-        homps.Bath(SZ, drude, 0)
-
-    times = np.array([0.5, 1, 3])
-    for environment in (qutip.OhmicEnvironment(0.7, 0.3, 2, 1.5), drude.approximate("pade", Nk=2)):
-        bath = homps.Bath(SZ, environment)
-        exact = environment.correlation_function(times)
-        assert np.abs(bath.spectrum.correlation(times, bath.temperature, 0.005) - exact).max() < 1e-3

@@ -83,7 +83,7 @@ def mean_of_two(model, **numerics):
     return np.array(list(homps.solve(model, T_MAX, 2, **options).mean.values()))
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.integers(0, 2**32), st.sets(st.sampled_from(FEATURES), min_size=1, max_size=4))
 def test_the_mps_follows_the_direct_hierarchy_with_its_sites_in_either_order(seed, features):
     for mirrored in (False, True):

@@ -2,13 +2,15 @@
 
 import errno
 import os
+import shutil
 import signal
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from multiprocessing import get_context
 
 import numpy as np
 import pytest
-from helpers import TWO_PEAK, job, never
+from helpers import DATA, HOT, TWO_PEAK, job, never
 
 import homps
 from homps_run import pool
@@ -110,7 +112,7 @@ def test_unreadable_files_are_explained(tmp_path):
         (lambda: path.write_bytes(whole.replace(b'"seed"', b'"seeb"')), "damaged"),
         (lambda: path.write_text("t,sx\n"), "no .npz"),
         (lambda: np.savez(path, x=[1]), "another program"),
-        (lambda: np.savez(path, **arrays | {"version": 3}), "version 3"),
+        (lambda: np.savez(path, **arrays | {"version": 4}), "version 4"),
     ):
         spoil()
         with pytest.raises(ValueError, match=message):
@@ -208,3 +210,35 @@ def test_resume_tells_problems_apart_in_any_unit(tmp_path, unit):
     homps.solve(model(1), 1 / unit, 1, **options)
     with pytest.raises(ValueError, match="hamiltonian"):
         homps.solve(model(1.01), 1 / unit, 2, resume=True, **options)
+
+
+def test_the_users_notes_are_left_alone(tmp_path):
+    notes = {"view": "mine", "aim": 1, "shards": 2, "unit": "meV"}
+    options = {"checkpoint": tmp_path / "r.npz", "notes": notes, "resume": True, "progress": False}
+    for _ in range(2):
+        with pytest.warns(homps.AccuracyWarning, match="broadening="):
+            homps.absorption(homps.chain(1, None), 1, **options)
+    assert homps.load(tmp_path / "r.npz").notes == notes
+
+
+@pytest.mark.parametrize("edited", [False, True])
+def test_a_checkpoint_knows_its_equation_by_its_terms(tmp_path, monkeypatch, edited):
+    def rewritten(*arguments):
+        """The same terms in another order, and perhaps one of them changed."""
+        G = homps.equation_of_motion(*arguments)
+        G.terms, G.fields = G.terms[::-1], G.fields[::-1]
+        G.terms[0] = (G.terms[0][0] * (1.001 if edited else 1), G.terms[0][1])
+        return G
+
+    old = homps.spin_boson(0.5, 1, HOT, 2)
+    shutil.copy(DATA / "version1.shard0.npz", tmp_path / "old.npz")
+    run(4, shard=(0, 2), checkpoint=tmp_path / "r.npz")
+    monkeypatch.setattr(homps, "METHOD", homps.METHOD._replace(equation=rewritten))
+    run(4, shard=(1, 2), checkpoint=tmp_path / "s.npz")
+    for attempt in (
+        lambda: homps.merge([tmp_path / "r.npz", tmp_path / "s.npz"]),
+        lambda: run(6, checkpoint=tmp_path / "r.npz", resume=True),
+        lambda: homps.solve(old, 1, points=6, checkpoint=tmp_path / "old.npz", resume=True, progress=False),
+    ):
+        with pytest.raises(ValueError, match="differs? .*in equation") if edited else nullcontext():
+            attempt()

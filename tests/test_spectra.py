@@ -141,3 +141,37 @@ def test_dichroism_is_the_sum_over_exciton_states(method):
     linear = electric[:, 2] ** 2 - np.sum(electric[:, :2] ** 2, axis=1) / 2
     assert np.abs(result.circular_dichroism.correlation - waves @ circular).max() < 1e-3
     assert np.abs(result.linear_dichroism.correlation - waves @ linear).max() < 1e-3
+
+
+def test_fluorescence_warns_of_a_symmetric_state_that_is_still_relaxing():
+    model = homps.chain(2, homps.debye(0.3, 1), 0.5, state=[0.5**0.5] * 2)
+    settings = Settings(method="hops", dt=0.1, modes=2, depth=3)
+    for wait, relaxing in ((5, True), (80, False)):
+        result = homps.fluorescence(model, 10, wait=wait, trajectories=200, settings=settings, progress=False)
+        assert any("still relaxing" in message for message in result.warnings) == relaxing
+
+
+def test_the_plot_of_a_noisy_spectrum_shows_its_band():
+    model = homps.chain(1, None, energies=50, disorder=0.5)
+    result = homps.absorption(
+        model, 20, trajectories=3, broadening=0.2, settings=Settings(method="hops"), progress=False
+    )
+    low, high = result.plot().axes[0].get_xlim()
+    assert 40 < low < result.omega[result.intensity.argmax()] < high < 60
+
+
+@pytest.mark.parametrize("method", ["mps", "hops"])
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [2, 3, 0, 1]])
+def test_a_matrix_with_an_optical_block_needs_no_short_steps(method, order):
+    """The trimer as one site, with its ground state anywhere, and a dipole that both raises and lowers."""
+    h, mu = np.pad(TRIMER + 500 * np.eye(3), (1, 0)), np.zeros((4, 4))
+    mu[0, 1:] = mu[1:, 0] = DIPOLES[:, 0]
+    h, mu, ket = h[np.ix_(order, order)], mu[np.ix_(order, order)], np.eye(4)[:, order]
+    model = homps.Model(h, ket[0], [homps.Bath(np.diag(ket[j]), homps.debye(0.8, 1), 1) for j in (1, 2, 3)])
+    options = {"points": 11, "settings": Settings(method=method, modes=2), "progress": False}
+    result, chain = (
+        homps.correlation(model, mu, mu, 2, 0.3, **options),
+        homps.absorption(AGGREGATE, 2, mu[order.index(0)] @ ket[1:].T, **options),
+    )
+    assert np.abs(result.correlation - np.exp(-500j * result.times) * chain.correlation).max() < 5e-3
+    assert result.settings.dt > 0.005 and abs(result.omega[result.intensity.argmax()] - 505) < 2
