@@ -106,7 +106,7 @@ def _refuse_if_too_large(modes: int, depth: int, states: int, system_elements: i
 class DirectEngine:
     """Prepares the arrays of a direct run. It raises TooLarge beyond half the memory, or beyond `most_elements`."""
 
-    variant = "direct"
+    variant = __name__
     opening = np.ones(1)
     bonds = 0
 

@@ -1,4 +1,4 @@
-"""Numba compilation: marks for the kernels, and a cache that any edit to any of them invalidates.
+"""Numba compilation: marks for the kernels, and a cache that only an edit to one of them invalidates.
 
 A kernel is a plain function when Python calls it, and is compiled when another kernel does. `compiled` is the way in.
 """
@@ -9,14 +9,17 @@ import os
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from numbers import Number
 from pathlib import Path
 from pickle import UnpicklingError
+from types import CodeType, FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from filelock import FileLock, Timeout
 from llvmlite import binding
 from numba.core.caching import FunctionCache
@@ -63,6 +66,7 @@ class _Kernel(CPUDispatcher):
 
 def _register(function: Function, allocates: bool, inline: bool = False) -> Function:
     options = OPTIONS | {"nopython": True, "no_cpython_wrapper": True, "_nrt": allocates, "forceinline": inline}
+    vars(function)["marks"] = allocates, inline
     return cast(Function, _Kernel(function, targetoptions=options))
 
 
@@ -98,13 +102,42 @@ def by_type(choices: dict[type, Any]) -> Callable[..., Any]:
 
     for kind, choice in choices.items():
         register(kind, choice)
+    vars(chosen)["choices"] = choices
     return chosen
 
 
-def source_hash(files: Iterable[Path]) -> str:
-    """A digest of these source files and of this package."""
-    sources = [path.read_bytes() for path in [*files, *sorted(CORE.glob("[!.]*.py"))]]
-    return hashlib.sha256(b"".join(sources)).hexdigest()[:16]
+def _ingredients(value: Any, variant: str, seen: set[int]) -> Iterator[Any]:
+    """The instructions of a kernel and all that they use, down to the constants. Comments and line numbers are not."""
+    value = getattr(value, "py_func", value)
+    if isinstance(value, dict):  # the choices of `by_type`, or a function's annotations
+        yield from _ingredients(
+            [v for k, v in value.items() if getattr(k, "__module__", variant) == variant], variant, seen
+        )
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _ingredients(item, variant, seen)
+    elif isinstance(value, Number | str | np.dtype):
+        yield value
+    elif isinstance(value, np.ndarray):
+        yield value.tolist()
+    elif id(value) not in seen and (inspect.isfunction(value) or hasattr(value, "_fields")):
+        seen.add(id(value))
+        yield value.__module__, value.__name__, getattr(value, "_fields", None)
+        yield from _ingredients(value.__annotations__, variant, seen)
+        if inspect.isfunction(value):
+            yield from _ingredients([vars(value), *_used(value.__code__, value)], variant, seen)
+
+
+def _used(code: CodeType, function: Any) -> Iterator[Any]:
+    yield code.co_code.hex(), code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _used(constant, function)
+        elif constant != function.__doc__:
+            yield repr(constant)
+    for value in map(function.__globals__.get, code.co_names):
+        ours = inspect.ismodule(value) and value.__name__.startswith(CORE.name)
+        yield [vars(value).get(name) for name in code.co_names] if ours else value
 
 
 def cache_folder(name: str) -> Path | None:
@@ -126,9 +159,9 @@ def _machine() -> list[Any]:
 
 @cache
 def _folder(function: Callable[..., Any], variant: str) -> Path | None:
-    """Numba watches only the file that a function stands in, so the folder's name has to follow all else."""
-    ingredients = [source_hash([Path(inspect.getfile(function))]), _machine()]
-    return cache_folder(f"homps-{variant}-{hashlib.sha256(repr(ingredients).encode()).hexdigest()[:16]}")
+    """Named after all that goes into the machine code, since Numba itself watches only the file of `function`."""
+    ingredients = [*_ingredients(function, variant, set()), sorted(OPTIONS["fastmath"]), repr(LEAF_LEVEL), _machine()]
+    return cache_folder(f"{variant}-{hashlib.sha256(repr(ingredients).encode()).hexdigest()[:16]}")
 
 
 def is_cold(function: Callable[..., Any], variant: str) -> bool:
@@ -176,15 +209,25 @@ class _Cache(FunctionCache):
 
 @cache
 def _dispatcher(function: Callable[..., Any], variant: str) -> Any:
-    dispatcher = numba.njit(function, nogil=True, **OPTIONS)
+    """Numba would compile anew whenever the function's file is touched, so it is shown a copy that never changes."""
     if folder := _folder(function, variant):
+        copy = folder / "source.py"
         with _configured(CACHE_DIR=str(folder)), suppress(OSError, RuntimeError):
-            vars(dispatcher)["_cache"] = _Cache(function)
-    return dispatcher
+            with suppress(FileExistsError), open(copy, "x", encoding="utf-8") as file:
+                file.write(inspect.getsource(function))
+            if copy.stat().st_mtime:
+                os.utime(copy, (0, 0))
+            moved = FunctionType(
+                function.__code__.replace(co_filename=str(copy), co_firstlineno=1), function.__globals__
+            )
+            dispatcher = numba.njit(moved, nogil=True, **OPTIONS)
+            vars(dispatcher)["_cache"] = _Cache(moved)
+            return dispatcher
+    return numba.njit(function, nogil=True, **OPTIONS)
 
 
 def compiled(function: Callable[..., Any], variant: str, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-    """Machine code for `function` that runs without the GIL. Each `variant` has a cache of its own.
+    """Machine code for `function` that runs without the GIL. `variant` is the module of the engine that it runs.
 
     It must be called with the types of these `arguments`. Checking them each time would outlast a short trajectory.
     """

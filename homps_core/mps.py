@@ -74,7 +74,7 @@ class MpsRun(NamedTuple):
 class MpsEngine:
     """Prepares the arrays of an MPS run. A bond keeps what holds more than `cutoff`, or will after one more step."""
 
-    variant = "mps"
+    variant = __name__
 
     # A product state has no bonds to evolve in, so the first step is several sweeps, of these shares of dt. The empty
     # ones open the bonds from both sides, and the short ones let them fill.

@@ -43,6 +43,7 @@ def _instruction(emit: Callable[..., Any], returns: Any, *takes: Any) -> Callabl
 
         type_callable(function)(typer)
         lower_builtin(function, *takes)(emit)
+        function.emit = emit  # for the cache, which follows edits to it
         return function
 
     return register

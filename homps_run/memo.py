@@ -22,7 +22,8 @@ from homps_run.settings import Rough, Settings
 @cache
 def _source(equation: Callable[..., Any]) -> str:
     files = [inspect.getfile(equation), inspect.getfile(models), inspect.getfile(fitting)]
-    return jit.source_hash([*map(Path, files), *sorted(Path(__file__).parent.glob("[!.]*.py"))])
+    folders = [*sorted(Path(__file__).parent.glob("[!.]*.py")), *sorted(jit.CORE.glob("[!.]*.py"))]
+    return hashlib.sha256(b"".join(Path(path).read_bytes() for path in [*files, *folders])).hexdigest()
 
 
 def _encode(value: Any) -> Any:

@@ -43,7 +43,9 @@ class Sample(NamedTuple):
 
 def announce_compilation(job: Job, progress: Progress) -> None:
     if job.propagator.must_compile():
-        progress.say(f"compiling the {job.propagator.engine.variant} engine, once; this takes up to a minute")
+        progress.say(
+            f"compiling the {job.propagator.engine.variant.split('.')[-1]} engine, once; this takes up to a minute"
+        )
 
 
 class Trials:

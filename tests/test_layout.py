@@ -109,16 +109,39 @@ def test_the_manuals_edit_of_the_equation(tmp_path):
     assert abs(found - shifted) < 1e-3 and abs(shifted - plain) > 0.1
 
 
-def test_an_edit_to_a_called_kernel_takes_effect_and_nothing_else_spoils_the_cache(tmp_path):
+def test_only_an_edit_to_a_kernel_or_its_constant_compiles_anew_and_then_takes_effect(tmp_path):
     core = tmp_path / "homps_core"
     core.mkdir()
     shutil.copy(jit.__file__, core)
     (core / "__init__.py").touch()
-    (tmp_path / "outer.py").write_text("from homps_core.inner import g\ndef f(x):\n    return g(x)\n")
-    code = (
-        "import outer; from homps_core import jit; print(jit.is_cold(outer.f, ''), jit.compiled(outer.f, '', (2,))(2))"
-    )
-    for factor, cold in ((3, True), (5, True), (5, False)):
-        (core / "inner.py").write_text(f"from homps_core.jit import leaf\n@leaf\ndef g(x):\n    return {factor} * x\n")
-        (tmp_path / f"script_{factor}_{cold}.py").write_text("@kernel")
-        assert python("-B", "-c", code, cwd=tmp_path, NUMBA_CACHE_DIR="").stdout.split() == [str(cold), str(2 * factor)]
+    code = """if True:
+        import outer
+        from homps_core import jit
+        print(jit.is_cold(outer.f, ""), jit.compiled(outer.f, "", (2,))(2), end=" ")
+        print(len(jit._dispatcher(outer.f, "").stats.cache_hits))
+    """
+    for remark, constant, formula, printed in (
+        ("", 3, "N * x", "True 6 0"),
+        ("# a comment\ndef plain(): return 7\n", 3, "N * x  # and another", "False 6 1"),
+        ("", 5, "N * x", "True 10 0"),
+        ("", 5, "N + x", "True 7 0"),
+    ):
+        (tmp_path / "outer.py").write_text(f"{remark}from homps_core import inner\ndef f(x):\n    return inner.g(x)\n")
+        kernel = f"from homps_core.jit import leaf\nN = {constant}\n@leaf\ndef g(x):\n    return {formula}\n"
+        (core / "inner.py").write_text(remark + kernel)
+        assert python("-B", "-c", code, cwd=tmp_path, NUMBA_CACHE_DIR="").stdout.strip() == printed
+
+
+def test_the_real_engines_keep_their_cache_through_an_edit_of_the_equation_and_not_of_the_sweep(tmp_path):
+    code = "import homps; from homps_core import jit; print(jit._folder(homps.trajectory, 'homps_core.mps').name)"
+    source = (ROOT / "homps.py").read_text(encoding="utf-8")
+    for name in ("models.py", "fitting.py"):
+        shutil.copy(ROOT / name, tmp_path)
+    ours = jit._folder(homps.trajectory, "homps_core.mps").name
+    for old, new, same in (
+        ("G.add(-nu *", "# more damping\n            G.add(-2 * nu *", True),
+        ("-dt,", "-2 * dt,", False),
+    ):
+        assert old in source
+        (tmp_path / "homps.py").write_text(source.replace(old, new), encoding="utf-8")
+        assert (python("-B", "-c", code, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path)).stdout.strip() == ours) == same
