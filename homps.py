@@ -26,10 +26,10 @@ import numpy as np
 
 import homps_core  # noqa: F401  (first, to say so if a file of the user's hides `models` or `fitting`)
 from fitting import Decomposition
-from homps_core import direct, mps, units
+from homps_core import hops, mps, units
 from homps_core.checks import AccuracyWarning
-from homps_core.direct import Direct, DirectPlan
 from homps_core.equation import CONSTANT, Equation, Feedback, Fields, Row
+from homps_core.hops import Hops, HopsPlan
 from homps_core.jit import by_type, inlined, kernel, leaf
 from homps_core.local import (
     Generator,
@@ -158,7 +158,7 @@ def apply_mpo(tensor: np.ndarray, G: Generator, out: np.ndarray, work: Work) -> 
     """out[a', n', b'] = Σ behind[w, a', a] W[w, v, n', n] ahead[v, b, b'] tensor[a, n, b].
 
     W is the tensor's part of the MPO (Eq. 14), and the environments `behind` and `ahead` stand for all other sites.
-    A tensor without bonds sees G as one sparse matrix. The direct hierarchy is such a tensor.
+    A tensor without bonds sees G as one sparse matrix.
     """
     if stands_alone(tensor):
         contract_sparse(G.site, tensor, out)  # (n')
@@ -291,18 +291,28 @@ LARGEST_SIZE = 1e9
 
 
 @inlined
-def step_direct(state: Direct, fields: np.ndarray, dt: float, share: float, size: float) -> None:
-    """One step of the direct hierarchy (Eq. 7) is one exponential."""
-    direct.insert_fields(state, fields)
-    evolve(state.tensor, state.generator, share * dt, state.plan.tolerance, state.log)
+def split_step(state: Hops, fields: np.ndarray, dt: float, share: float, size: float) -> None:
+    """One step of the direct hierarchy (Eq. 7), as exp(h (A + D)/2) exp(h B) exp(h (A + D)/2).
+
+    A holds the terms in the system alone, D those in the modes alone, and B the links between members. Each link joins
+    an even tier to an odd one, so exp(h B) is a leapfrog. The last tier, by far the largest, is read only once in it.
+    """
+    hops.insert_fields(state, fields)
+    h = state.plan.h
+    last = len(state.plan.members.tiers) % 2
+    for _ in range(state.plan.pieces):  # one, unless dt is long for the modes or the hierarchy is very deep
+        hops.first_half(state)
+        for turn in range(3):
+            hops.exchange(state, (last + turn) % 2, h if turn == 1 else h / 2)
+        hops.second_half(state)
 
 
 # These five are all that the two engines do differently.
-begin = by_type({MpsPlan: mps.begin, DirectPlan: direct.begin})
-normalise = by_type({MpsRun: mps.normalise, Direct: direct.normalise})
-observe = by_type({MpsRun: mps.observe, Direct: direct.observe})
-step = by_type({MpsRun: sweep, Direct: step_direct})
-finish = by_type({MpsRun: mps.finish, Direct: direct.finish})
+begin = by_type({MpsPlan: mps.begin, HopsPlan: hops.begin})
+normalise = by_type({MpsRun: mps.normalise, Hops: hops.normalise})
+observe = by_type({MpsRun: mps.observe, Hops: hops.observe})
+step = by_type({MpsRun: sweep, Hops: split_step})
+finish = by_type({MpsRun: mps.finish, Hops: hops.finish})
 
 
 @inlined
@@ -359,36 +369,32 @@ def set_fields(fields: np.ndarray, signals: np.ndarray, s: int, memory: Memory, 
         noise[j] += np.conj(average)  # m*
 
 
-def trajectory(
-    plan: Any, start: Any, course: Course, signals: np.ndarray, memory: Memory, record: Record, stop: np.ndarray
-) -> Any:
-    """Integrate Eq. 10 on either engine, for one path of the noise. Returns the final state.
-
-    signals[s] holds the averages of ξ, y and the drives over step s, and the disorder. The observables go into
-    `record`, whose remaining rows are left alone if the trajectory diverges, runs out of work, or sees stop[0] set.
-    Numba compiles this function, once for each engine, with all the kernels that it calls.
-    """
-    fields = np.zeros(course.field_count, np.complex128)
-    fields[CONSTANT] = 1
-    means = np.zeros(0 if course.linear else len(memory.history) + 1, np.complex128)  # each ⟨L⟩, then the rate of loss
-    rate = 0.0
-    log, weight = record.log, memory.weight
-    feedback, opening = course.feedback, course.opening
+@leaf
+def integrate(
+    state: Any,
+    course: Course,
+    signals: np.ndarray,
+    fields: np.ndarray,
+    memory: Memory,
+    record: Record,
+    stop: np.ndarray,
+) -> None:
+    """Eq. 10, on either engine."""
+    means, weight, opening = memory.means, memory.weight, course.opening
     steps = len(signals)
     stride = steps // (len(record.values) - 1)
-    state = begin(plan, start, fields, log)
-
+    rate = 0.0
     for s in range(steps + 1):
         # The non-linear equation draws its paths with the weight ‖ψ⁰‖² already, so only the start's norm counts.
         norm, size = normalise(state)
         if course.linear or s == 0:
             weight[0] *= norm**2
         sound = size < LARGEST_SIZE and weight[0] < np.inf  # false for NaN too
-        if not sound or stop[0] or log[WORK] > record.most_work:
+        if not sound or stop[0] or record.log[WORK] > record.most_work:
             break
 
         measure(state, s, stride, record, means)
-        remember(memory, means, feedback, s)
+        remember(memory, means, course.feedback, s)
         if not course.linear:  # loss without noise is the exception, and leaves the weight exp(−∫ rate dt)
             before, rate = rate, means[-1].real
             if s > 0 and before + rate > 0:
@@ -397,9 +403,24 @@ def trajectory(
             scale(record.values[s // stride], weight[0])
 
         if s < steps:
-            set_fields(fields, signals, s, memory, feedback)
+            set_fields(fields, signals, s, memory, course.feedback)
             for part in range(len(opening) if s == 0 else 1):  # the MPS needs several sweeps to leave a product state
                 step(state, fields, course.dt, opening[part] if s == 0 else 1.0, size)
+
+
+def trajectory(
+    plan: Any, start: Any, course: Course, signals: np.ndarray, memory: Memory, record: Record, stop: np.ndarray
+) -> Any:
+    """Follow one path of the noise from `start`, and return the final state.
+
+    signals[s] holds the averages of ξ, y and the drives over step s, and the disorder. The observables go into
+    `record`, whose remaining rows are left alone if the trajectory diverges, runs out of work, or sees stop[0] set.
+    Numba compiles this function, once for each engine, with all the kernels that it calls.
+    """
+    fields = np.zeros(course.field_count, np.complex128)
+    fields[CONSTANT] = 1
+    state = begin(plan, start, fields, record.log)
+    integrate(state, course, signals, fields, memory, record, stop)
     return finish(state)
 
 

@@ -33,7 +33,7 @@ class Row:
             for j in baths:
                 self.modes[j] = range(len(self.dims), len(self.dims) + counts[j])
                 self.dims += counts[j] * [levels]
-        self._lower = np.diag(np.sqrt(np.arange(1.0, levels)), 1) + 0j
+        self.lower = np.diag(np.sqrt(np.arange(1.0, levels)), 1) + 0j
 
     def place(self, operator: Operator) -> Operator:
         """A system operator, with its sites numbered as in the row."""
@@ -52,7 +52,7 @@ class Row:
 
     def lowering(self, bath: int) -> list[Operator]:
         """The operators b_k of one bath."""
-        return [Operator(((1.0, ((position, self._lower),)),)) for position in self.modes[bath]]
+        return [Operator(((1.0, ((position, self.lower),)),)) for position in self.modes[bath]]
 
 
 class Fields(NamedTuple):

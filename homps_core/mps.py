@@ -97,10 +97,13 @@ class MpsEngine:
         levels[row.sites] = 0
         sites = np.array([*row.sites, len(row.dims)])
         limits = limits_for(cutoff, dt, max_bond, two_site)
-        self.plan = MpsPlan(built, measure.pack(measured), sites, levels, _carriers(equation), limits)
+        self._plan = MpsPlan(built, measure.pack(measured), sites, levels, _carriers(equation), limits)
         self.starts = [_start(equation, sites, tensors) for tensors in state.components]
         self.bonds = len(row.dims) - 1
         self._kicks = [mpo.dense(mpo.build(row.place(kick).terms, row.dims), row.dims) for kick in kicks]
+
+    def plan(self, dt: float) -> MpsPlan:
+        return self._plan
 
     def kicked(self, packed: Packed, number: int) -> Packed:
         """The state with one of the `kicks` applied to the whole hierarchy."""

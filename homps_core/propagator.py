@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from homps_core import jit
-from homps_core.direct import DirectEngine
 from homps_core.equation import Equation, Feedback, Fields, feedback
+from homps_core.hops import HopsEngine
 from homps_core.mps import MpsEngine
 from homps_core.record import Memory, Record
 
@@ -43,7 +43,7 @@ class Propagator:
     def __init__(
         self,
         method: Method,
-        engine: MpsEngine | DirectEngine,
+        engine: MpsEngine | HopsEngine,
         fits: Sequence[Any],
         fields: Fields,
         observables: int,
@@ -61,7 +61,9 @@ class Propagator:
         self.wait_steps = wait_steps
         fed_back = [] if linear else fits
         self.course = Course(dt, linear, feedback(fed_back, dt), fields.mean.stop, engine.opening)
+        self.plan = engine.plan(dt)
         if wait_steps:
+            self.waiting_plan = engine.plan(wait / wait_steps)
             self.waiting = self.course._replace(dt=wait / wait_steps, feedback=feedback(fed_back, wait / wait_steps))
 
     def must_compile(self) -> bool:
@@ -76,15 +78,16 @@ class Propagator:
         bonds = np.ones((count, outputs, engine.bonds), np.int32)
         logs = np.zeros((count, 3))
         history = np.zeros((count, len(self.course.feedback.friction), 3), complex)
+        means = np.zeros((count, 0 if self.course.linear else self.means), complex)
         modes = np.zeros((count, len(self.course.feedback.modes)), complex)
         weights = np.ones((count, 1))
 
         run = None
         for i, component in enumerate(components):
             start = engine.starts[component]
-            memory = Memory(history[i], modes[i], weights[i])
+            memory = Memory(means[i], history[i], modes[i], weights[i])
             record = Record(values[i, 0], bonds[i], logs[i], float(most_work))
-            arguments = (engine.plan, start, self.course, signals[i], memory, record, stop)
+            arguments = (self.plan, start, self.course, signals[i], memory, record, stop)
             run = run or jit.compiled(self.trajectory, engine.variant, arguments)
             if self.kicks:
                 self._wait_and_kick(run, start, signals[i], memory, record, values[i], stop)
@@ -105,13 +108,20 @@ class Propagator:
         values: np.ndarray,
         stop: np.ndarray,
     ) -> None:
-        plan = self.engine.plan
         if self.wait_steps:
             ends = record._replace(values=np.full_like(record.values[:2], np.nan), bonds=record.bonds[:2].copy())
-            state = run(plan, state, self.waiting, signals[: self.wait_steps], memory, ends, stop)
+            state = run(self.waiting_plan, state, self.waiting, signals[: self.wait_steps], memory, ends, stop)
             if np.isnan(ends.values[-1, -1]):
                 return
         for kick in range(self.kicks):
             kept = Memory(*(array.copy() for array in memory))
             kicked = self.engine.kicked(state, kick)
-            run(plan, kicked, self.course, signals[self.wait_steps :], kept, record._replace(values=values[kick]), stop)
+            run(
+                self.plan,
+                kicked,
+                self.course,
+                signals[self.wait_steps :],
+                kept,
+                record._replace(values=values[kick]),
+                stop,
+            )

@@ -9,6 +9,7 @@ WORK, TOP_LEVEL, REFUSED = range(3)
 
 
 class Memory(NamedTuple):
+    means: np.ndarray  # each ⟨L⟩ and then the rate of loss; empty for the linear equation
     history: np.ndarray  # ⟨L⟩ as (bath, [now, one step ago, two steps ago])
     modes: np.ndarray  # the m_k
     weight: np.ndarray  # one number: what the trajectory counts for in the average

@@ -12,7 +12,11 @@ MAX_STATES = 100_000  # they are listed in Python, which would take minutes beyo
 NEGLIGIBLE = 1e-14  # an amplitude of the initial state that is only rounding
 
 
-class TooLarge(ValueError):
+class Unfit(ValueError):
+    """The direct hierarchy cannot hold this problem."""
+
+
+class TooLarge(Unfit):
     def __init__(self, reason: str) -> None:
         super().__init__(f"{reason}, too many for direct HOPS; use the MPS (method=mps)")
 

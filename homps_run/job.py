@@ -7,8 +7,8 @@ import numpy as np
 
 from fitting import Decomposition
 from homps_core import noise, states
-from homps_core.direct import DirectEngine
 from homps_core.equation import number_fields
+from homps_core.hops import HopsEngine
 from homps_core.mps import MpsEngine
 from homps_core.noise import Grid, Process, WhiteNoise
 from homps_core.propagator import Propagator
@@ -19,7 +19,7 @@ MAX_TRAJECTORIES = 10**8  # on one level. The top one numbers its trajectories f
 
 # These fix what a seed means.
 STREAMS = {"density": 0, "terms": 1, "thermal": 2, "disorder": 3, "state": 4, "decay": 5, "decay while waiting": 6}
-LOOSEST_SERIES = 0.01  # the error that the direct hierarchy's Taylor series may add up to, whatever the tolerance
+SERIES_SHARE = 0.1  # of the tolerance: what the direct hierarchy's Taylor series may add up to over all steps
 
 # The operations that a trajectory costs outside its exponentials, as fitted to the four benchmarks.
 PER_PATH = 20_000
@@ -86,10 +86,10 @@ class Job:
         equation = problem.method.equation(model, fits, readout.loss, self.fields, levels, linear)
 
         shared = (equation, model.state, [*model.couplings, readout.loss, *readout.operators], readout.kicks)
-        engine: DirectEngine | MpsEngine
+        engine: HopsEngine | MpsEngine
         if settings.depth:
-            tolerance = settings.LOOSENESS * min(settings.tolerance, LOOSEST_SERIES) / self.steps
-            engine = DirectEngine(*shared, settings.depth, tolerance, most_elements)
+            tolerance = SERIES_SHARE * min(settings.tolerance, 0.01) / self.steps
+            engine = HopsEngine(*shared, settings.depth, tolerance, most_elements)
         else:
             engine = MpsEngine(*shared, self.dt, settings.cutoff or 0.0, settings.max_bond, settings.two_site)
         self.bonds = engine.bonds

@@ -43,7 +43,6 @@ class Settings:
     linear: bool = False  # the linear equation, which needs far more trajectories
 
     NOISE_REACH: ClassVar[float] = 1.0  # the share of the noise's frequencies that is drawn
-    LOOSENESS: ClassVar[float] = 1.0  # multiplies the tolerance of the direct hierarchy's Taylor series
 
     def __post_init__(self) -> None:
         for name, allowed in (("method", METHODS), ("noise", ("auto", *SCHEMES)), ("decomposition", DECOMPOSITIONS)):
@@ -92,7 +91,6 @@ class Rough(Settings):
     """The settings of a cheap level. The next level corrects its errors, so it may cut two more corners."""
 
     NOISE_REACH = 0.5
-    LOOSENESS = 10.0
 
 
 ARGUMENTS = [field.name for field in fields(Settings)]

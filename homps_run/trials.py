@@ -21,7 +21,7 @@ from homps_run.settings import Settings
 PILOT_SEED = 2**63  # beyond the seeds of users
 SECOND = 1e9  # operations: about what one core does in that time
 LONGEST_TRAJECTORY = 50 * SECOND  # a trial is cut short here, and then vouches only for the times that it reached
-OPERATIONS_PER_ELEMENT = 3  # in a step of a direct hierarchy, at least
+OPERATIONS_PER_ELEMENT = 3  # for an equation in a step of a direct hierarchy, at least
 MOST_NUMBERS = 2**21  # in one sample, which bounds the memory
 MOST_TRAJECTORIES = 2048
 KEPT_JOBS = 3

@@ -68,7 +68,7 @@ def test_the_memory_guard_heeds_a_cgroup(tmp_path, monkeypatch, line, file):
     monkeypatch.setattr(memory, "CGROUPS", tmp_path)
     monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "membership")
     with pytest.raises(ValueError, match="too many for direct HOPS"):
-        solve(homps.chain(21, TWO_PEAK), 1, 1, method="hops", depth=3)
+        solve(homps.chain(21, TWO_PEAK), 1, 1, method="hops", depth=4)
 
 
 def test_the_memory_guard_heeds_ulimit(monkeypatch):

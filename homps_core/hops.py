@@ -1,0 +1,370 @@
+"""The direct hierarchy: the paper's Eq. 7 with Σ n_k ≤ depth, and Ψ as a matrix (member, system state).
+
+The terms of G fall into three sorts. A acts on the system alone, and so is one small matrix for all members. D acts
+on the modes alone, and is one number for each member. B links each member to those with one quantum more or fewer.
+`homps.split_step` takes them in turn. The system's states are those that the equation can reach from the initial
+state, so a chain is solved in the sector of its number of excitons.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from homps_core import hierarchy, memory
+from homps_core.equation import Equation
+from homps_core.hierarchy import LOWERING, NUMBER, RAISING, Elements, Members
+from homps_core.jit import inlined, kernel, leaf
+from homps_core.operators import Operator
+from homps_core.record import TOP_LEVEL, WORK
+from homps_core.sector import MAX_STATES, Sector, TooLarge, reached
+from homps_core.simd import LANES, add_scaled, load, store, times_i, zero
+from homps_core.states import State
+from homps_core.tensors import clear, copy_into, matmul, norm2
+
+CHUNK = 32  # members that are worked on together, which then stay in the processor's cache
+PROBE = np.dtype([("operator", "u8"), ("row", "u4"), ("col", "u4"), ("value", "c16")])
+
+# A step is taken in pieces, in each of which
+MODE_PHASE = 2.0  # no mode turns by more than this many radians,
+LINK_PHASE = 0.5  # and the strongest link of the last tier, times the time, is at most this.
+SERIES_PHASE = 2.0  # Likewise the Taylor series of exp(hA) is summed for ‖hA‖ up to this at a time,
+MAX_PIECES = 10_000  # and a trajectory that needs more pieces than this has diverged.
+
+
+class HopsPlan(NamedTuple):
+    """All that the trajectories of a run share."""
+
+    members: Members
+    elements: Elements
+    probes: np.ndarray  # the elements of the measured operators, in their order
+    damping: np.ndarray  # exp(hD/2) of each member
+    pieces: int  # in a step, each of length h
+    h: float
+    dense: bool  # whether it is quicker to form exp(hA/2) than to sum its series for every member
+    tolerance: float  # of that series
+    work: float  # the operations in a piece, without the series
+
+
+class Hops(NamedTuple):
+    """Ψ, which still lacks the second half of the last step's D and, on the dense way, of its A.
+
+    Only ψ⁰ is needed between two steps, so those are left for the next step to merge with its own first half.
+    """
+
+    plan: HopsPlan
+    psi: np.ndarray  # (member, state)
+    values: np.ndarray  # of the elements, at the present fields
+    matrices: np.ndarray  # on the dense way: the half that is owed, the newest half, and their product; all transposed
+    lowest: np.ndarray  # ψ⁰
+    numbers: np.ndarray  # by the names below
+    room: np.ndarray  # three chunks
+    weights: np.ndarray  # room for a number for each mode
+    log: np.ndarray
+
+
+# The normalisation that Ψ is owed, the ratio ‖Ψ‖/‖ψ⁰‖ when it was last looked at, and the steps taken.
+FACTOR, SIZE, STEPS = range(3)
+LOOK_EVERY = 4  # steps; ‖Ψ‖ serves only to notice a full top tier or a divergence
+
+
+class HopsEngine:
+    """Prepares the arrays of a direct run. It raises TooLarge beyond half the memory, or beyond `most_equations`."""
+
+    variant = __name__
+    opening = np.ones(1)
+    bonds = 0
+
+    def __init__(
+        self,
+        equation: Equation,
+        state: State,
+        measured: Sequence[Operator],
+        kicks: Sequence[Operator],
+        depth: int,
+        tolerance: float,
+        most_equations: float,
+    ) -> None:
+        moves = equation.moves() + [factors for kick in kicks for _, factors in kick.terms]
+        sector = reached(state, moves, min(MAX_STATES, most_equations))
+        self.states, self.tolerance = len(sector), tolerance
+        self.rates, self.entries = hierarchy.sort_terms(equation, sector)
+        _refuse_if_too_large(len(self.rates), depth, self.rates.shape[1] - 1, self.states, most_equations)
+        self.members = hierarchy.members(self.rates, depth)
+        self.probes = _probes(sector, measured)
+        self.starts = np.array([sector.vector(tensors) for tensors in state.components])
+        self._kicks = [sector.matrix(kick).tocsr() for kick in kicks]
+
+    def plan(self, dt: float) -> HopsPlan:
+        states, members, entries = self.states, self.members, self.entries
+        nu = self.rates[:, 0] - self.rates[:, 1]
+        strongest = np.sqrt((len(members.tiers) - 2) * hierarchy.link_strength(entries, states))
+        pieces = int(np.ceil(dt * max(np.abs(nu.imag).max(initial=0) / MODE_PHASE, strongest / LINK_PHASE))) or 1
+        h = dt / pieces
+
+        elements = hierarchy.gather(np.concatenate([entries, hierarchy.correction(entries, nu, h, states)]), states)
+
+        # The operations for one member, as measured on chains, rings and spins.
+        count, linked = len(members.rates), len(members.above)
+        series = 12 * elements.starts[states] / LANES
+        product = states * (states + 16) / 12
+        dense = states * (series + product) + count * product < 2 * count * series
+        links = 0.3 * members.above.size * (states + 4) + 1.5 * linked * (elements.starts[-1] - elements.starts[states])
+        work = (count + states) * product * dense + count * states + links
+        damping = np.exp(h / 2 * members.rates)
+        return HopsPlan(members, elements, self.probes, damping, pieces, h, bool(dense), self.tolerance / pieces, work)
+
+    def kicked(self, vector: np.ndarray, number: int) -> np.ndarray:
+        """The state with one of the `kicks` applied to the whole hierarchy."""
+        return (self._kicks[number] @ vector.reshape(-1, self.states).T).T.flatten()
+
+
+def _refuse_if_too_large(modes: int, depth: int, n_max: int, states: int, most_equations: float) -> None:
+    count = hierarchy.count(modes, depth, n_max)
+    needed = 16 * count * (3 * states + 4) + 48 * modes * hierarchy.count(modes, depth - 1, n_max)  # three copies of Ψ
+    if count * states > most_equations or needed > memory.available() / 2 or count >= 2**32:
+        raise TooLarge(
+            f"depth {depth} with {modes} modes needs {count * states:.3g} equations and {needed / 1e9:.3g} GB"
+        )
+
+
+def _probes(sector: Sector, operators: Sequence[Operator]) -> np.ndarray:
+    matrices = [sector.matrix(operator) for operator in operators]
+    probes = np.zeros(sum(matrix.nnz for matrix in matrices), PROBE)
+    probes["operator"] = np.repeat(np.arange(len(matrices)), [matrix.nnz for matrix in matrices])
+    for name, part in (("row", "row"), ("col", "col"), ("value", "data")):
+        probes[name] = np.concatenate([getattr(matrix, part) for matrix in matrices])
+    return probes
+
+
+@kernel
+def begin(plan: HopsPlan, start: np.ndarray, fields: np.ndarray, log: np.ndarray) -> Hops:
+    """`start` is the whole of Ψ, or ψ⁰ alone."""
+    n = len(plan.elements.starts) - 4
+    psi = np.zeros((len(plan.damping), n), np.complex128)
+    copy_into(start, psi)
+    matrices = np.zeros((3, n * plan.dense, n), np.complex128)
+    for i in range(matrices.shape[1]):
+        matrices[0, i, i] = 1
+    numbers = np.zeros(3)
+    room = np.zeros((3, CHUNK, n), np.complex128)
+    weights = np.zeros(plan.members.above.shape[1], np.complex128)
+    return Hops(
+        plan, psi, plan.elements.constants.copy(), matrices, np.zeros(n, np.complex128), numbers, room, weights, log
+    )
+
+
+@inlined
+def normalise(state: Hops) -> tuple[float, float]:
+    """Make ‖ψ⁰‖ = 1. Returns the former ‖ψ⁰‖ and the new ‖Ψ‖."""
+    lowest, numbers, n = state.lowest, state.numbers, len(state.lowest)
+    if state.plan.dense:
+        matmul(state.psi, state.matrices, lowest, (1, n, n))
+    else:
+        copy_into(state.psi[0], lowest)
+    norm = np.sqrt(norm2(lowest))
+    numbers[FACTOR] = 1 / norm
+    for i in range(n):
+        lowest[i] *= numbers[FACTOR]
+    if int(numbers[STEPS] + 0.5) % LOOK_EVERY == 0:
+        last_tier = max(state.plan.members.tiers[-2], 1)
+        top = norm2(state.psi[last_tier:]) / norm**2
+        state.log[TOP_LEVEL] = max(state.log[TOP_LEVEL], top)
+        numbers[SIZE] = np.sqrt(top + norm2(state.psi[:last_tier]) / norm**2)
+    return norm, numbers[SIZE]
+
+
+@inlined
+def observe(state: Hops, values: np.ndarray, bonds: np.ndarray) -> None:
+    """Fill in the first len(values) expectation values."""
+    clear(values)
+    for probe in state.plan.probes:
+        if probe["operator"] >= len(values):
+            break
+        values[probe["operator"]] += np.conj(state.lowest[probe["row"]]) * probe["value"] * state.lowest[probe["col"]]
+
+
+@kernel
+def finish(state: Hops) -> np.ndarray:
+    """The state as `begin` takes it."""
+    _multiply(state.psi, state.plan, state.matrices[0], 1, state.numbers, state.room)
+    return state.psi.reshape(-1)
+
+
+@inlined
+def insert_fields(state: Hops, fields: np.ndarray) -> None:
+    elements, values = state.plan.elements, state.values
+    for gain in elements.gains:
+        values[gain["place"]] = elements.constants[gain["place"]]
+    for gain in elements.gains:
+        values[gain["place"]] += gain["value"] * fields[gain["field"]]
+
+
+@inlined
+def first_half(state: Hops) -> None:
+    """Ψ ← exp(h (A + D)/2) Ψ, together with all that Ψ is owed."""
+    plan, numbers = state.plan, state.numbers
+    owed, newest, both = state.matrices[0], state.matrices[1], state.matrices[2]
+    if plan.dense:
+        n = len(owed)
+        clear(newest)
+        for i in range(n):
+            newest[i, i] = 1
+        _turn(newest, plan, state.values, state.room, state.log)
+        matmul(owed, newest, both, (n, n, n))
+    else:
+        _turn(state.psi, plan, state.values, state.room, state.log)
+    _multiply(state.psi, plan, both, 2 if numbers[STEPS] else 1, numbers, state.room)
+    numbers[STEPS] += 1 / plan.pieces
+    state.log[WORK] += plan.work
+
+
+@inlined
+def second_half(state: Hops) -> None:
+    """Ψ ← exp(h (A + D)/2) Ψ, as far as that cannot wait."""
+    if state.plan.dense:
+        copy_into(state.matrices[1], state.matrices[0])
+    else:
+        _turn(state.psi, state.plan, state.values, state.room, state.log)
+
+
+@inlined
+def _multiply(
+    psi: np.ndarray, plan: HopsPlan, matrix: np.ndarray, halves: int, numbers: np.ndarray, room: np.ndarray
+) -> None:
+    """Apply the matrix, if there is one, so many halves of the damping, and the normalisation."""
+    count, n = psi.shape
+    for first in range(0, count, CHUNK):
+        chunk = source = psi[first : first + CHUNK]
+        if plan.dense:
+            source = room[0]
+            matmul(chunk, matrix, source, (len(chunk), n, n))
+        for m in range(len(chunk)):
+            damping = plan.damping[np.uint64(first + m)]
+            factor = (damping if halves == 1 else damping * damping) * numbers[FACTOR]
+            for j in range(m * n, m * n + n - n % LANES, LANES):
+                z = load(source, j, LANES)
+                store(chunk, j, LANES, add_scaled(add_scaled(zero(), factor.real, z), factor.imag, times_i(z)))
+            for j in range(m * n + n - n % LANES, m * n + n):
+                chunk.flat[j] = factor * source.flat[j]
+    numbers[FACTOR] = 1
+
+
+@inlined
+def _combination(weights: np.ndarray, rows: np.ndarray, source: np.ndarray, width: int, column: int, count: int) -> Any:
+    """Σ_i weights[i] source[rows[i]] in two registers: up to `count` columns of a matrix of this width."""
+    real0 = real1 = imaginary0 = imaginary1 = zero()
+    for i in range(len(weights)):
+        at = np.int64(rows[i]) * width + column
+        z0, z1 = load(source, at, count), load(source, at + LANES, count - LANES)
+        real0, imaginary0 = add_scaled(real0, weights[i].real, z0), add_scaled(imaginary0, weights[i].imag, z0)
+        real1, imaginary1 = add_scaled(real1, weights[i].real, z1), add_scaled(imaginary1, weights[i].imag, z1)
+    return add_scaled(real0, 1.0, times_i(imaginary0)), add_scaled(real1, 1.0, times_i(imaginary1))
+
+
+@inlined
+def _add(base: np.ndarray, factor: float, registers: Any, out: np.ndarray, at: int, count: int) -> None:
+    """out = base + factor × the two registers, for up to `count` numbers from `at` on."""
+    store(out, at, count, add_scaled(load(base, at, count), factor, registers[0]))
+    store(out, at + LANES, count - LANES, add_scaled(load(base, at + LANES, count - LANES), factor, registers[1]))
+
+
+@inlined
+def _turn(vectors: np.ndarray, plan: HopsPlan, values: np.ndarray, room: np.ndarray, log: np.ndarray) -> None:
+    elements = plan.elements
+    log[WORK] += _exponential(vectors, elements.starts, elements.columns, values, plan.h / 2, plan.tolerance, room)
+
+
+@leaf
+def _exponential(
+    vectors: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    h: float,
+    tolerance: float,
+    room: np.ndarray,
+) -> float:
+    """Apply exp(hA) to each row of `vectors`, by a Taylor series around the mean of A's diagonal. Returns the work.
+
+    A is sparse, and the rows are turned into columns, so that each of its elements meets a whole chunk at once.
+    """
+    count, n = vectors.shape
+    mean = 0j
+    for row in range(n):
+        mean += values[np.uint64(starts[row])] * (1 / n)  # each row begins with its diagonal element
+    norm = 0.0
+    for row in range(n):
+        values[np.uint64(starts[row])] -= mean
+        total = 0.0
+        for value in values[starts[row] : starts[row + 1]]:
+            total += abs(value.real) + abs(value.imag)
+        norm = max(norm, h * total)
+
+    pieces = int(norm / SERIES_PHASE) + 1 if norm < SERIES_PHASE * MAX_PIECES else 0
+    factor = np.exp(h * mean) if pieces else complex(np.nan)
+    order = 1
+    term = (norm / max(pieces, 1)) ** 2 / 2  # the first that is left out
+    while term * pieces > tolerance:
+        order += 1
+        term *= norm / (pieces * (order + 1))
+
+    for first in range(0, count, CHUNK):
+        taken = min(CHUNK, count - first)
+        width = taken + -taken % (2 * LANES)  # whole registers are quicker to read back
+        start, latest, spare = room[0], room[1], room[2]
+        for j in range(n):
+            for m in range(width):
+                latest.flat[j * width + m] = vectors.flat[(first + m) * n + j] if m < taken else 0j
+        for _ in range(pieces):
+            start, latest = latest, start
+            inner = start
+            for k in range(order, 0, -1):  # Horner's rule: inner ← start + (h/k) A inner
+                for row in range(n):
+                    group = slice(starts[row], starts[row + 1])
+                    for m in range(0, width, 2 * LANES):
+                        image = _combination(values[group], columns[group], inner, width, m, 2 * LANES)
+                        _add(start, h / (pieces * k), image, spare, row * width + m, 2 * LANES)
+                latest, spare = spare, latest
+                inner = latest
+        for m in range(taken):
+            for j in range(n):
+                vectors.flat[(first + m) * n + j] = factor * latest.flat[j * width + m]
+
+    for row in range(n):
+        values[np.uint64(starts[row])] += mean
+    return pieces * order * (starts[n] + 2 * n) * (count / LANES + 1) / 2 + 2 * count * n
+
+
+@inlined
+def exchange(state: Hops, parity: int, h: float) -> None:
+    """Add h B Ψ to the members in the even (0) or the odd (1) tiers. It comes from the other tiers alone."""
+    members, elements = state.plan.members, state.plan.elements
+    above, roots, psi, values, weights = members.above, members.roots, state.psi, state.values, state.weights
+    these, others = (members.odd, members.even) if parity else (members.even, members.odd)
+    n = psi.shape[1]
+    groups = elements.starts[n - 1 :]  # by kind
+
+    # Ψ[n + e_k] += h √(n_k + 1) U_k Ψ[n]
+    for member in others:
+        for e in range(np.uint64(groups[RAISING]), np.uint64(groups[RAISING + 1])):
+            k = elements.modes[e]
+            weight = _times(h * roots[member, k], values[e])
+            psi[above[member, k], elements.rows[e]] += weight * psi[member, elements.columns[e]]
+
+    # Ψ[n] += h √(n_k + 1) D_k Ψ[n + e_k], and the same with the mode's number, which the linear equation lacks
+    for member in these if groups[NUMBER + 1] > groups[NUMBER] else these[:0]:
+        for e in range(np.uint64(groups[NUMBER]), np.uint64(groups[NUMBER + 1])):
+            weights[elements.modes[e]] = _times(roots[member, elements.modes[e]], values[e])
+        for j in range(0, n, 2 * LANES):
+            _add(psi, h, _combination(weights, above[member], psi, n, j, n - j), psi, np.int64(member) * n + j, n - j)
+    for member in these:
+        for e in range(np.uint64(groups[LOWERING]), np.uint64(groups[LOWERING + 1])):
+            k = elements.modes[e]
+            weight = _times(h * roots[member, k], values[e])
+            psi[member, elements.rows[e]] += weight * psi[above[member, k], elements.columns[e]]
+
+
+@inlined
+def _times(x: float, z: complex) -> complex:
+    return complex(x * z.real, x * z.imag)
