@@ -42,7 +42,6 @@ from homps_core.local import (
     contract_sparse,
     extend,
     local_generator,
-    operations,
     pair_action,
     site_action,
     stands_alone,
@@ -161,11 +160,12 @@ def apply_mpo(tensor: np.ndarray, G: Generator, out: np.ndarray, work: Work) -> 
     A tensor without bonds sees G as one sparse matrix.
     """
     if stands_alone(tensor):
-        contract_sparse(G.site, tensor, out)  # (n')
+        contract_sparse(G.alone, tensor, out)  # (n')
     else:
-        contract_behind(G.behind, tensor, work.stack)  # (w, a', n, b)
-        contract_site(G.site, G.ends, work.stack, work.half)  # (a', n', v, b)
-        contract_ahead(work.half, G.ahead, out)  # (a', n', b')
+        for a in range(len(tensor)):  # one a' at a time, so that the buffers stay in the processor's cache
+            contract_behind(G.behind, a, G.site.used, tensor, work.stack)  # (w, n, b)
+            contract_site(G.site, G.fed[a], work.stack, work.half)  # (n', v, b)
+            contract_ahead(work.half, G.live[a], G.ahead, out[a])  # (n', b')
 
 
 @leaf
@@ -187,7 +187,7 @@ def evolve(tensor: np.ndarray, G: Generator, dt: float, tolerance: float, log: n
         latest = 0.0
         for order in range(1, MAX_ORDER):
             apply_mpo(work.term, G, work.image, work)
-            log[WORK] += operations(tensor, G)
+            log[WORK] += G.cost
             if order == 1:
                 mean = inner(tensor, work.image) * (1 / start)
             latest = add_term(work, mean, h / order)
@@ -278,6 +278,7 @@ def sweep(run: MpsRun, fields: np.ndarray, whole_step: float, share: float, size
             centre = fit_levels(merge_tensors(centre, following), levels[j], limits.level, log)
             site = site_action(mpo, fields, j, centre.shape[1], direction)
     tensors[last] = centre
+    state.course[3] = last - direction
     if not mps.at_an_end(state):
         mps.widen(state, fields, limits)
 

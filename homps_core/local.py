@@ -11,15 +11,15 @@ import numpy as np
 
 from homps_core.jit import inlined, kernel, leaf
 from homps_core.mpo import ROUNDING, Mpo
-from homps_core.simd import LANES, add_product, add_scaled, load, store, times_i, zero
-from homps_core.tensors import abs2, as_rows, clear, copy_into, empty, in_basis, matmul
+from homps_core.simd import add_product, borrowed
+from homps_core.tensors import abs2, as_rows, clear, combine, empty, in_basis, norm2
 
 OPEN = 2
 signed: Any = np.int64  # indices are stored unsigned, and Numba compiles a function anew for each mixture of types
 
 # Work is counted, not timed, so that all machines decide alike. An operation is one element of a sparse product, and
 # takes under a nanosecond. These were fitted to the four benchmarks, and include the rest of the sweep.
-DENSE_PER_OPERATION = 4  # multiplications
+PER_PASS = 2
 SPARSE_OVERHEAD = 60
 SWEEP_OVERHEAD = 1400
 
@@ -31,6 +31,7 @@ class Block(NamedTuple):
 
     operators: np.ndarray  # (channel, bra, ket): the environment; channel 0 is the identity
     leak: np.ndarray  # (channel, ket): the squared norm of what each operator takes out of the basis
+    kets: np.ndarray  # (bra, channel, 1 + ket): how many elements of that row are not zero, and then where they stand
 
 
 class Action(NamedTuple):
@@ -40,14 +41,30 @@ class Action(NamedTuple):
     width: int  # channels ahead
 
 
-class Generator(NamedTuple):
-    """G between the two environments of one tensor, with room to apply it."""
+class Site(NamedTuple):
+    """The non-zero elements of W[w, v, n', n], in groups of equal (n', v)."""
 
-    behind: np.ndarray  # (w, a', a)
-    site: np.ndarray  # the non-zero elements of W[w, v, n', n]
-    ends: np.ndarray  # of their groups
+    values: np.ndarray
+    sources: np.ndarray  # (w, n) of each, as one number
+    starts: np.ndarray  # of each group, and the end of the last
+    order: np.ndarray  # 0, 1, 2, ...
+    used: np.ndarray  # whether any element takes from channel w
+
+
+class Generator(NamedTuple):
+    """G between the two environments of one tensor, with room to apply it.
+
+    Conserved excitons leave most of each environment exactly zero, and only the rest is visited.
+    """
+
+    behind: Block
+    site: Site
     ahead: np.ndarray  # (v, b, b')
+    fed: np.ndarray  # (a', v): whether anything reaches that channel
+    live: np.ndarray  # (a', 1 + index): how many pairs (v, b) can contribute, and then those
+    alone: np.ndarray  # for a tensor without bonds, the elements of G in place of all these
     room: np.ndarray
+    cost: int  # of one application
 
 
 class Work(NamedTuple):
@@ -56,13 +73,14 @@ class Work(NamedTuple):
     term: np.ndarray
     image: np.ndarray
     total: np.ndarray
-    stack: np.ndarray  # (w, a', n, b)
-    half: np.ndarray  # read as (a', n', v, b)
+    stack: np.ndarray  # read as (w, n, b)
+    half: np.ndarray  # read as (n', v, b)
 
 
 @inlined
 def buffers(generator: Generator) -> Work:
-    room, end = generator.room, 3 + len(generator.behind)
+    room = generator.room
+    end = 3 + (len(generator.behind.operators) - 1) // room.shape[1] + 1
     return Work(room[0], room[1], room[2], room[3:end], room[end:])
 
 
@@ -145,21 +163,33 @@ def bond_action(width: int) -> Action:
 
 
 @kernel
-def grouped(action: Action, levels: int) -> tuple[np.ndarray, np.ndarray]:
-    """The elements sorted by (row, channel ahead), and where each such group ends."""
-    elements, width = action
-    ends = np.zeros(levels * width, np.int64)
+def grouped(elements: np.ndarray, levels: int, channels: int, first: int, width: int) -> Site:
+    """The elements that lead from any of the `channels` to those from `first` up to `width`."""
+    count, groups = len(elements), levels * width
+    indices = np.zeros(2 * count + groups + 2 + channels, np.uint32)  # one array is quicker to make than four
+    sources, order, starts = indices[:count], indices[count : 2 * count], indices[2 * count : -channels]
+    site = Site(
+        np.empty(count, np.complex128), borrowed(sources), borrowed(starts), borrowed(order), indices[-channels:]
+    )
+    _group(elements, levels, first, width, site)
+    return site
+
+
+@leaf
+def _group(elements: np.ndarray, levels: int, first: int, width: int, site: Site) -> None:
+    starts = site.starts
     for e in elements:
-        ends[e["row"] * width + e["ahead"]] += 1
-    total = 0
-    for group in range(len(ends)):  # for now, where it begins
-        ends[group], total = total, total + ends[group]
-    ordered = np.empty(len(elements), ELEMENT)
-    for e in elements:
-        group = e["row"] * width + e["ahead"]
-        ordered[ends[group]] = e
-        ends[group] += 1
-    return ordered, ends
+        if first <= e["ahead"] < width:
+            starts.flat[e["row"] * width + e["ahead"] + 2] += 1
+            site.used[e["behind"]] = 1
+    for group in range(2, len(starts)):
+        starts.flat[group] += starts.flat[group - 1]
+    for e in elements:  # meanwhile starts[group + 1] moves from the group's start to its end
+        if first <= e["ahead"] < width:
+            group = e["row"] * width + e["ahead"] + 1
+            at = starts.flat[group]
+            site.values[at], site.sources[at], site.order[at] = e["value"], e["behind"] * levels + e["col"], at
+            starts.flat[group] += 1
 
 
 @inlined
@@ -173,28 +203,47 @@ def _fold(behind: np.ndarray, elements: np.ndarray, ahead: np.ndarray, out: np.n
 @kernel
 def local_generator(tensor: np.ndarray, behind: Block, action: Action, ahead: Block) -> Generator:
     left, n, right = tensor.shape
-    turned = empty(action.width, right, right)
-    for v in range(action.width):
+    width, lone = action.width, stands_alone(tensor)
+    turned = empty(width, right, right)
+    for v in range(width):
         for ket in range(right):
             for bra in range(right):
                 turned[v, ket, bra] = ahead.operators[opposite(v), bra, ket]
-    room = np.empty((3 + len(behind.operators) + action.width, left, n, right), np.complex128)
-    if stands_alone(tensor):
-        elements, ends = np.empty(len(action.elements), ELEMENT), np.empty(0, np.int64)
-        _fold(behind.operators, action.elements, turned, elements)
+    alone = np.empty(len(action.elements) * lone, ELEMENT)
+    site = grouped(action.elements[len(alone) :], n, len(behind.operators), 0, width)
+    fed = np.zeros((left, width), np.uint8)
+    live = np.empty((left, 2 + width * right), np.uint32)
+    if lone:
+        _fold(behind.operators, action.elements, turned, alone)
+        cost = SPARSE_OVERHEAD + len(alone) + n
     else:
-        elements, ends = grouped(action, n)
-    return Generator(behind.operators, elements, ends, turned, room)
+        cost = _find_live(behind.kets, action.elements, turned, n, fed, live)
+    room = np.empty((5 + (len(behind.operators) + width) // left, left, n, right), np.complex128)
+    return Generator(borrowed(behind), site, turned, fed, live, alone, room, cost)
 
 
-@inlined
-def operations(tensor: np.ndarray, generator: Generator) -> int:
-    """What one application of the generator costs."""
-    if stands_alone(tensor):
-        return SPARSE_OVERHEAD + len(generator.site) + tensor.size
-    left, _, right = tensor.shape
-    dense = (len(generator.behind) - 1) * left + len(generator.ahead) * right
-    return SWEEP_OVERHEAD + (tensor.size * dense + len(generator.site) * left * right) // DENSE_PER_OPERATION
+@leaf
+def _find_live(
+    kets: np.ndarray, elements: np.ndarray, ahead: np.ndarray, n: int, fed: np.ndarray, live: np.ndarray
+) -> int:
+    """Fill in `fed` and `live` of a Generator, and return its cost."""
+    width, right, _ = ahead.shape
+    for a in range(len(fed)):
+        live[a, 0] = 0
+        for e in elements:
+            fed[a, e["ahead"]] |= kets[a, e["behind"], 0] > 0
+    for v in range(width):
+        for b in range(right):
+            if norm2(ahead[v, b]) > 0:
+                for a in range(len(fed)):
+                    live[a, 1 + live[a, 0]] = v * right + b
+                    live[a, 0] += fed[a, v]
+    passes = 0  # through two registers
+    for a in range(len(fed)):
+        passes += n * (live[a, 0] + 3 * width) * ((right + 15) // 8)
+        for w in range(kets.shape[1]):
+            passes += kets[a, w, 0] * ((n * right + 15) // 8)
+    return SWEEP_OVERHEAD + PER_PASS * passes
 
 
 @inlined
@@ -206,81 +255,112 @@ def contract_sparse(site: np.ndarray, tensor: np.ndarray, out: np.ndarray) -> No
         add_product(out, signed(e["row"]), e["value"], tensor, signed(e["col"]))
 
 
-@leaf
-def contract_behind(behind: np.ndarray, tensor: np.ndarray, stack: np.ndarray) -> None:
-    """stack[w, a', n, b] = Σ behind[w, a', a] tensor[a, n, b]."""
+@inlined
+def contract_behind(behind: Block, a: int, used: np.ndarray, tensor: np.ndarray, stack: np.ndarray) -> None:
+    """stack[w, n, b] = Σ behind[w, a', a] tensor[a, n, b], for one a' and the channels that are used."""
     left, n, right = tensor.shape
-    copy_into(tensor, stack)  # channel 0 is the identity
-    matmul(behind[1:], tensor, stack[1:], ((len(behind) - 1) * left, left, n * right))
+    kets = behind.kets
+    for w in range(len(used)):
+        if used.flat[w]:
+            start = (a * len(used) + w) * kets.shape[2] + 1
+            terms = start, start + kets.flat[start - 1]
+            combine(behind.operators, (w * left + a) * left, kets, kets, terms, tensor, n * right, stack, w * n * right)
 
 
-@leaf
-def contract_site(site: np.ndarray, ends: np.ndarray, stack: np.ndarray, half: np.ndarray) -> None:
-    """half[a', n', v, b] = Σ W[w, v, n', n] stack[w, a', n, b], for elements that are `grouped`."""
-    _, left, n, right = stack.shape
-    begin = 0
-    for group in range(len(ends)):
-        end = ends[group]
-        for b in range(0, right, LANES):
-            for a in range(left):
-                real = imaginary = zero()
-                for i in range(begin, end):
-                    e = site[np.uint64(i)]
-                    z = load(stack, ((e["behind"] * left + a) * n + e["col"]) * right + b, right - b)
-                    real = add_scaled(real, e["value"].real, z)
-                    imaginary = add_scaled(imaginary, e["value"].imag, z)
-                total = add_scaled(real, 1.0, times_i(imaginary))
-                store(half, (a * len(ends) + group) * right + b, right - b, total)
-        begin = end
+@inlined
+def contract_site(site: Site, fed: np.ndarray, stack: np.ndarray, half: np.ndarray) -> None:
+    """half[n', v, b] = Σ W[w, v, n', n] stack[w, n, b], for the channels v that are fed."""
+    n, right = stack.shape[-2:]
+    for v in range(len(fed)):
+        for row in range(n * fed.flat[v]):
+            group = row * len(fed) + v
+            terms = site.starts.flat[group], site.starts.flat[group + 1]
+            combine(site.values, 0, site.order, site.sources, terms, stack, right, half, group * right)
 
 
-@leaf
-def contract_ahead(half: np.ndarray, ahead: np.ndarray, out: np.ndarray) -> None:
-    """out[a', n', b'] = Σ half[a', n', v, b] ahead[v, b, b']."""
-    left, n, right = out.shape
-    matmul(half, ahead, out, (left * n, len(ahead) * right, right))
+@inlined
+def contract_ahead(half: np.ndarray, live: np.ndarray, ahead: np.ndarray, out: np.ndarray) -> None:
+    """out[n', b'] = Σ half[n', v, b] ahead[v, b, b']."""
+    n, right = out.shape
+    for row in range(n):
+        combine(half, row * len(ahead) * right, live, live, (1, 1 + live.flat[0]), ahead, right, out, row * right)
 
 
 @kernel
-def open_ahead(behind: Block, action: Action, tensor: np.ndarray) -> np.ndarray:
-    """The first two contractions alone, which leave the channel ahead open: (a' n', v, b)."""
+def open_ahead(behind: Block, action: Action, tensor: np.ndarray, first: int, width: int) -> np.ndarray:
+    """The first two contractions alone, which leave the channel ahead open: (a' n', v, b), with zeros below `first`."""
     left, n, right = tensor.shape
-    stack = np.empty((len(behind.operators), left, n, right), np.complex128)
-    half = np.empty((action.width, left, n, right), np.complex128)
-    contract_behind(behind.operators, tensor, stack)
-    elements, ends = grouped(action, n)
-    contract_site(elements, ends, stack, half)
-    return half.reshape(left * n, action.width, right)
+    half = empty(left * n, width, right)
+    stack = empty(len(behind.operators), n, right)
+    _open_ahead(
+        behind, grouped(action.elements, n, len(stack), first, width), np.ones(width, np.uint8), tensor, stack, half
+    )
+    return half
+
+
+@leaf
+def _open_ahead(
+    behind: Block, site: Site, fed: np.ndarray, tensor: np.ndarray, stack: np.ndarray, half: np.ndarray
+) -> None:
+    for a in range(len(tensor)):
+        contract_behind(behind, a, site.used, tensor, stack)
+        contract_site(site, fed, stack, half[a * tensor.shape[1] :])
+
+
+@kernel
+def new_block(width: int, size: int) -> Block:
+    return Block(empty(width, size, size), np.zeros((width, size)), np.zeros((size, width, 2 + size), np.uint32))
 
 
 @kernel
 def extend(block: Block, action: Action, isometry: np.ndarray) -> Block:
     """The block with one more site in it."""
     right = isometry.shape[2]
-    half = open_ahead(block, action, isometry)
+    half = open_ahead(block, action, isometry, 1, action.width)
     inside = in_basis(as_rows(isometry), half, action.width, right)  # (bra, channel, ket)
-    longer = Block(empty(action.width, right, right), np.zeros((action.width, right)))
-    for w in range(action.width):
-        for bra in range(right):
-            for ket in range(right):
-                longer.operators[w, bra, ket] = inside[bra, w, ket]
-    _leak_here(half, longer)
+    longer = new_block(action.width, right)
+    fill(longer, inside)
+    _leak_here(half, inside, longer.leak)
     _leak_before(block, action, isometry, longer)
     return longer
 
 
+@kernel
+def renew(longer: Block, block: Block, action: Action, isometry: np.ndarray) -> None:
+    """Make only the channel of the finished terms anew, in what `extend` made of the same tensors before."""
+    half = open_ahead(block, action, isometry, 1, OPEN)
+    fill(longer, in_basis(as_rows(isometry), half, OPEN, isometry.shape[2]))
+
+
 @leaf
-def _leak_here(half: np.ndarray, longer: Block) -> None:
+def fill(block: Block, elements: np.ndarray) -> None:
+    """Set the first operators from (bra, channel, ket). Channel 0 is always the identity."""
+    size, width, _ = elements.shape
+    for bra in range(size):
+        for w in range(width):
+            kets = block.kets[bra, w]
+            count = 0
+            for ket in range(size):
+                z = elements.flat[(bra * width + w) * size + ket] if w else (bra == ket) + 0j
+                block.operators.flat[(w * size + bra) * size + ket] = z
+                kets[np.uint64(1 + count)] = ket
+                count += (z.real != 0) | (z.imag != 0)
+            kets[0] = count
+
+
+@leaf
+def _leak_here(half: np.ndarray, inside: np.ndarray, leak: np.ndarray) -> None:
     """What leaves the basis at the new site: the whole of each image, less the part that the basis holds."""
-    size, width, right = half.shape
-    for w in range(OPEN, width):
-        for ket in range(right):
-            whole = kept = 0.0
-            for m in range(size):
-                whole += abs2(half.flat[(m * width + w) * right + ket])
-            for bra in range(right):
-                kept += abs2(longer.operators.flat[(w * right + bra) * right + ket])
-            longer.leak[w, ket] = whole - kept if whole - kept > ROUNDING * whole else 0.0
+    size, first = leak.size, OPEN * leak.shape[1]
+    for m in range(len(half)):
+        for i in range(first, size):
+            leak.flat[i] += abs2(half.flat[m * size + i])
+    for i in range(first, size):
+        whole = leak.flat[i]
+        for bra in range(len(inside)):
+            leak.flat[i] -= abs2(inside.flat[bra * size + i])
+        if leak.flat[i] <= ROUNDING * whole:
+            leak.flat[i] = 0
 
 
 @leaf

@@ -13,7 +13,7 @@ import numpy as np
 from homps_core import measure, mpo
 from homps_core.equation import CONSTANT, Equation
 from homps_core.jit import inlined, kernel, leaf
-from homps_core.local import OPEN, Block, extend, site_action
+from homps_core.local import OPEN, Block, extend, fill, new_block, renew, site_action
 from homps_core.measure import Physical, Strings
 from homps_core.mpo import ROUNDING, Mpo
 from homps_core.operators import Operator
@@ -58,7 +58,7 @@ class Mps(NamedTuple):
     tensors: list[np.ndarray]
     blocks: list[Block]  # at each bond, the side away from the centre
     flux: np.ndarray  # the rate at which the state was leaving each bond's bases at its last split
-    course: np.ndarray  # the latest sweep: its first site, its last site (now the centre), and its direction
+    course: np.ndarray  # the latest sweep's first site, last site, direction, and first site not in an environment
     log: np.ndarray
 
 
@@ -96,7 +96,7 @@ class MpsEngine:
         levels = np.array(row.dims)
         levels[row.sites] = 0
         sites = np.array([*row.sites, len(row.dims)])
-        limits = limits_for(cutoff, dt, max_bond, two_site)
+        limits = limits_for(cutoff, dt, max_bond, two_site, len(row.dims))
         self._plan = MpsPlan(built, measure.pack(measured), sites, levels, _carriers(equation), limits)
         self.starts = [_start(equation, sites, tensors) for tensors in state.components]
         self.bonds = len(row.dims) - 1
@@ -166,9 +166,8 @@ def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> 
             tensors[i + 1] = merge(in_basis(basis[:rank], tensors[i], 1, tensors[i].shape[2]), tensors[i + 1])
             tensors[i] = as_columns(basis[:rank])
 
-    nothing = Block(empty(OPEN, 1, 1), np.zeros((OPEN, 1)))
-    nothing.operators[0, 0, 0] = 1
-    nothing.operators[1, 0, 0] = 0
+    nothing = new_block(OPEN, 1)
+    fill(nothing, np.zeros((1, OPEN, 1), np.complex128))
     blocks = [nothing] * (len(tensors) + 1)
     for i in range(start.low):
         blocks[i + 1] = extend(blocks[i], site_action(plan.mpo, fields, i, tensors[i].shape[1], 1), tensors[i])
@@ -176,11 +175,11 @@ def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> 
         blocks[i] = extend(blocks[i + 1], site_action(plan.mpo, fields, i, tensors[i].shape[1], -1), tensors[i])
 
     system = []
-    for s in range(len(plan.sites) - 1):  # with a comprehension here, Numba drops the writes to `nothing`
+    for s in range(len(plan.sites) - 1):
         system.append(tensors[plan.sites[s]])
     psi = Physical(system, system.copy(), system.copy())
-    course = np.empty(3, np.int64)
-    course[0], course[1], course[2] = start.low, start.high, 1
+    course = np.empty(4, np.int64)
+    course[0], course[1], course[2], course[3] = start.low, start.high, 1, start.low
     flux = np.full(len(blocks), np.inf)
     state = Mps(plan.mpo, plan.levels, plan.carriers, plan.limits, tensors, blocks, flux, course, log)
     return MpsRun(state, psi, plan.strings, plan.sites)
@@ -260,11 +259,18 @@ def refresh_outside(state: Mps, fields: np.ndarray, bond: int) -> None:
 
 @kernel
 def refresh_environments(state: Mps, fields: np.ndarray, first: int, last: int, direction: int) -> None:
-    """The fields have changed, and with them the environments ahead of the sweep."""
+    """The fields have changed, and with them the environments ahead of the sweep.
+
+    The last sweep left most of them behind. Unless a field crosses the bond, only their finished terms are stale.
+    """
     tensors, blocks, built = state.tensors, state.blocks, state.mpo
     for i in range(last, first, -direction):
+        bond = bond_ahead(i, -direction)
         action = site_action(built, fields, i, tensors[i].shape[1], -direction)
-        blocks[bond_ahead(i, -direction)] = extend(blocks[bond_ahead(i, direction)], action, tensors[i])
+        if (i - state.course[3]) * direction > 0 and state.carriers[bond] == bond:
+            renew(blocks[bond], blocks[bond + direction], action, tensors[i])
+        else:
+            blocks[bond] = extend(blocks[bond + direction], action, tensors[i])
 
 
 @inlined

@@ -14,8 +14,9 @@ from homps_core.tensors import abs2, arrange, as_columns, as_rows, empty, enlarg
 # four benchmarks, and bear little on the error.
 PAIR_RATIO = 4  # a one-site update misses about one step's flux, and does well up to this many cutoffs
 LEVEL_RATIO = 5  # a missing level harms ψ⁰ only through all the levels below it, so it may hold more than a bond
-SERIES_RATIO = 0.25  # keeps the error of a Taylor series below that of the truncation,
-LARGEST_SERIES = 3e-5  # and at most this, because it has the same sign on every step
+SERIES_RATIO = 0.25  # keeps the error of a Taylor series below that of the truncation
+LARGEST_SERIES = 1e-4  # That error has the same sign on every step, so it is never allowed more than this,
+LONE_SERIES = 3e-5  # or than this in a row of two tensors, where no step back cancels a part of it.
 SHRINK_RATIO = 0.1  # of the weight that adds a level; the gap stops a level from coming and going on every step
 LARGEST_UNIT = 10.0  # the cutoff is relative to ‖Ψ‖, but to at most this many ‖ψ⁰‖, since ψ⁰ can be a tiny part
 
@@ -31,9 +32,9 @@ class Limits(NamedTuple):
     max_bond: int
 
 
-def limits_for(cutoff: float, dt: float, max_bond: int | None, two_site: bool) -> Limits:
+def limits_for(cutoff: float, dt: float, max_bond: int | None, two_site: bool, tensors: int) -> Limits:
     pair = -1.0 if two_site else PAIR_RATIO * cutoff / dt
-    series = min(SERIES_RATIO * cutoff, LARGEST_SERIES)
+    series = min(SERIES_RATIO * cutoff, LARGEST_SERIES if tensors > 2 else LONE_SERIES)
     return Limits(cutoff, cutoff / dt, pair, LEVEL_RATIO * cutoff, series, max_bond or 2**30)
 
 
@@ -64,7 +65,7 @@ def openings(tensor: np.ndarray, behind: Block, action: Action, ahead: Block, fl
     equation. That is what freezes an exciton, and keeping O's image in the basis on this side prevents it.
     """
     left, n, right = tensor.shape
-    half = open_ahead(behind, action, tensor)
+    half = open_ahead(behind, action, tensor, OPEN, action.width)
     vectors = empty((action.width - OPEN) * right, left, n)
     count = 0
     for w in range(OPEN, action.width):

@@ -1,5 +1,7 @@
 """Small dense linear algebra for the kernels. All arrays are contiguous and complex."""
 
+from typing import Any
+
 import numpy as np
 
 from homps_core.jit import inlined, kernel, leaf
@@ -89,6 +91,62 @@ def _wide_product(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[in
         store(out, at + LANES, count - LANES, add_scaled(real1, 1.0, times_i(imaginary1)))
         store(out, at + 2 * LANES, count - 2 * LANES, add_scaled(real2, 1.0, times_i(imaginary2)))
         store(out, at + 3 * LANES, count - 3 * LANES, add_scaled(real3, 1.0, times_i(imaginary3)))
+
+
+@inlined
+def gain(sums: Any, factor: complex, source: np.ndarray, start: int, count: int) -> Any:
+    """Add factor × up to two registers of `source` to their sums, which keep Re factor and Im factor apart."""
+    z0, z1 = load(source, start, count), load(source, start + LANES, count - LANES)
+    real0, real1 = add_scaled(sums[0], factor.real, z0), add_scaled(sums[1], factor.real, z1)
+    return real0, real1, add_scaled(sums[2], factor.imag, z0), add_scaled(sums[3], factor.imag, z1)
+
+
+@inlined
+def put(sums: Any, out: np.ndarray, at: int, count: int) -> None:
+    store(out, at, count, add_scaled(sums[0], 1.0, times_i(sums[2])))
+    if count > LANES:
+        store(out, at + LANES, count - LANES, add_scaled(sums[1], 1.0, times_i(sums[3])))
+
+
+@inlined
+def combine(
+    weights: np.ndarray,
+    offset: int,
+    picks: np.ndarray,
+    rows: np.ndarray,
+    terms: tuple[int, int],
+    source: np.ndarray,
+    width: int,
+    out: np.ndarray,
+    at: int,
+) -> None:
+    """out[at : at + width] = Σ weights[offset + picks[i]] source[rows[i]], for i in the range of the `terms`.
+
+    `source` has rows of this width, and all other arrays are read as flat.
+    """
+    first = 0
+    while first < width:
+        count = width - first
+        low = middle = high = (zero(), zero(), zero(), zero())
+        if count > 4 * LANES:
+            for i in range(terms[0], terms[1]):
+                factor, start = weights.flat[offset + picks.flat[i]], rows.flat[i] * width + first
+                low = gain(low, factor, source, start, 2 * LANES)
+                middle = gain(middle, factor, source, start + 2 * LANES, 2 * LANES)
+                high = gain(high, factor, source, start + 4 * LANES, count - 4 * LANES)
+            put(high, out, at + first + 4 * LANES, count - 4 * LANES)
+        elif count > 2 * LANES:
+            for i in range(terms[0], terms[1]):
+                factor, start = weights.flat[offset + picks.flat[i]], rows.flat[i] * width + first
+                low = gain(low, factor, source, start, 2 * LANES)
+                middle = gain(middle, factor, source, start + 2 * LANES, count - 2 * LANES)
+        else:
+            for i in range(terms[0], terms[1]):
+                low = gain(low, weights.flat[offset + picks.flat[i]], source, rows.flat[i] * width + first, count)
+        put(low, out, at + first, count)
+        if count > 2 * LANES:
+            put(middle, out, at + first + 2 * LANES, count - 2 * LANES)
+        first += 6 * LANES
 
 
 @kernel

@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 import homps
 from fitting import Decomposition
+from homps_core import hierarchy
 from homps_run.job import Job
 from homps_run.problem import Problem
 
@@ -212,3 +213,36 @@ def test_a_common_site_energy_changes_nothing():
 def test_direct_hops_refuses_a_hierarchy_beyond_memory():
     with pytest.raises(ValueError, match="GB.*method=mps"):
         solve(homps.chain(21, TWO_PEAK), 1, 1, method="hops", depth=12)
+
+
+def test_stiff_modes_leave_an_error_that_falls_as_dt_squared(model, monkeypatch):
+    """At the longest step, ν dt is 1.5."""
+    stiff = [replace(FITS[0], d=FITS[0].d * [1, 40], nu=np.array([0.7 + 1.1j, 48 - 5j])), FITS[1]]
+    monkeypatch.setitem(globals(), "FITS", stiff)
+    exact = plain_integration(*model, False)
+    direct = {"n_max": N_MAX, "method": "hops", "depth": 6, "tolerance": 1e-9}
+    errors = [np.abs(compiled(model[0], n, False, **direct) - exact).max() for n in (32, 64, 128)]
+    assert errors[0] < 1e-3 and np.divide(errors[:-1], errors[1:]) == pytest.approx([4, 4], abs=0.7)
+
+
+@pytest.mark.parametrize(("modes", "depth", "n_max"), [(0, 2, 2), (1, 5, 5), (4, 3, 3), (3, 7, 2), (5, 4, 1)])
+def test_the_members_and_their_links(modes, depth, n_max):
+    rates = np.outer((depth + 1.0) ** np.arange(modes), np.arange(n_max + 1))  # so that a rate spells out its member
+    members = hierarchy.members(rates + 0j, depth)
+    vectors = [n for n in np.ndindex(*[n_max + 1] * modes) if sum(n) <= depth]
+    assert sorted(members.rates.real) == sorted(np.dot(n, rates[:, 1]) for n in vectors)
+    assert hierarchy.count(modes, depth, n_max) == len(vectors)
+    for member, mode in np.ndindex(members.above.shape):
+        quanta = members.rates[member].real // rates[mode, 1] % (depth + 1)
+        assert members.roots[member, mode] == (quanta < n_max) * np.sqrt(quanta + 1)
+        if quanta < n_max:
+            assert members.rates[members.above[member, mode]] == members.rates[member] + rates[mode, 1]
+
+
+def test_the_dense_and_the_sparse_way_of_the_split_step_agree():
+    prepared = job(homps.chain(6, TWO_PEAK, start=[1, 3], coupling="dipole"), 2, 5, dt=0.1, method="hops", depth=2)
+    runs = []
+    for way in (False, True):
+        prepared.propagator.plan = prepared.propagator.plan._replace(dense=way, tolerance=1e-13)
+        runs.append(prepared.run(0, [0], never()).values)
+    assert np.abs(runs[0] - runs[1]).max() < 1e-10

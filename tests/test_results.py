@@ -62,9 +62,9 @@ def test_the_noise_is_the_one_that_drove_the_trajectory():
     """In pure dephasing, the linear equation gives ψ₁/ψ₀ = exp(∫ξ − g(t))."""
     d, nu = 0.3, 0.4 + 1j
     model = homps.Model(0 * homps.NUMBER, [1, 1], [homps.Bath(homps.NUMBER, homps.exponentials(d, nu))])
-    settings = homps.Settings(method="hops", depth=8, dt=0.1, linear=True, tolerance=1e-6)
+    settings = homps.Settings(method="hops", depth=8, dt=0.01, linear=True, tolerance=1e-6)
     single = homps.sample(model, 2, [7, 3], points=3, settings=settings, progress=False)
-    exact = np.exp(0.1 * single.noise[:, :, 0].sum(axis=1) - d * (np.exp(-2 * nu) - 1 + 2 * nu) / nu**2) / 2
+    exact = np.exp(0.01 * single.noise[:, :, 0].sum(axis=1) - d * (np.exp(-2 * nu) - 1 + 2 * nu) / nu**2) / 2
     assert np.abs(single.values["rho[1,0]"][:, -1] - exact).max() < 1e-5
 
 
