@@ -58,7 +58,7 @@ from homps_core.tensors import copy_into, in_basis, inner, mirrored, norm2, scal
 from homps_core.tensors import merge as merge_tensors
 from homps_run import __version__ as __version__
 from homps_run import ensemble, figures, two_time
-from homps_run.convergence import Budget
+from homps_run.corrections import Budget
 from homps_run.correlations import Correlation
 from homps_run.disk import PathLike
 from homps_run.ensemble import Interrupted, RunFailed
@@ -296,15 +296,14 @@ def split_step(state: Hops, fields: np.ndarray, dt: float, share: float, size: f
     """One step of the direct hierarchy (Eq. 7), as exp(h (A + D)/2) exp(h B) exp(h (A + D)/2).
 
     A holds the terms in the system alone, D those in the modes alone, and B the links between members. Each link joins
-    an even tier to an odd one, so exp(h B) is a leapfrog. The last tier, by far the largest, is read only once in it.
+    an even tier to an odd one, so exp(h B) is a leapfrog. The largest tier, the last, moves first, and is read least.
     """
     hops.insert_fields(state, fields)
-    h = state.plan.h
     last = len(state.plan.members.tiers) % 2
     for _ in range(state.plan.pieces):  # one, unless dt is long for the modes or the hierarchy is very deep
         hops.first_half(state)
-        for turn in range(3):
-            hops.exchange(state, (last + turn) % 2, h if turn == 1 else h / 2)
+        for turn in range(len(state.plan.leaps)):
+            hops.exchange(state, (last + turn) % 2, state.plan.leaps[turn])
         hops.second_half(state)
 
 
@@ -442,6 +441,7 @@ def solve(
     settings: Settings | None = None,
     seed: int | None = None,
     target_error: float | None = None,
+    time_limit: float | None = None,
     levels: bool = True,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -457,7 +457,8 @@ def solve(
     settings: the numerical settings; any that are left out are chosen for the tolerance.
     seed: by default 0. Trajectory i depends on the seed and on i alone.
     target_error: go on until the largest standard error is below this.
-    levels: whether a target may be reached with mostly cheap trajectories, which a few pairs correct to `settings`.
+    time_limit: return what there is after this many seconds of wall time.
+    levels: whether a target may be reached with mostly cheap trajectories, which a few pairs correct to the top rung.
     workers: how many trajectories run at once; by default one for each available core.
     executor: any concurrent.futures.Executor, in place of the threads.
     shard: (I, N) runs only the trajectories I, I + N, I + 2N, ...; `merge` pools the files.
@@ -472,6 +473,7 @@ def solve(
         settings=settings,
         seed=seed,
         target_error=target_error,
+        time_limit=time_limit,
         levels=levels,
         workers=workers,
         executor=executor,

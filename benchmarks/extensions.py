@@ -18,7 +18,7 @@ from homps_run import reference
 
 TRIMER = np.array([[5.4, -0.6, 0.1], [-0.6, 5.0, -0.5], [0.1, -0.5, 4.7]])
 DIPOLES = np.array([[1.0, 0, 0], [0.6, 0.8, 0], [0.3, 0.4, 0.7]])
-SETTINGS = homps.Settings(dt=0.1, modes=1, n_max=12, cutoff=5e-4)  # the pilot's, for both chains
+SETTINGS = homps.Settings(dt=0.1, modes=1, n_max=12, cutoff=5e-4)
 
 
 def seconds_each(model: homps.Model, count: int) -> float:

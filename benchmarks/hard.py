@@ -4,7 +4,6 @@ python -m benchmarks.hard [--error 0.03] [--neighbours] [NAME ...]
 """
 
 import argparse
-import time
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,7 @@ import numpy as np
 
 import homps
 from benchmarks.problems import HARD, NEIGHBOURS, dephasing_coherence
-from benchmarks.tables import heading, row, timed
+from benchmarks.tables import compile_both, heading, row, timed
 from homps_run.reference import ALLOWED, SIGMAS
 
 RESOLVED = 0.05  # a comparison that would let a larger gap pass has shown no agreement
@@ -35,22 +34,14 @@ def main() -> int:
     args = parser.parse_args()
     warnings.simplefilter("ignore", homps.AccuracyWarning)
 
-    for method in ("mps", "hops"):  # so that no pilot includes the compilation
-        homps.solve(homps.chain(2, None), 1, 1, settings=homps.Settings(method=method), progress=False)
+    compile_both()
     status = 0
-    heading("case", "pilot, s", "dt, K, cutoff, noise", "confirmed", "against", "largest gap", "its error", "verdict")
+    heading("case", "seconds", "top rung", "stated bias", "warns", "against", "largest gap", "its error", "verdict")
     for name in args.names or (NEIGHBOURS if args.neighbours else HARD):
         model, t_max, points = (HARD | NEIGHBOURS)[name]()
         target = args.error / (3 if "coherence" in model.observables else 1)
         options: dict[str, Any] = {"points": points, "target_error": target, "progress": False}
-        pilot_ends: list[float] = []
-        started = time.process_time()
-
-        def note(message: str, ends: list[float] = pilot_ends) -> None:
-            if message.startswith("settings"):
-                ends.append(time.process_time())
-
-        result, _ = timed(homps.solve, model, t_max, **options | {"progress": note})
+        result, seconds = timed(homps.solve, model, t_max, **options)
         names = [each for each in result.names if each != "msd"]
         mean, error = (np.array([part[each] for each in names]) for part in (result.mean, result.error))
         if names == ["coherence"]:
@@ -62,21 +53,11 @@ def main() -> int:
             against, exact = "tighter", np.array([tight.mean[each] for each in names])
             error = np.hypot(error, [tight.error[each] for each in names])
 
-        gap, chosen = np.abs(mean - exact), result.settings
+        gap = np.abs(mean - exact)
         agrees = np.all(gap <= SIGMAS * error + ALLOWED) and not len(result.diverged)
-        used = f"{chosen.dt:.2g}, {chosen.modes}, {chosen.cutoff:.0e}, {chosen.noise}"
-        confirmed = "no" if result.warnings else "yes"
         verdict = "DISAGREES" if not agrees else "agrees" if SIGMAS * error.max() <= RESOLVED else "unresolved"
-        row(
-            name,
-            f"{pilot_ends[0] - started:.0f}",
-            used,
-            confirmed,
-            against,
-            f"{gap.max():.3f}",
-            f"{error.flat[gap.argmax()]:.3f}",
-            verdict,
-        )
+        stated = result.settings.brief(), "{:.2g} ± {:.1g}".format(*result.bias), "yes" if result.warnings else "no"
+        row(name, f"{seconds:.0f}", *stated, against, f"{gap.max():.3f}", f"{error.flat[gap.argmax()]:.3f}", verdict)
         status |= not agrees
     return status
 

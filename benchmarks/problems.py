@@ -1,4 +1,4 @@
-"""The problems that the benchmarks share. Only the public interface of release 1.0 is used, so they run on it too."""
+"""The problems that the benchmarks share. Only the public interface is used, so they run on earlier commits too."""
 
 from collections.abc import Callable
 from typing import NamedTuple

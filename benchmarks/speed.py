@@ -31,7 +31,7 @@ PEAKS = BENCHMARKS["chain two-peak"]().model.baths[0].spectrum
 
 @cache
 def workload(name: str) -> tuple[Workload, homps.Settings]:
-    """A benchmark, and the pilot's settings for it."""
+    """A benchmark, and the ladder's settings for it."""
     case = BENCHMARKS[name]()
     return case, homps.solve(case.model, case.t_max, 1, points=case.points, progress=False).settings
 
@@ -91,7 +91,7 @@ def heom() -> None:
 
     def ours(case: Workload) -> list[float]:
         options = {"points": case.points, "target_error": TARGET, "workers": 1, "progress": False}
-        engines = ["mps", "hops"] if case.model.baths[0].spectrum is not PEAKS else ["mps"]
+        engines = ("mps", "auto")
         return [timed(homps.solve, *case[:2], settings=homps.Settings(method=m), **options)[1] for m in engines]
 
     def first_depth(n: int, bath: Any, depth: int) -> int:
@@ -99,7 +99,7 @@ def heom() -> None:
         return next(d for d in range(depth, 30) if np.abs(solve(d) - solve(d + 2)).max() < TARGET)
 
     ours(Workload(homps.chain(2, HOT, 2), 1))
-    heading("problem", "HEOM", "HOMPS", "with method=hops")
+    heading("problem", "HEOM", "HOMPS", "with method=auto")
     for case, gamma, beta, ladder in (
         ("hot", 0.25, 0.5, [(1, n) for n in range(8, 40, 2)]),
         ("cold", 5.0, 50.0, [(k, n) for k in (3, 4, 5, 6) for n in (2, 3, 4)]),

@@ -168,5 +168,5 @@ def gather(entries: np.ndarray, states: int) -> Elements:
     np.add.at(constants, places[~varies], entries["value"][~varies])
     gains = np.zeros(varies.sum(), GAIN)
     gains["place"], gains["field"], gains["value"] = places[varies], entries["field"][varies], entries["value"][varies]
-    modes, rows, columns = (index.astype(np.uint32) for index in (modes, rows, (rows + offsets) % states))
-    return Elements(np.searchsorted(groups, np.arange(states + 4)), modes, rows, columns, constants, gains)
+    mode, row, column = np.array([modes, rows, (rows + offsets) % states], np.uint32)
+    return Elements(np.searchsorted(groups, np.arange(states + 4)), mode, row, column, constants, gains)

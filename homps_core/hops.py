@@ -31,6 +31,12 @@ LINK_PHASE = 0.5  # and the strongest link of the last tier, times the time, is 
 SERIES_PHASE = 2.0  # Likewise the Taylor series of exp(hA) is summed for ‖hA‖ up to this at a time,
 MAX_PIECES = 10_000  # and a trajectory that needs more pieces than this has diverged.
 
+# The shares of h by which the two parities move in turn. The longer pattern has a tenth of the error at twice the cost
+# (Omelyan, Mryglod, Folk, Comput. Phys. Commun. 146, 188), and is taken once the first link times h is above WEAK.
+LEAPFROG = np.array([0.5, 1, 0.5])
+FINE_LEAPFROG = np.array([0.1932, 0.5, 0.6136, 0.5, 0.1932])
+WEAK = 0.1
+
 
 class HopsPlan(NamedTuple):
     """All that the trajectories of a run share."""
@@ -41,6 +47,7 @@ class HopsPlan(NamedTuple):
     damping: np.ndarray  # exp(hD/2) of each member
     pieces: int  # in a step, each of length h
     h: float
+    leaps: np.ndarray  # the times by which the tiers of either parity move in turn
     dense: bool  # whether it is quicker to form exp(hA/2) than to sum its series for every member
     tolerance: float  # of that series
     work: float  # the operations in a piece, without the series
@@ -86,11 +93,14 @@ class HopsEngine:
         most_equations: float,
     ) -> None:
         moves = equation.moves() + [factors for kick in kicks for _, factors in kick.terms]
-        sector = reached(state, moves, min(MAX_STATES, most_equations))
+        sector = reached(
+            state, moves, min(MAX_STATES, most_equations / max(len(equation.row.dims) - len(state.dims), 4))
+        )
         self.states, self.tolerance = len(sector), tolerance
         self.rates, self.entries = hierarchy.sort_terms(equation, sector)
         _refuse_if_too_large(len(self.rates), depth, self.rates.shape[1] - 1, self.states, most_equations)
         self.members = hierarchy.members(self.rates, depth)
+        self.equations = len(self.members.rates) * self.states
         self.probes = _probes(sector, measured)
         self.starts = np.array([sector.vector(tensors) for tensors in state.components])
         self._kicks = [sector.matrix(kick).tocsr() for kick in kicks]
@@ -98,9 +108,11 @@ class HopsEngine:
     def plan(self, dt: float) -> HopsPlan:
         states, members, entries = self.states, self.members, self.entries
         nu = self.rates[:, 0] - self.rates[:, 1]
-        strongest = np.sqrt((len(members.tiers) - 2) * hierarchy.link_strength(entries, states))
+        link = np.sqrt(hierarchy.link_strength(entries, states))
+        strongest = link * np.sqrt(len(members.tiers) - 2)
         pieces = int(np.ceil(dt * max(np.abs(nu.imag).max(initial=0) / MODE_PHASE, strongest / LINK_PHASE))) or 1
         h = dt / pieces
+        leaps = h * (FINE_LEAPFROG if link * h > WEAK else LEAPFROG)
 
         elements = hierarchy.gather(np.concatenate([entries, hierarchy.correction(entries, nu, h, states)]), states)
 
@@ -110,9 +122,10 @@ class HopsEngine:
         product = states * (states + 16) / 12
         dense = states * (series + product) + count * product < 2 * count * series
         links = 0.3 * members.above.size * (states + 4) + 1.5 * linked * (elements.starts[-1] - elements.starts[states])
-        work = (count + states) * product * dense + count * states + links
+        work = (count + states) * product * dense + count * states + links * (len(leaps) // 2)
         damping = np.exp(h / 2 * members.rates)
-        return HopsPlan(members, elements, self.probes, damping, pieces, h, bool(dense), self.tolerance / pieces, work)
+        tolerance = self.tolerance / pieces
+        return HopsPlan(members, elements, self.probes, damping, pieces, h, leaps, bool(dense), tolerance, work)
 
     def kicked(self, vector: np.ndarray, number: int) -> np.ndarray:
         """The state with one of the `kicks` applied to the whole hierarchy."""

@@ -75,6 +75,7 @@ class MpsEngine:
     """Prepares the arrays of an MPS run. A bond keeps what holds more than `cutoff`, or will after one more step."""
 
     variant = __name__
+    equations = 0  # which only a direct hierarchy can count
 
     # A product state has no bonds to evolve in, so the first step is several sweeps, of these shares of dt. The empty
     # ones open the bonds from both sides, and the short ones let them fill.

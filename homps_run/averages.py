@@ -7,7 +7,7 @@ import numpy as np
 
 from fitting import Decomposition
 from homps_core import states
-from homps_core.record import REFUSED, TOP_LEVEL
+from homps_core.record import REFUSED, TOP_LEVEL, WORK
 from homps_run.job import MAX_TRAJECTORIES, Batch
 from homps_run.moments import Moments
 from homps_run.readout import Columns
@@ -15,9 +15,7 @@ from homps_run.settings import Settings
 
 HEADS = (1, 2, 3, 100, 1000, 10000)  # the sums over this many first trajectories are kept for the figures
 HARMLESS_CUT = 0.2  # of the tolerance: the norm that max_bond may refuse without a warning
-OUTLIER = 0.1  # an error is not trusted while one trajectory gives more than this share of its square,
-AMPLE = 10_000  # unless its level has this many
-ROUNDING = 1e-9  # the relative scatter of trajectories that are equal
+LARGE_BIAS = 10  # tolerances, or standard errors / 3 if that is more: a bias that may be this large is warned of
 Sums = dict[str, np.ndarray]
 
 
@@ -35,38 +33,56 @@ def empty_sums(points: int, columns: int, bonds: int) -> Sums:
 class Aim(NamedTuple):
     """A number of trajectories; or a target error, with that number as a limit."""
 
-    trajectories: int | None
-    target_error: float | None
+    trajectories: int | None = None
+    target_error: float | None = None
+    relative: bool = False  # whether the target is a share of the largest value
 
     @property
     def most(self) -> int:
         return self.trajectories or MAX_TRAJECTORIES
 
 
+class Bias(NamedTuple):
+    """What the last refinement of one setting showed, at the time and in the observable where it is largest."""
+
+    size: float
+    error: float
+    relative: float  # the size as the tolerance sees it
+    plain: bool  # whether it stands out from the noise, and is above the tolerance
+
+
 @dataclass(eq=False, repr=False)
 class Level:
-    """The trajectories at one set of settings. On all levels but the lowest, the mean is of a difference."""
+    """The trajectories at one set of settings. Each has a partner on the level below, which sees the same noise."""
 
     settings: Settings
     decompositions: list[Decomposition]  # of each bath
+    knob: str  # the setting in which it is finer than the level below
+    first: int  # the number of its first trajectory's noise
+    wanted: int  # the count that the present stage of the run fills up to
     sums: Sums
-    moments: Moments
-    wanted: int = 0  # the count that the present stage of the run fills up to
-    least: int = 0
-    cost: float = 0.0  # operations for one
-    demand: float = 0.0  # count × target², as the pilot expects it
+    own: Moments  # of its values
+    change: Moments  # of their differences from the partners', in which one that diverged counts as zero
 
     def __repr__(self) -> str:
         return f"<Level: {self.trajectories} trajectories with {self.settings.arguments()}>"
 
     @property
-    def trajectories(self) -> int:
-        return int(np.count_nonzero(self.sums["done"])) - len(self.sums["diverged"])
+    def count(self) -> int:
+        """How many are done, those that diverged included."""
+        return int(np.count_nonzero(self.sums["done"]))
 
     @property
-    def variance(self) -> np.ndarray:
-        """Of one trajectory: that of the real part, plus i times that of the imaginary part. NaN below two."""
-        return self.trajectories * self.moments.variance
+    def trajectories(self) -> int:
+        return self.count - len(self.sums["diverged"])
+
+    def mean_log(self, entry: int) -> float:
+        return float(self.sums["logs"][entry] / max(self.count, 1))
+
+    @property
+    def cost(self) -> float:
+        """The operations for one trajectory, without its partner."""
+        return max(self.mean_log(WORK), 1.0)
 
     def head(self, size: int) -> np.ndarray | None:
         """The sum of this level's own values over its first `size` trajectories, if they are all in."""
@@ -75,30 +91,49 @@ class Level:
         complete = np.count_nonzero(self.sums["done"][:size]) == size and not np.any(self.sums["diverged"] < size)
         return self.sums["heads"][HEADS.index(size)] if complete else None
 
-    def add(self, batch: Batch) -> None:
-        good, indices = batch.finite, batch.indices % MAX_TRAJECTORIES
-        own, bonds, shares = batch.values[good], batch.bonds[good], self.moments.shares
-        strata = states.stratum(indices[good], shares)
-        heads = [np.tensordot(_head_weights(size, shares)[strata] * (indices[good] < size), own, 1) for size in HEADS]
+    def add(self, batch: Batch, partners: Batch | None) -> None:
+        good, indices, shares = batch.finite, batch.indices - self.first, self.own.shares
+        own, bonds, strata = batch.values[good], batch.bonds[good], states.stratum(indices, shares)
+        heads = np.zeros_like(self.sums["heads"])
+        for head, size in zip(heads, HEADS, strict=True):
+            if indices.min(initial=size) < size:
+                weights = _head_weights(size, shares)[strata] * (indices < size)
+                head += np.einsum("n,ntc->tc", weights[good], own)
         new = {
             "diverged": indices[~good],
-            "heads": np.array(heads),
+            "heads": heads,
             "bonds": bonds.sum(axis=0),
             "largest_bond": bonds.max(axis=2, initial=0).sum(axis=0),
-            "logs": batch.logs[good].sum(axis=0),
+            "logs": batch.logs.sum(axis=0, where=np.isfinite(batch.logs)),
         }
-        values = own if batch.below is None else own - batch.below[good]
-        self.combine(indices, new, Moments.of(values, strata, shares))
+        self.own.add(Moments.of(own, strata[good], shares))
+        if partners is not None:
+            self.change.add(Moments.of(batch.or_zeros - partners.or_zeros, strata, shares))
+        self._count(indices, new)
 
-    def combine(self, indices: np.ndarray, new: Sums, moments: Moments) -> None:
+    def merge(self, other: "Level") -> None:
+        self.own.add(other.own)
+        self.change.add(other.change)
+        self.wanted = max(self.wanted, other.wanted)
+        self._count(np.flatnonzero(other.sums["done"]), other.sums)
+
+    def _count(self, indices: np.ndarray, new: Sums) -> None:
         sums = self.sums
-        self.moments.add(moments)
         for key in ("heads", "bonds", "largest_bond", "logs"):
             sums[key] += new[key]
         sums["diverged"] = np.union1d(sums["diverged"], new["diverged"])
         if (short := indices.max(initial=-1) + 1 - len(sums["done"])) > 0:
             sums["done"] = np.pad(sums["done"], (0, short))
         sums["done"][indices] = True
+
+    def as_base(self) -> Moments:
+        """Its values with zeros for those that diverged, as the level above sees them. That leaves no bias."""
+        if not len(lost := self.sums["diverged"]):
+            return self.own
+        zeros = np.zeros((len(lost), *self.own.means.shape[1:]))
+        moments = Moments.of(zeros, states.stratum(lost, self.own.shares), self.own.shares)
+        moments.add(self.own)
+        return moments
 
 
 def _head_weights(size: int, shares: np.ndarray) -> np.ndarray:
@@ -108,20 +143,31 @@ def _head_weights(size: int, shares: np.ndarray) -> np.ndarray:
     return size * shares / np.maximum(np.bincount(states.stratum(np.arange(size), shares), minlength=len(shares)), 1)
 
 
+def terms(levels: list[Level]) -> list[Moments]:
+    """The independent means that add up to that of the top level."""
+    if len(levels) == 1:
+        return [levels[0].own]
+    return [levels[0].as_base(), *(level.change for level in levels[1:])]
+
+
 @dataclass(eq=False, repr=False)
 class Averages:
-    """Means and standard errors of some columns on a time grid, and all that is needed to add trajectories."""
+    """Means and standard errors of some columns on a time grid, and all that is needed to go on."""
 
     grid: np.ndarray
     columns: Columns
     levels: list[Level]  # cheapest first
     seed: int
     problem: dict[str, Any]
-    automatic: list[str]  # the settings that were left to the pilot
-    tested: list[str]  # the settings whose bias has been measured
-    doubts: list[str]  # what the fit and those measurements gave reason to say
-    exact: bool = False  # whether one trajectory is the whole answer
-    aim: Aim = Aim(None, None)
+    given: Settings  # as the user stated them
+    exact: bool  # whether one trajectory for each stratum is the whole answer
+    aim: Aim
+    doubts: list[str] = field(default_factory=list)  # what the fit and the stated settings gave reason to say
+    pending: list[str] = field(default_factory=list)  # the settings that the ladder has yet to settle,
+    trial: Level | None = None  # and the finer level that it is trying
+    biases: dict[str, Bias] = field(default_factory=dict)
+    settled: bool = False  # whether the first climb is over
+    older: bool = False  # whether a release before the ladder began the run
     shards: list[list[Any]] = field(default_factory=list)  # I, N and the counts of each shard that took part
     view: dict[str, Any] = field(default_factory=dict)  # how a two-time function is shown
     notes: dict[str, Any] = field(default_factory=dict)  # whatever the caller keeps here
@@ -133,6 +179,17 @@ class Averages:
         return self.levels[-1].settings
 
     @property
+    def automatic(self) -> list[str]:
+        """The settings that were left open and matter to this problem."""
+        knobs = ("n_max", "depth", "modes", "cutoff", "dt", "noise")
+        return [
+            knob for knob in knobs if getattr(self.given, knob) != getattr(self.settings, knob) and self.is_open(knob)
+        ]
+
+    def is_open(self, knob: str) -> bool:
+        return getattr(self.given, knob) in (None, "auto")
+
+    @property
     def decompositions(self) -> list[Decomposition]:
         """Of each bath."""
         return self.levels[-1].decompositions
@@ -142,19 +199,15 @@ class Averages:
         """How many trajectories the averages hold, on all levels together."""
         return sum(level.trajectories for level in self.levels)
 
-    def first_index(self, level: int) -> int:
-        return (len(self.levels) - 1 - level) * MAX_TRAJECTORIES
-
     @property
     def done(self) -> np.ndarray:
         """The indices of the finished trajectories, those that diverged included."""
-        each = [self.first_index(i) + np.flatnonzero(level.sums["done"]) for i, level in enumerate(self.levels)]
-        return np.concatenate(each[::-1])
+        return np.sort(np.concatenate([level.first + np.flatnonzero(level.sums["done"]) for level in self.levels]))
 
     @property
     def diverged(self) -> np.ndarray:
-        """The indices of the trajectories that diverged. They are in no average."""
-        return self.levels[-1].sums["diverged"]
+        """The indices of the top level's trajectories that diverged."""
+        return self.levels[-1].first + self.levels[-1].sums["diverged"]
 
     @property
     def bonds(self) -> np.ndarray:
@@ -168,13 +221,11 @@ class Averages:
 
     def means(self) -> np.ndarray:
         """As (time, column). NaN while any level is empty."""
-        return np.sum([level.moments.mean for level in self.levels], axis=0)
+        return np.sum([term.mean for term in terms(self.levels)], axis=0)
 
     def variances(self) -> np.ndarray:
-        """Of the `means`, in the form of a Level's."""
-        if self.exact:
-            return 0 * self.means()
-        return np.sum([level.moments.variance for level in self.levels], axis=0)
+        """Of the `means`: that of the real part, plus i times that of the imaginary part."""
+        return 0 * self.means() if self.exact else np.sum([term.variance for term in terms(self.levels)], axis=0)
 
     def judged(self, variances: np.ndarray) -> np.ndarray:
         """The variances that the target error refers to, with their real and imaginary parts added."""
@@ -185,49 +236,73 @@ class Averages:
         """The largest standard error."""
         return float(np.sqrt(self.judged(self.variances()).max()))
 
+    def sizes(self, least: np.ndarray | float) -> np.ndarray:
+        """Of each judged column: its largest value, or else the `least` size."""
+        return np.maximum(np.nan_to_num(np.abs(self.means()[:, self.columns.judged])).max(axis=0), least)
+
+    @property
+    def target(self) -> float | None:
+        """The standard error that the run aims at."""
+        if self.aim.relative and self.aim.target_error:
+            return self.aim.target_error * float(self.sizes(0).max() or 1)
+        return self.aim.target_error
+
+    @property
+    def bias(self) -> tuple[float, float]:
+        """How far the settings may leave the means from the truth, and the standard error of that figure.
+
+        It is the ladder's last correction, plus what finer steps and fits showed. NaN if nothing was measured.
+        """
+        if not self.biases:
+            return np.nan, np.nan
+        sizes, errors = np.transpose([bias[:2] for bias in self.biases.values()])
+        return float(sizes.sum()), float(np.linalg.norm(errors))
+
     @property
     def unit(self) -> float:
         """Of energy, in which a driver's user speaks."""
         return self.notes["unit"] if {"kind", "physics", "unit"} <= self.notes.keys() else 1.0
 
-    def rests_on_outliers(self) -> np.ndarray:
-        """For each level, whether one trajectory makes up so much of the error that more like it may be missing."""
-        variance = self.judged(self.variances()).max()
-        terms = np.array([level.moments.largest_term[:, self.columns.judged].max() for level in self.levels])
-        few = np.array([level.trajectories for level in self.levels]) < AMPLE
-        return few & (terms > OUTLIER * variance) & (variance > (ROUNDING * np.abs(self.means()).max()) ** 2)
-
-    def mean_log(self, entry: int) -> float:
-        return float(self.levels[-1].sums["logs"][entry] / max(self.levels[-1].trajectories, 1))
-
-    @property
-    def untested_top_level(self) -> str | None:
-        """The setting that limits the hierarchy, if the trajectories press against it and nobody knows the effect."""
-        knob = "n_max" if self.settings.method == "mps" else "depth"
-        return knob if self.mean_log(TOP_LEVEL) > self.settings.tolerance and knob not in self.tested else None
-
     @property
     def warnings(self) -> list[str]:
-        """Every reason to distrust this result: from the fit and the pilot, then from the trajectories."""
-        found = list(self.doubts)
-        if knob := self.untested_top_level:
-            found.append(f"the hierarchy fills its top level; raise {knob}= or measure the effect with homps.check")
-        if self.mean_log(REFUSED) > HARMLESS_CUT * self.settings.tolerance:
-            limit = self.settings.max_bond
-            found.append(f"bonds reach their limit of {limit}; raise max_bond= or measure the effect with homps.check")
-        if len(self.diverged):
+        """Every reason to distrust this result."""
+        found, top, tolerance = list(self.doubts), self.levels[-1], self.settings.tolerance
+        if self.pending:
+            found.append(f"this is a rough result: {self.progress()}; resume=True goes on climbing")
+        for knob, (size, error, relative, plain) in {} if self.pending else self.biases.items():
+            large = max(LARGE_BIAS * tolerance * size / (relative or 1), LARGE_BIAS / 3 * self.largest_error)
+            named = f"{knob}={getattr(self.settings, knob):.4g} leaves a bias of up to {size:.2g} +- {error:.1g}"
+            if plain:
+                advice = "the ladder can go no further" if self.is_open(knob) else f"refine {knob}= or leave it out"
+                found.append(f"{named}, above the tolerance {tolerance:g}; {advice}")
+            elif size + error > large:
+                found.append(f"{named}, which is not resolved; a smaller target_error= gives it more pairs")
+
+        limit = "n_max" if self.settings.method == "mps" else "depth"
+        if top.mean_log(TOP_LEVEL) > tolerance and not (self.pending or self.is_open(limit) or limit in self.biases):
+            found.append(f"the hierarchy fills its top level; raise {limit}= or measure the effect with homps.check")
+        if top.mean_log(REFUSED) > HARMLESS_CUT * tolerance:
+            most = self.settings.max_bond
+            found.append(f"bonds reach their limit of {most}; raise max_bond= or measure the effect with homps.check")
+        if len(self.diverged) and not self.pending:
             found.append(
                 f"{len(self.diverged)} trajectories diverged (the first is number {self.diverged[0]}), and averages "
-                f"without them may be biased; lower dt= or raise {'depth' if self.settings.depth else 'n_max'}="
+                f"without them may be biased; lower dt= or raise {limit}="
             )
         return found
 
+    def progress(self) -> str:
+        """How far the ladder has got."""
+        return f"the ladder has got to {self.settings.brief()}, and has yet to settle {' and '.join(self.pending)}"
+
     def summary(self) -> str:
+        bias = "; bias up to {:.2g} +- {:.1g}".format(*self.bias) if self.biases else "; bias not measured"
+        if self.exact:
+            count = "1 trajectory" if self.trajectories == 1 else f"{self.trajectories} trajectories"
+            return f"{count}, with no sampling error{bias.removesuffix(' +- 0')}"
         counts = " + ".join(str(level.trajectories) for level in self.levels)
         levels = f" ({counts} on {len(self.levels)} levels)" if len(self.levels) > 1 else ""
-        if self.exact:
-            return f"{self.trajectories} trajector{'y' if self.trajectories == 1 else 'ies'}, with no sampling error"
-        return f"{self.trajectories} trajectories{levels}, standard error up to {self.largest_error:.2g}"
+        return f"{self.trajectories} trajectories{levels}, standard error up to {self.largest_error:.2g}{bias}"
 
 
 def roots(variances: np.ndarray) -> np.ndarray:

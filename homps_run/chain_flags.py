@@ -7,9 +7,11 @@ import numpy as np
 from homps_core import checks, geometry
 from homps_run import readers, spectroscopy
 from homps_run.options import Case
+from homps_run.request import Relative
 from homps_run.terminal import whole
 from models import Model
 
+SPECTRUM_ERRORS = {"absorption": 0.005, "fluorescence": 0.02}  # a dim emitter scatters far more than its mean
 FMO = "--hamiltonian fmo_hamiltonian.txt --units cm-1 --reorganization 35 --gamma 53 --temperature 300"
 TABLES = {
     "chain5_debye": "debye --sites 5 --start 2",
@@ -96,10 +98,13 @@ def read_spectrum_flags(case: Case, model: Model) -> None:
 
 
 def spectrum_options(case: Case, model: Model) -> dict[str, Any]:
-    """The arguments of `absorption` or `fluorescence`. The default target error is relative to Σ|μ|²."""
+    """The arguments of `absorption` or `fluorescence`. The default target error is relative to the largest |C|."""
     sites = len(model.dims)
     dipoles = spectroscopy.checked_dipoles(_rows(case, "dipoles", sites), sites)
-    options = case.options(size=np.sum(dipoles**2)) | {"dipoles": dipoles, "points": case.args.points}
+    options = case.options(Relative(SPECTRUM_ERRORS[case.args.spectrum])) | {
+        "dipoles": dipoles,
+        "points": case.args.points,
+    }
     options["positions"] = _rows(case, "positions", sites) if dipoles.shape[1] == 3 else None
     options["axis"] = case.value("axis") if case.given("axis") else None
     options["broadening"] = case.optional("broadening", checks.non_negative)

@@ -23,7 +23,7 @@ from homps_run.correlations import Correlation
 from homps_run.description import describe, plain
 from homps_run.ensemble import Interrupted, RunFailed
 from homps_run.options import Case
-from homps_run.pool import on_signals
+from homps_run.parallel import on_signals
 from homps_run.readout import primary
 from homps_run.reference import Comparison
 from homps_run.request import Request

@@ -12,10 +12,11 @@ from homps_core.hops import HopsEngine
 from homps_core.mps import MpsEngine
 from homps_core.noise import Grid, Process, WhiteNoise
 from homps_core.propagator import Propagator
+from homps_core.record import WORK
 from homps_run.problem import Kind, Problem
 from homps_run.settings import Settings
 
-MAX_TRAJECTORIES = 10**8  # on one level. The top one numbers its trajectories from 0, the next from this, and so on
+MAX_TRAJECTORIES = 10**8  # on one level. Each numbers its trajectories from a multiple of this
 
 # These fix what a seed means.
 STREAMS = {"density": 0, "terms": 1, "thermal": 2, "disorder": 3, "state": 4, "decay": 5, "decay while waiting": 6}
@@ -36,7 +37,16 @@ class Batch(NamedTuple):
     values: np.ndarray  # (trajectory, time, column)
     bonds: np.ndarray  # (trajectory, time, bond)
     logs: np.ndarray  # (trajectory, [work, weight on the top level, norm that max_bond refused])
-    below: np.ndarray | None = None  # the values of the next cheaper level, on the same noise
+
+    @property
+    def or_zeros(self) -> np.ndarray:
+        return self.values if self.finite.all() else np.where(self.finite[:, None, None], self.values, 0)
+
+    def part(self, chosen: slice) -> "Batch":
+        return Batch._make(array[chosen] for array in self)
+
+    def columns(self, chosen: slice | list[int]) -> "Batch":
+        return self._replace(values=self.values[:, :, chosen])
 
 
 class Source(NamedTuple):
@@ -53,9 +63,9 @@ class Job:
         problem: Problem,
         settings: Settings,
         fits: Sequence[Decomposition],
-        most_elements: float = np.inf,
+        most_equations: float = np.inf,
     ) -> None:
-        """`settings` must be complete. A direct hierarchy with more than `most_elements` raises TooLarge."""
+        """`settings` must be complete. A direct hierarchy with more than `most_equations` raises TooLarge."""
         model = problem.model
         self.readout = readout = problem.readout
         self.times = problem.times
@@ -89,10 +99,10 @@ class Job:
         engine: HopsEngine | MpsEngine
         if settings.depth:
             tolerance = SERIES_SHARE * min(settings.tolerance, 0.01) / self.steps
-            engine = HopsEngine(*shared, settings.depth, tolerance, most_elements)
+            engine = HopsEngine(*shared, settings.depth, tolerance, most_equations)
         else:
             engine = MpsEngine(*shared, self.dt, settings.cutoff or 0.0, settings.max_bond, settings.two_site)
-        self.bonds = engine.bonds
+        self.bonds, self.equations, self.engine_name = engine.bonds, engine.equations, settings.method
         self.propagator = Propagator(
             problem.method,
             engine,
@@ -112,6 +122,9 @@ class Job:
         self.size = numbers + self.steps * self.fields.mean.start + written + self.outputs * self.bonds  # in memory
         self.overhead = (1 + paths) * PER_PATH + numbers * PER_RANDOM_NUMBER + written * PER_OUTPUT
         self.overhead += self.steps * PER_STEP[settings.method]
+
+    def must_compile(self) -> bool:
+        return self.propagator.must_compile()
 
     def signals(self, seed: int, indices: Sequence[int]) -> np.ndarray:
         """The step averages of all that drives the equation from outside, as (trajectory, step, field − 1)."""
@@ -140,7 +153,7 @@ class Job:
         lumped = self.weights[: len(self.weights) - len(self.shares) + 1]
         strata = states.stratum(np.array(indices) % MAX_TRAJECTORIES, self.shares)
         components = strata + len(lumped) - 1
-        for i in np.flatnonzero(strata == 0) if len(lumped) > 1 else ():
+        for i in np.flatnonzero(strata == 0).tolist() if len(lumped) > 1 else ():
             source = noise.generator(seed, indices[i], STREAMS["state"])
             components[i] = source.choice(len(lumped), p=lumped / lumped.sum())
         return components
@@ -151,6 +164,7 @@ class Job:
         """Run a trajectory for each row of `signals`. Once stop[0] is set, return those that are complete."""
         components = self.components(seed, indices).tolist()
         measured, bonds, logs = self.propagator.run(components, signals, self.outputs, most_work, stop)
+        logs[:, WORK] += self.overhead
         values = self.readout.table(measured, self.times)
         finite = np.isfinite(values[:, -1]).all(axis=1)
         values.imag[:, :, self.readout.columns.real] = 0
@@ -167,7 +181,7 @@ def _sources(problem: Problem, settings: Settings, grids: list[tuple[slice, Grid
     for j, kind in enumerate(problem.kinds(settings.noise)):
         kinds.setdefault(kind, []).append(j)
     sources = []
-    steps = settings.NOISE_REACH * grids[0][1].steps * (problem.duration / problem.t_max)
+    steps = grids[0][1].steps * (problem.duration / problem.t_max)
     for kind, members in kinds.items():
         for stream, lines in noise.lines(*kind, problem.duration, steps).items():
             sources.append(Source(stream, members, [(stretch, Process(*lines, grid)) for stretch, grid in grids]))

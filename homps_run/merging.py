@@ -37,6 +37,8 @@ def merge(paths: Sequence[PathLike]) -> Any:
     seen = {str(paths[0]): total.done}
     for path in paths[1:]:
         part = load(path)
+        for unsettled in (name for name, run in ((paths[0], total), (path, part)) if not run.settled):
+            raise ValueError(f"{unsettled} was stopped while it climbed the ladder; resume it, or leave it out")
         if found := _mismatches(total, part):
             raise ValueError(f"{paths[0]} and {path} are not parts of one run; they differ in {', '.join(found)}")
         for other, done in seen.items():
@@ -45,10 +47,10 @@ def merge(paths: Sequence[PathLike]) -> Any:
         seen[str(path)] = part.done
 
         for ours, theirs in zip(total.levels, part.levels, strict=True):
-            ours.combine(np.flatnonzero(theirs.sums["done"]), theirs.sums, theirs.moments)
-            ours.wanted = max(ours.wanted, theirs.wanted)
+            ours.merge(theirs)
+        total.older |= part.older
         total.shards += part.shards
-        for name in ("doubts", "tested", "versions"):
+        for name in ("doubts", "versions"):
             getattr(total, name).extend([item for item in getattr(part, name) if item not in getattr(total, name)])
     _warn_of_gaps(total)
     return total
@@ -56,13 +58,15 @@ def merge(paths: Sequence[PathLike]) -> Any:
 
 def _mismatches(first: Stored, second: Stored) -> list[str]:
     ours, theirs = ({"seed": run.seed, **run.problem, **asdict(run.settings)} for run in (first, second))
-    our_levels, their_levels = ([asdict(level.settings) for level in run.levels] for run in (first, second))
+    our_levels, their_levels = (
+        [asdict(level.settings) | {"first": level.first} for level in run.levels] for run in (first, second)
+    )
     found = differences(ours, theirs)
     if not found and differences(our_levels, their_levels):
         found = ["their levels"]
     if not found and first.columns.names != second.columns.names:
         found = ["their columns, as different releases wrote them"]
-    if not found and len(first.levels[0].moments.shares) != len(second.levels[0].moments.shares):
+    if not found and len(first.levels[0].own.shares) != len(second.levels[0].own.shares):
         found = ["how they share out the mixed initial state"]
     if not found and not all(map(_same_fit, first.decompositions, second.decompositions)):
         found = ["the exponentials fitted to the baths"]

@@ -2,6 +2,7 @@
 
 import argparse
 import textwrap
+import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import fields
@@ -76,6 +77,12 @@ def add_shared(parser: Parser) -> None:
         metavar="E",
         help="run until the largest standard error is below E; with neither flag, E is 0.005",
     )
+    add(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="write what there is after this much wall time, for all cases",
+    )
     add("--no-levels", action="store_true", help="reach the target with every trajectory at the full settings")
     add("--seed", type=whole, help="default 0")
     add("--workers", type=whole, help="default: all cores that this process may use")
@@ -89,7 +96,7 @@ def add_shared(parser: Parser) -> None:
     add("--redraw", type=Path, metavar="NPZ", help="run nothing, but write this result's CSV and figure again")
 
     add = parser.add_argument_group("numerics (what is left out is chosen for the tolerance)").add_argument
-    add("--method", choices=METHODS, help="the hierarchy as an MPS (default), or as one vector")
+    add("--method", choices=METHODS, help="the hierarchy as an MPS (default), in full, or whichever is cheaper")
     add(
         "--tolerance",
         type=float,
@@ -118,6 +125,7 @@ class Case:
         self.notes: dict[str, Any] = {}  # kept in the result file, for the figure
         self.suffix = ""  # of the files' names, if something other than populations is computed
         self.checkpoint = Path()
+        self.made = time.monotonic()  # all cases are made before the first runs, and so share a time limit
         self.executor: Executor | None = None
         self.say: Callable[[str], None] = print
 
@@ -207,14 +215,16 @@ class Case:
         paper = {**self.defaults["paper"], "noise": "standard"} if self.args.paper else {}
         return Settings(**paper | stated)
 
-    def options(self, size: float = 1.0) -> dict[str, Any]:
-        """The arguments of `homps.solve` that say which trajectories to run, for observables of this `size`."""
+    def options(self, target: float = TARGET_ERROR) -> dict[str, Any]:
+        """The arguments of `homps.solve` that say which trajectories to run, by default to this `target`."""
         args = self.args
         has_aim = args.trajectories is not None or args.target_error is not None
         keeps_aim = args.resume and self.checkpoint.exists()
         return {
             "trajectories": args.trajectories,
-            "target_error": args.target_error if has_aim or keeps_aim else TARGET_ERROR * size,
+            "target_error": args.target_error if has_aim or keeps_aim else target,
+            "time_limit": args.time_limit
+            and max(args.time_limit - (time.monotonic() - self.made), min(args.time_limit, 1e-3)),
             "levels": not args.no_levels,
             "seed": args.seed,
             "workers": args.workers,

@@ -1,9 +1,10 @@
 """What the user asks of a run, and the checks that come before any long work."""
 
 import json
+import time
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
@@ -12,16 +13,18 @@ import numpy as np
 
 from homps_core import checks, noise
 from homps_run import disk
-from homps_run.convergence import STEP_PHASE
 from homps_run.description import plain
 from homps_run.disk import PathLike
 from homps_run.job import MAX_TRAJECTORIES
 from homps_run.problem import MAX_STEPS, Problem
 from homps_run.settings import Settings
-from homps_run.trials import PILOT_SEED
 
 MANY_STEPS = 50_000  # a hundred times what most problems take
 HOPELESS_CLIPPING = 0.5  # an error of this size in a decay exponent makes the curves meaningless
+
+
+class Relative(float):
+    """A target error that is a share of the largest value."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +35,7 @@ class Request:
     settings: Any = None
     seed: int | None = None
     target_error: float | None = None
+    time_limit: float | None = None
     levels: bool = True
     workers: int | None = None
     executor: Executor | None = None
@@ -40,6 +44,12 @@ class Request:
     resume: bool = False
     progress: bool | Callable[[str], None] = True
     notes: Any = None
+    made: float = field(default_factory=time.monotonic)
+
+    @property
+    def deadline(self) -> float | None:
+        """On the clock of `time.monotonic`."""
+        return self.time_limit and self.made + self.time_limit
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {"settings": self.settings or Settings(), "notes": plain(dict(self.notes or {}))}
@@ -49,7 +59,7 @@ class Request:
             json.dumps(clean["notes"])
         except TypeError as error:
             raise ValueError(f"notes must hold numbers, strings, arrays, lists and dicts ({error})") from None
-        for name, least, most in (("trajectories", 1, MAX_TRAJECTORIES), ("seed", 0, PILOT_SEED - 1)):
+        for name, least, most in (("trajectories", 1, MAX_TRAJECTORIES), ("seed", 0, 2**63 - 1)):
             if getattr(self, name) is not None:
                 clean[name] = checks.integer(name, getattr(self, name), least)
                 if clean[name] > most:
@@ -57,7 +67,9 @@ class Request:
         if self.workers is not None:
             checks.integer("workers", self.workers, 1)
         if self.target_error is not None:
-            clean["target_error"] = checks.positive("target error", self.target_error)
+            checks.positive("target error", self.target_error)
+        if self.time_limit is not None:
+            checks.positive("time limit", self.time_limit)
         if self.shard is not None:
             part = checks.integer("the shard's index", self.shard[0], 0)
             parts = checks.integer("the number of shards", self.shard[1], 1)
@@ -86,7 +98,7 @@ def _check_checkpoint(path: Path, resume: bool) -> None:
 
 def check_length(problem: Problem, given: Settings) -> str | None:
     """Refuse a window that needs too many steps. For one that only needs very many, return the reason."""
-    steps = problem.duration / (given.dt or STEP_PHASE / problem.bandwidth)
+    steps = problem.duration / (given.dt or 0.5 / problem.bandwidth)
     if given.dt and steps > MAX_STEPS:
         raise ValueError(
             f"dt={given.dt:g} makes {steps:.3g} steps, and the limit is {MAX_STEPS:,}; check dt= and t_max="

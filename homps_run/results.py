@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from homps_run import disk, figures, storage
-from homps_run.averages import HEADS, Averages, roots
+from homps_run.averages import HEADS, Averages, roots, terms
 from homps_run.disk import PathLike
 from homps_run.readout import primary
 from homps_run.settings import Settings
@@ -120,7 +120,7 @@ class Result(Stored):
         if count not in HEADS:
             raise ValueError(f"count is {count}; sums are kept for the first {', '.join(map(str, HEADS))} trajectories")
         head = self.levels[0].head(count)
-        return None if head is None else named(self.columns, self.means() - self.levels[0].moments.mean + head / count)
+        return None if head is None else named(self.columns, self.means() - terms(self.levels)[0].mean + head / count)
 
     def trajectory(self, index: int) -> dict[str, np.ndarray] | None:
         """Trajectory 0, 1 or 2 of the top level, or None if it is not in. `homps.sample` gives any, with its noise."""

@@ -2,15 +2,13 @@
 
 import re
 from dataclasses import dataclass, fields, replace
-from typing import ClassVar
 
 from fitting import MAX_MODES, SCHEMES
 from homps_core import checks
 
-METHODS = ("mps", "hops")
+METHODS = ("mps", "hops", "auto")
 DECOMPOSITIONS = ("fit", "pade", "matsubara")
 MAX_LEVEL = 400
-FIRST_N_MAX = 12  # the MPS adds levels only as they fill, so a generous limit costs nothing
 
 
 class Unstated(float):
@@ -29,7 +27,7 @@ def flag(name: str) -> str:
 class Settings:
     """How to solve a Model. Each field is also a flag of the drivers."""
 
-    method: str = "mps"  # or "hops", for the hierarchy as one vector
+    method: str = "mps"  # "hops" for the direct hierarchy, or "auto" for whichever is cheaper
     tolerance: float = USUAL_TOLERANCE  # the bias in the observables that the automatic settings aim to stay below
     dt: float | None = None  # reduced, if need be, to divide the time between outputs
     modes: int | None = None  # K, the exponentials for each bath's continuous density
@@ -41,8 +39,6 @@ class Settings:
     decomposition: str = "fit"  # or, for Debye baths, "pade" or "matsubara"
     two_site: bool = False  # "mps" only: no one-site short cuts
     linear: bool = False  # the linear equation, which needs far more trajectories
-
-    NOISE_REACH: ClassVar[float] = 1.0  # the share of the noise's frequencies that is drawn
 
     def __post_init__(self) -> None:
         for name, allowed in (("method", METHODS), ("noise", ("auto", *SCHEMES)), ("decomposition", DECOMPOSITIONS)):
@@ -62,6 +58,8 @@ class Settings:
                     raise ValueError(f"{name} is {getattr(self, name)}; it must be {most} or less")
         if (self.cutoff or 0) >= 1:
             raise ValueError(f"cutoff is {self.cutoff}; it must be below 1, the norm of the state")
+        if self.method == "auto" and self.stated().keys() & {"depth", "cutoff", "max_bond", "two_site"}:
+            object.__setattr__(self, "method", "hops" if self.depth else "mps")  # the engine whose setting that is
         for name in ("depth",) if self.method == "mps" else ("cutoff", "max_bond", "two_site"):
             if name in self.stated():
                 raise ValueError(f"{name} has no effect with method {self.method}; leave it out, or change the method")
@@ -70,9 +68,14 @@ class Settings:
     def states_tolerance(self) -> bool:
         return not isinstance(self.tolerance, Unstated)
 
-    def aiming_at(self, target_error: float) -> "Settings":
-        """A bias must not hide behind a smaller error bar, so a target tightens a tolerance that nobody stated."""
-        return self if self.states_tolerance else replace(self, tolerance=min(self.tolerance, target_error))
+    def numerics(self) -> "Settings":
+        """Without the tolerance, which a target may tighten while a run is under way."""
+        return replace(self, tolerance=USUAL_TOLERANCE)
+
+    def brief(self) -> str:
+        """What tells one rung of the ladder from another."""
+        shown = [name for name in ("dt", "modes", "depth", "n_max", "cutoff") if name in self.stated()]
+        return " ".join(f"{name}={getattr(self, name):.3g}" for name in shown)
 
     def stated(self) -> dict[str, float | str]:
         return {name: value for name, value in vars(self).items() if value is not None and value is not False}
@@ -87,14 +90,19 @@ class Settings:
         return as_flags(self.arguments())
 
 
-class Rough(Settings):
-    """The settings of a cheap level. The next level corrects its errors, so it may cut two more corners."""
-
-    NOISE_REACH = 0.5
-
-
 ARGUMENTS = [field.name for field in fields(Settings)]
-ARGUMENTS += ["trajectories", "target_error", "seed", "resume", "shard", "t_max", "wait", "broadening", "positions"]
+ARGUMENTS += [
+    "trajectories",
+    "target_error",
+    "time_limit",
+    "seed",
+    "resume",
+    "shard",
+    "t_max",
+    "wait",
+    "broadening",
+    "positions",
+]
 
 
 def as_flags(message: str) -> str:

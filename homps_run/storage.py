@@ -13,16 +13,17 @@ import scipy
 
 from fitting import Decomposition
 from homps_run import __version__, disk
-from homps_run.averages import Aim, Averages, Level, empty_sums
+from homps_run.averages import Aim, Averages, Bias, Level, empty_sums
 from homps_run.description import complex_array, plain
 from homps_run.disk import PathLike
+from homps_run.job import MAX_TRAJECTORIES
 from homps_run.moments import Moments
 from homps_run.readout import Columns, primary
-from homps_run.settings import FIRST_N_MAX, Rough, Settings
+from homps_run.settings import USUAL_TOLERANCE, Settings
 
 FORMAT, VERSION = "homps-result", 3
-HEADER = ("seed", "problem", "automatic", "tested", "doubts", "exact", "shards", "view", "notes", "versions")
-LEVEL_HEADER = ("wanted", "least", "cost", "demand")
+HEADER = ("seed", "problem", "exact", "doubts", "pending", "settled", "older", "shards", "view", "notes", "versions")
+LEVEL_HEADER = ("knob", "first", "wanted")
 FIT_HEADER = ("d", "nu", "delta", "time_error", "frequency_error")
 
 
@@ -34,15 +35,19 @@ def versions() -> dict[str, str]:
 def write(run: Averages, path: PathLike, outcome: dict[str, Any]) -> None:
     """`outcome` holds the plain arrays for people who use only NumPy. They are never read back."""
     header: dict[str, Any] = {key: getattr(run, key) for key in HEADER} | {"columns": asdict(run.columns), "levels": []}
-    header["aim"] = run.aim._asdict()
-    arrays = {"format": FORMAT, "version": VERSION, "grid": run.grid, **outcome}
+    header["aim"], header["biases"] = run.aim._asdict(), {knob: bias._asdict() for knob, bias in run.biases.items()}
+    header["given"] = vars(run.given) | {"tolerance": run.given.tolerance if run.given.states_tolerance else None}
+    header["trial"] = run.trial is not None
+    arrays = {"format": FORMAT, "version": VERSION, "grid": run.grid, "bias": run.bias, **outcome}
     arrays["trajectories"] = [level.trajectories for level in run.levels]
-    for i, level in enumerate(run.levels):
+    for i, level in enumerate([*run.levels, run.trial] if run.trial else run.levels):
         fits = [(f.d + 0j, f.nu + 0j, f.delta + 0j, f.time_error, f.frequency_error) for f in level.decompositions]
-        entry = {"settings": asdict(level.settings), **{key: getattr(level, key) for key in LEVEL_HEADER}}
+        entry = {"settings": vars(level.settings), **{key: getattr(level, key) for key in LEVEL_HEADER}}
         entry["decompositions"] = [dict(zip(FIT_HEADER, fit, strict=True)) for fit in fits]
         header["levels"].append(plain(entry))
-        arrays |= {f"level{i}_{key}": array for key, array in (level.sums | vars(level.moments)).items()}
+        arrays |= {f"level{i}_{key}": array for key, array in level.sums.items()}
+        for name in ("own", "change"):
+            arrays |= {f"level{i}_{name}_{key}": array for key, array in vars(getattr(level, name)).items()}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     disk.write_atomically(path, lambda file: np.savez(file, **arrays))
 
@@ -75,14 +80,11 @@ def read(path: PathLike) -> dict[str, Any]:
 def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[dict, dict]:
     """Version 1 is a run with one level."""
     names, notes = header["names"], header["notes"]
-    level = {"settings": header["settings"], "decompositions": header["decompositions"]}
-    level |= {"wanted": len(arrays["done"]), "least": 0, "cost": 0.0, "demand": 0.0}
-    unreached = header["settings"]["n_max"] == FIRST_N_MAX  # its pilot may then never have tested n_max
+    level = {"settings": header["settings"], "decompositions": header["decompositions"], "wanted": len(arrays["done"])}
     header = header | {
         "columns": {"names": names, "real": header["real"], "judged": np.isin(names, primary(names)).tolist()},
         "levels": [level],
         "problem": header["problem"] | {"decays": []},
-        "tested": [knob for knob in header["automatic"] if not (knob == "n_max" and unreached)],
         "exact": False,
         "notes": notes | {"shards": [[i, n, [wanted]] for i, n, wanted in notes.get("shards", [])]},
         "versions": [{"homps": "1.0.0"}],
@@ -91,35 +93,57 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tu
 
 
 def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[dict, dict]:
-    """Version 2 drew each start at random, which is one stratum, and kept our own entries among the notes."""
-    notes = header["notes"]
-    header["aim"] = notes.pop("aim", Aim(None, None)._asdict())
-    header["shards"] = notes.pop("shards", [])
+    """Version 2 drew each start at random, which is one stratum, and kept our own entries among the notes.
+
+    It holds the values of its lowest level, and only the differences of the others.
+    """
+    notes, levels = header["notes"], header["levels"]
+    header |= {"pending": [], "settled": True, "older": True, "biases": {}, "trial": False}
+    header["aim"], header["shards"] = notes.pop("aim", {"trajectories": 1000}), notes.pop("shards", [])
     header["view"] = notes.pop("view") if "two_time" in header["problem"] else {}
-    for i in range(len(header["levels"])):
-        mean, count = arrays[f"level{i}_mean"][None], arrays[f"level{i}_done"].sum() - len(arrays[f"level{i}_diverged"])
-        moments = Moments(np.ones(1), np.array([count]), mean, arrays[f"level{i}_squares"][None], mean + 0, mean + 0)
-        arrays |= {f"level{i}_{key}": array for key, array in vars(moments).items()}
+    header["given"] = levels[-1]["settings"] | {
+        knob: "auto" if knob == "noise" else None for knob in header["automatic"]
+    }
+    if header["given"]["tolerance"] == USUAL_TOLERANCE:
+        header["given"]["tolerance"] = None
+    for i, level in enumerate(levels):
+        level |= {"knob": "", "first": (len(levels) - 1 - i) * MAX_TRAJECTORIES}
+        if not header["aim"].get("target_error") and len(levels) == 1 and not header["exact"]:
+            level["wanted"] = max(level["wanted"], header["aim"]["trajectories"] or 0)
+        mean, squares = arrays[f"level{i}_mean"][None], arrays[f"level{i}_squares"][None]
+        count = np.array([arrays[f"level{i}_done"].sum() - len(arrays[f"level{i}_diverged"])])
+        stored = Moments(np.ones(1), count, mean, squares, mean.copy(), mean.copy())
+        blank = Moments.empty(mean.shape[1], mean.shape[2], np.ones(1))
+        for name, moments in zip(("own", "change"), (blank, stored) if i else (stored, blank), strict=True):
+            arrays |= {f"level{i}_{name}_{key}": array for key, array in vars(moments).items()}
     return header, arrays
+
+
+def _checked(blanks: dict[str, np.ndarray], arrays: dict[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+    for key, blank in blanks.items():
+        array = arrays[prefix + key]
+        if array.dtype != blank.dtype or (key not in ("done", "diverged") and array.shape != blank.shape):
+            raise TypeError(f"{key} has the wrong type or shape")
+    return {key: np.ascontiguousarray(arrays[prefix + key]) for key in blanks}
 
 
 def _fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     columns = Columns(**header["columns"])
+    shape = len(arrays["grid"]), len(columns.names)
     levels = []
     for i, entry in enumerate(header["levels"]):
-        sums = empty_sums(len(arrays["grid"]), len(columns.names), arrays[f"level{i}_bonds"].shape[-1])
-        blanks = vars(Moments.empty(len(arrays["grid"]), len(columns.names), arrays[f"level{i}_shares"]))
-        for key, blank in (sums | blanks).items():
-            array = arrays[f"level{i}_{key}"]
-            if array.dtype != blank.dtype or (key not in ("done", "diverged") and array.shape != blank.shape):
-                raise TypeError(f"{key} has the wrong type or shape")
-            sums[key] = np.ascontiguousarray(array)
-        moments = Moments(**{key: sums.pop(key) for key in blanks})
+        sums = _checked(empty_sums(*shape, arrays[f"level{i}_bonds"].shape[-1]), arrays, f"level{i}_")
+        blanks = vars(Moments.empty(*shape, arrays[f"level{i}_own_shares"]))
+        own, change = (Moments(**_checked(blanks, arrays, f"level{i}_{name}_")) for name in ("own", "change"))
         fits = []
         for fit in entry["decompositions"]:
             d, nu, delta, *errors = (fit[key] for key in FIT_HEADER)
             fits.append(Decomposition(complex_array(d), complex_array(nu), complex(*delta), *errors))
-        settings = (Settings if i == len(header["levels"]) - 1 else Rough)(**entry["settings"])
-        levels.append(Level(settings, fits, sums, moments, **{key: entry[key] for key in LEVEL_HEADER}))
-    plain_fields = {key: header[key] for key in HEADER}
-    return {"grid": arrays["grid"], "columns": columns, "levels": levels, "aim": Aim(**header["aim"]), **plain_fields}
+        knob, first, wanted = (entry[key] for key in LEVEL_HEADER)
+        levels.append(Level(Settings(**entry["settings"]), fits, knob, first, wanted, sums, own, change))
+
+    fields = {key: header[key] for key in HEADER} | {"grid": arrays["grid"], "columns": columns, "levels": levels}
+    fields["trial"] = levels.pop() if header["trial"] else None
+    fields["given"] = Settings(**header["given"] | {"tolerance": header["given"]["tolerance"] or USUAL_TOLERANCE})
+    fields["biases"] = {knob: Bias(**bias) for knob, bias in header["biases"].items()}
+    return fields | {"aim": Aim(**header["aim"])}

@@ -15,9 +15,7 @@ def one_blas_thread():
 
 
 @pytest.fixture(autouse=True, scope="session")
-def own_pilots(tmp_path_factory):
-    """The user's remembered pilots are neither read nor written, by this process or by those that it starts."""
-    os.environ["HOMPS_PILOTS"] = str(tmp_path_factory.mktemp("pilots"))
+def no_windows():
     os.environ["MPLBACKEND"] = "Agg"
 
 

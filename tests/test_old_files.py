@@ -1,14 +1,15 @@
-"""Files of format version 1. Release 1.0.0 wrote all of them, and they are never regenerated."""
+"""Files of format versions 1 and 2. Those releases wrote all of them, and they are never regenerated."""
 
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import DATA, HOT
+from helpers import DATA, HOT, TWO_PEAK, assert_agrees, populations, table
 
 import homps
 import run_chain
+from homps import LOWER, NUMBER, RAISE, SX, SZ, Settings, on_site
 
 
 @pytest.mark.parametrize("name", ["version1", "version1.chain"])
@@ -23,7 +24,7 @@ def test_a_file_opens_whole_and_stays_whole_in_the_new_format(tmp_path, name):
         )
         assert np.allclose(now, then, rtol=1e-14, atol=0)
         assert all(np.array_equal(array, old[key]) for key, array in result.levels[0].sums.items())
-        assert np.array_equal(result.levels[0].moments.squares[0], old["squares"])
+        assert np.array_equal(result.levels[0].own.squares[0], old["squares"])
 
 
 def test_a_drivers_file_is_redrawn_and_resumed(call):
@@ -84,3 +85,62 @@ def test_a_degenerate_state_has_the_same_components_with_another_eigensolver(mon
 
     monkeypatch.setattr(np.linalg, "eigh", turned)
     assert np.allclose(mixed_model().state.components, ours.components, rtol=0, atol=1e-12)
+
+
+TRIMER = np.array([[5.4, -0.6, 0.1], [-0.6, 5.0, -0.5], [0.1, -0.5, 4.7]])
+DIPOLES = np.array([[1.0, 0, 0], [0.6, 0.8, 0], [0.3, 0.4, 0.7]])
+AGGREGATE = homps.chain(3, homps.debye(0.8, 1), 1, coupling=TRIMER, start=0)
+HOP = on_site(1, RAISE) * on_site(0, LOWER)
+VERSION_2 = {  # the call that made each file, but for its count of 30 or 40
+    "trap": lambda **how: homps.solve(homps.chain(3, HOT, 2, start=0, decay=[0.1, 0.1, 0.6]), 3, points=7, **how),
+    "mixed": lambda **how: homps.solve(
+        homps.Model(SZ + SX, np.diag([0.3, 0.7]), [homps.Bath(SZ, HOT, 2)]), 2, points=5, **how
+    ),
+    "absorption": lambda **how: homps.absorption(AGGREGATE, 3, DIPOLES, points=31, **how),
+    "fluorescence": lambda **how: homps.fluorescence(AGGREGATE, 3, DIPOLES, 6, points=31, **how),
+    "correlation": lambda **how: homps.correlation(AGGREGATE, HOP, on_site(0, NUMBER), 3, 1.3, points=31, **how),
+}
+
+
+@pytest.mark.parametrize("name", [*VERSION_2, "chain", "shards"])
+def test_a_file_of_version_2_opens_whole_and_stays_whole(tmp_path, name):
+    old = homps.merge(sorted(DATA.glob(f"version2.{name.removesuffix('s')}*.npz")))
+    old.save(tmp_path / "new.npz")
+    for result in (old, homps.load(tmp_path / "new.npz")):
+        result.to_csv(tmp_path / "new.csv")
+        now, then = (
+            np.loadtxt(p, delimiter=",", skiprows=1) for p in (tmp_path / "new.csv", DATA / f"version2.{name}.csv")
+        )
+        assert np.allclose(now, then, rtol=1e-13, atol=1e-16) and "bias not measured" in str(result)
+
+
+@pytest.mark.filterwarnings("ignore::homps.AccuracyWarning")
+@pytest.mark.parametrize("name", VERSION_2)
+def test_a_file_of_version_2_resumes_to_the_mean_of_a_new_run(tmp_path, name):
+    shutil.copy(DATA / f"version2.{name}.npz", tmp_path / "r.npz")
+    before = homps.load(tmp_path / "r.npz")
+    how = {"trajectories": 500, "progress": False}
+    resumed = VERSION_2[name](settings=Settings(method="hops"), checkpoint=tmp_path / "r.npz", resume=True, **how)
+    fresh = VERSION_2[name](settings=before.settings, seed=1, **how)
+    assert resumed.trajectories == (1 if name == "absorption" else 500) and resumed.settings == before.settings
+    judged = resumed.columns.judged
+    error = np.sqrt(resumed.judged(resumed.variances()) + fresh.judged(fresh.variances()))
+    assert_agrees(resumed.means()[:, judged], error, fresh.means()[:, fresh.columns.judged], 0.06)
+
+
+def test_the_levels_of_version_2_grow_in_proportion_and_end_on_heom(tmp_path):
+    merged = homps.merge(DATA.glob("version2.shard?.npz"))
+    merged.save(tmp_path / "r.npz")
+    options = {"points": 7, "checkpoint": tmp_path / "r.npz", "resume": True, "progress": False}
+    result = homps.solve(homps.chain(3, TWO_PEAK, start=0), 3, target_error=0.008, **options)
+    growth = [new.trajectories / old.trajectories for old, new in zip(merged.levels, result.levels, strict=True)]
+    assert growth[0] == pytest.approx(growth[1], rel=0.02)
+    assert_agrees(populations(result), populations(result, "error"), table("chain3_two_peak")[:31:5, 1:], 0.008)
+
+
+def test_a_drivers_file_of_version_2_is_redrawn_and_resumed(call):
+    Path("results").mkdir()
+    shutil.copy(DATA / "version2.chain.npz", "results/chain_debye.npz")
+    assert ".png" in call(run_chain, "--redraw results/chain_debye.npz")[1]
+    assert call(run_chain, "debye --sites 3 --t-max 1 --resume --target-error 0.01")[0] == 0
+    assert homps.load("results/chain_debye.npz").largest_error < 0.01

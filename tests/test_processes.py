@@ -28,7 +28,7 @@ def finish(*command):
 
 def start(module, seconds, *arguments):
     """A driver that saves every `seconds`."""
-    code = f"import {module}, homps_run.sampling as e; e.CHECKPOINT_SECONDS = {seconds}; exit({module}.main())"
+    code = f"import {module}, homps_run.ensemble as e; e.CHECKPOINT_SECONDS = {seconds}; exit({module}.main())"
     return subprocess.Popen(
         [sys.executable, "-c", code, *map(str, arguments)], cwd=ROOT, stderr=subprocess.PIPE, text=True
     )
@@ -113,10 +113,10 @@ def test_ctrl_c_ends_a_trajectory_that_would_take_hours(tmp_path):
         process.kill()
 
 
-def test_sigterm_during_the_pilot_ends_as_documented(tmp_path):
+def test_sigterm_during_the_climb_ends_as_documented(tmp_path):
     process = start("run_chain", 30, "two-peak", "--out", tmp_path)
     try:
-        while "pilot" not in process.stderr.readline():
+        while "ladder" not in process.stderr.readline():
             assert process.poll() is None
         process.terminate()
         assert "--resume" in process.communicate(timeout=60)[1]

@@ -13,7 +13,7 @@ import pytest
 from helpers import DATA, HOT, TWO_PEAK, job, never
 
 import homps
-from homps_run import pool
+from homps_run import parallel, sampling
 from homps_run.job import Job
 
 MODEL = homps.spin_boson(0.5, 1, TWO_PEAK)
@@ -135,7 +135,7 @@ def test_a_full_disk_leaves_the_checkpoint_whole(tmp_path, monkeypatch):
 def test_a_worker_that_raises_loses_nothing(tmp_path, monkeypatch):
     sound = Job.run
     with monkeypatch.context() as patch:
-        patch.setattr(pool, "BATCH_SECONDS", 0)
+        patch.setattr(sampling, "BATCH_WORK", 0)
         patch.setattr(
             Job, "run", lambda self, seed, indices, stop: 1 / 0 if 7 in indices else sound(self, seed, indices, stop)
         )
@@ -166,7 +166,7 @@ def test_default_workers_follow_the_affinity():
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(allowed)})
     try:
-        assert pool.Pool().workers == 1
+        assert parallel.Pool().workers == 1
     finally:
         os.sched_setaffinity(0, allowed)
 

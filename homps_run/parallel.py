@@ -3,27 +3,23 @@
 import os
 import signal
 import threading
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from itertools import islice
 from typing import Any
 
+import numba
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from homps_core import checks
-from homps_run.job import Batch
 
-BATCH_SECONDS = 0.2  # long enough to hide the cost of handing out work, short enough to balance it
-BATCH_NUMBERS = 2**18  # of noise and output in one batch, which bounds the memory
 GRACE_SECONDS = 0.5  # how long a stop waits for the trajectories that are already complete
 TICK_SECONDS = 0.1  # between looks at the stop flag
 SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
-Runner = Callable[[Sequence[int], np.ndarray], Batch]  # from indices and the stop flag; it must pickle
 _displaced: list[dict[int, Any]] = []  # the signal handlers that ours stand in for, outermost first
 
 
@@ -64,22 +60,9 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _work(run: Runner, indices: list[int], stop: np.ndarray) -> tuple[Batch, float]:
+def _work(call: Callable[[np.ndarray], Any], stop: np.ndarray) -> Any:
     _libraries().limit(limits=1, user_api="blas")
-    started = time.perf_counter()
-    return run(indices, stop), time.perf_counter() - started
-
-
-class Task:
-    """`count` trajectories of one kind, each of which holds `size` numbers while it runs."""
-
-    def __init__(self, run: Runner, size: int, indices: Iterable[int], count: int) -> None:
-        self.run = run
-        self.indices = iter(indices)
-        self.count = self.left = count
-        self.batch = 1
-        self.largest_batch = max(1, BATCH_NUMBERS // size)
-        self.seconds_each = np.inf  # the least seen, which leaves out any compilation
+    return call(stop)
 
 
 class Pool:
@@ -91,6 +74,7 @@ class Pool:
         self.workers = checks.integer("workers", workers, 1)
         self.executor = executor or ThreadPoolExecutor(self.workers)
         self.stop = np.zeros(1, np.uint8)  # kernels in this process look at it on every step
+        self.in_this_thread = executor is None and vars(numba.config)["DISABLE_JIT"]  # where a debugger looks
         self._exit = ExitStack()
         if executor is None:
             self._exit.callback(self.executor.shutdown, wait=False, cancel_futures=True)
@@ -107,37 +91,26 @@ class Pool:
         """As a signal handler, this ends `map` in good order, so that no statistics are left half updated."""
         self.stop[0] = 1
 
-    def map(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Batch | None]]:
-        """Yield (number of the task, batch) as batches finish, and (0, None) on every idle tick.
-
-        The tasks advance abreast, so that a run that is stopped has some of each.
-        """
-        running: dict[Future, int] = {}
+    def map(self, calls: Iterable[Callable[[np.ndarray], Any]]) -> Iterator[Any]:
+        """Yield what each call returns as it ends, and None on every idle tick. A call is given the stop flag."""
+        if self.in_this_thread:
+            yield from (call(self.stop) for call in calls if not self.stop[0])
+            return
+        calls, running = iter(calls), set[Future]()
         try:
             while not self.stop[0]:
-                while len(running) < 2 * self.workers and any(task.left for task in tasks):
-                    number = max(range(len(tasks)), key=lambda i: tasks[i].left / max(tasks[i].count, 1))
-                    task = tasks[number]
-                    chunk = list(islice(task.indices, max(1, min(task.batch, task.left // (2 * self.workers)))))
-                    running[self.executor.submit(_work, task.run, chunk, self.stop)] = number
-                    task.left -= len(chunk)
+                for call in islice(calls, 2 * self.workers - len(running)):
+                    running.add(self.executor.submit(_work, call, self.stop))
                 if not running:
                     return
-                finished = wait(running, TICK_SECONDS, FIRST_COMPLETED).done
+                finished, running = wait(running, TICK_SECONDS, FIRST_COMPLETED)
                 for future in sorted(finished, key=lambda f: f.exception() is not None):  # failures last
-                    number = running.pop(future)
-                    if future.exception() and self.stop[0]:  # the signal reached the worker too
-                        continue
-                    batch, seconds = future.result()
-                    if len(batch.indices):
-                        task, each = tasks[number], seconds / len(batch.indices)
-                        task.seconds_each = min(task.seconds_each, each)
-                        task.batch = int(np.clip(BATCH_SECONDS / each, 1, task.largest_batch))
-                    yield number, batch
+                    if not (future.exception() and self.stop[0]):  # else the signal reached the worker too
+                        yield future.result()
                 if not finished:
-                    yield 0, None
+                    yield None
             started = [future for future in running if not future.cancel()]
-            yield from ((running[f], f.result()[0]) for f in wait(started, GRACE_SECONDS).done if not f.exception())
+            yield from (future.result() for future in wait(started, GRACE_SECONDS).done if not future.exception())
         finally:
             for future in running:
                 future.cancel()

@@ -1,0 +1,286 @@
+"""The ladder: which settings a run needs. It is climbed from the bottom, and its rungs are the run's levels.
+
+Each rung is finer than the one below in one setting, and runs in pairs with it on the same noise. The mean difference
+is its correction. The step and the fit are settled while the hierarchy is shallow, and then the truncation is raised
+until the last correction is within the tolerance. All that `advance` knows is in the run, so a run can stop anywhere.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from homps_core.record import TOP_LEVEL
+from homps_run import corrections, counts, rungs
+from homps_run.averages import Averages, Level
+from homps_run.corrections import REMAINDER, Correction
+from homps_run.job import MAX_TRAJECTORIES
+from homps_run.sampling import SECOND, Sampler
+from homps_run.settings import USUAL_TOLERANCE, Settings
+
+# These are counts and not seconds or bytes, so that every machine climbs the same ladder.
+LARGEST_FIRST = 300_000  # equations; if the lowest direct rung has more, the ladder begins on the MPS
+LARGEST = 30_000_000  # equations, in a direct rung that nobody asked for
+SHALLOW = 0.01 * SECOND  # The step and the fit wait for the deepest hierarchy that costs no more,
+ROUGH = 0.15  # and for one whose correction is below this, since a wrong truncation spoils every comparison.
+DEAR = 0.03 * SECOND  # A direct rung that costs more is held against the cost of the MPS.
+AFFORDABLE = SECOND  # Above a rung that costs more, another follows only if its correction is plainly too large.
+
+SCATTERED = 0.15  # Pairs that keep this share of one trajectory's variance tell too little to stop on.
+VOUCHING = 4  # A fit whose own error is below this many tolerances needs no pairs to speak for it.
+STRICTEST = 0.05  # A run without noise aims at this share of the tolerance, as long as that costs next to nothing.
+TRUNCATIONS = ("depth", "cutoff")
+
+
+class Ladder:
+    def __init__(self, sampler: Sampler, run: Averages, several: bool, shard: tuple[int, int] | None) -> None:
+        """Unless the run may have `several` levels, each rung takes the place of the one below."""
+        self.sampler, self.problem, self.run, self.shard = sampler, sampler.problem, run, shard
+        self.stacks = several and bool(run.aim.target_error) and not run.exact and not run.given.linear
+
+    @property
+    def top(self) -> Level:
+        return self.run.levels[-1]
+
+    def begin(self) -> None:
+        """Set the first level of a new run."""
+        run, given = self.run, self.run.given
+        settings = rungs.first(self.problem, given)
+        if given.depth and not self.stacks:
+            settings = replace(settings, depth=given.depth)
+        all_stated = given.cutoff is not None and given.dt and (given.modes or not settings.modes) and not self.stacks
+        if given.method != "hops" and (all_stated or not self.sampler.fits(settings, LARGEST_FIRST)):
+            settings = rungs.first_mps(self.problem, settings, given)
+        run.levels = [self.sampler.new_level(run, settings, "", 0, 0)]
+        run.pending = [knob for knob in ("dt", "modes") if run.is_open(knob) and getattr(settings, knob)]
+        truncation = "depth" if settings.depth else "cutoff"
+        if run.is_open(truncation) or getattr(given, truncation) != getattr(settings, truncation):
+            run.pending.append(truncation)
+        self.top.wanted = max(corrections.fewest(run), counts.FEWEST if run.aim.target_error and settings.depth else 0)
+        if run.exact or not (run.pending or run.aim.target_error):
+            self.top.wanted = int(counts.needed(run, run.levels)[0])
+        if not run.pending and not run.aim.target_error:
+            self._conclude()
+
+    def advance(self) -> bool:
+        """Decide what to run next, now that all that was wanted is in. False once the aim is met."""
+        run = self.run
+        if run.shards:  # whose counts are fixed
+            return False
+        if run.trial and not self._judge(run.trial):
+            return True
+        self._follow_the_target()
+        if not run.pending and not run.older and not run.settings.linear:
+            self._look_back()
+        while run.pending and not run.trial:
+            self._try(run.pending[0])
+        if run.trial:
+            return True
+
+        if not run.settled:
+            self._conclude()
+        elif run.target:
+            run.levels = counts.cheapest(run)
+        if all(level.count >= level.wanted for level in run.levels):
+            for level, count in zip(run.levels, counts.next_stage(run), strict=True):
+                level.wanted = int(count)
+        return any(level.count < level.wanted for level in run.levels)
+
+    def _correction(self, level: Level, below: Level) -> Correction:
+        return Correction.between(self.run, level, below, self.problem.readout.least_size)
+
+    def _limit(self, level: Level, knob: str) -> float:
+        """For a correction. A rung of the truncation stays, but any other only if it is needed, so that gets half."""
+        run, tolerance = self.run, level.settings.tolerance
+        if run.exact and self._truncation() <= tolerance:
+            tolerance *= float(np.clip(level.cost / SECOND, STRICTEST, 1))
+        if knob in TRUNCATIONS:
+            return tolerance
+        # While the depth is far off, it reacts to any change. What is let pass for that is looked at again.
+        return max(tolerance / 2, min(self._truncation(), ROUGH) / 4 if "depth" in run.pending else 0)
+
+    def _follow_the_target(self) -> None:
+        """A bias must not hide behind a smaller error bar, so a target tightens a tolerance that nobody stated."""
+        run = self.run
+        if run.given.states_tolerance or not run.target or run.aim.relative:
+            return
+        sizes = run.sizes(self.problem.readout.least_size)
+        tolerance = min(USUAL_TOLERANCE, run.target / float(f"{sizes.max():.1g}"))
+        if tolerance >= run.settings.tolerance * (0.7 if run.biases else 1):  # the sizes wander a little
+            return
+        if run.older:
+            doubt = (
+                f"an earlier release chose these settings for a bias of {run.settings.tolerance:g}, above the target"
+            )
+            run.doubts += [doubt] * (doubt not in run.doubts)
+        else:
+            for level in run.levels:
+                level.settings = replace(level.settings, tolerance=tolerance)
+            coarse = [knob for knob, bias in run.biases.items() if bias.relative > tolerance and run.is_open(knob)]
+            run.pending += [knob for knob in coarse if knob not in run.pending]
+
+    def _look_back(self) -> None:
+        """The last correction grows sharper as the run goes on, and a full top level shows only in time."""
+        run, top = self.run, self.top
+        pairs = [pair for pair in zip(run.levels[1:], run.levels, strict=False) if pair[0].knob in TRUNCATIONS]
+        for level, below in pairs[-1:]:
+            known = run.biases.get(level.knob)
+            if known and not known.plain and run.is_open(level.knob):
+                run.biases[level.knob] = self._correction(level, below).bias(1, level.settings.tolerance)
+                if run.biases[level.knob].plain:
+                    run.pending.append(level.knob)
+                    self._doubt_the_step(level, below)
+
+        for knob, bias in run.biases.items():
+            coarse = bias.relative > REMAINDER * self._limit(top, knob) and (run.exact or bias.plain)
+            if coarse and run.is_open(knob) and knob not in run.pending and (run.exact or knob not in TRUNCATIONS):
+                run.pending.append(knob)
+
+        limit = "n_max" if top.settings.method == "mps" else "depth"
+        unmeasured = limit not in run.biases and (run.is_open(limit) or top.cost < DEAR)
+        if unmeasured and top.mean_log(TOP_LEVEL) > top.settings.tolerance / 10 and not run.pending:
+            run.pending.append(limit)
+
+    def _try(self, knob: str) -> None:
+        """Put up the next rung as the trial, or else strike its setting off the list."""
+        run, top = self.run, self.top
+        if "depth" in run.pending and self._truncation_first():
+            knob = "depth"
+        enters = knob == "cutoff" and top.settings.method == "hops"
+        settings = None if enters else self._finer(knob)
+        if enters or (settings and settings.depth and self._mps_is_cheaper(settings)):
+            settings = rungs.first_mps(self.problem, top.settings, run.given)
+            run.pending = [each for each in run.pending if each not in TRUNCATIONS] + ["cutoff"]
+            knob = "cutoff"
+
+        if not settings:
+            if knob == "depth" or (knob == "modes" and rungs.fits_exactly(self.problem, top.settings)):
+                run.biases.pop(knob, None)  # nothing is left out any more
+            self._settle(knob)
+        elif settings.depth and not self.sampler.fits(settings, np.inf):
+            if knob not in run.biases:
+                run.doubts.append(f"{knob}={getattr(top.settings, knob)} is untested, as no finer rung fits in memory")
+            self._settle(knob)
+        else:
+            first = max(level.first for level in run.levels) + MAX_TRAJECTORIES if self.stacks else 0
+            run.trial = self.sampler.new_level(run, settings, knob, first, corrections.fewest(run))
+            self.sampler.progress.say(f"ladder: trying {settings.brief()}")
+
+    def _finer(self, knob: str) -> Settings | None:
+        """The top rung with one setting refined, and with those that were stated left as they are."""
+        given, top = self.run.given, self.top.settings
+        settings = rungs.finer(self.problem, top, knob)
+        if settings and settings.method == "mps" and given.cutoff is not None:
+            return replace(settings, cutoff=given.cutoff)
+        if settings and (top.depth or 0) < (given.depth or 0) < (settings.depth or 0):
+            return replace(settings, depth=given.depth)
+        return settings
+
+    def _truncation_first(self) -> bool:
+        """Whether the step and the fit have to wait for a deeper hierarchy."""
+        return self._cost(self._finer("depth") or self.top.settings) < SHALLOW or self._truncation() > ROUGH
+
+    def _truncation(self) -> float:
+        """Its last correction, as the tolerance sees it."""
+        return min((bias.relative for knob, bias in self.run.biases.items() if knob in TRUNCATIONS), default=np.inf)
+
+    def _cost(self, settings: Settings) -> float:
+        """Of a direct rung, as foreseen from the top one."""
+        top = self.top
+        overhead = self.sampler.job(top.settings, top.decompositions).overhead
+        growth = rungs.members(self.problem, settings) / rungs.members(self.problem, top.settings)
+        return (overhead + (top.cost - overhead) * growth) * (top.settings.dt or 1) / (settings.dt or 1)
+
+    def _mps_is_cheaper(self, direct: Settings) -> bool:
+        """If the MPS is to be on top anyway, a direct rung must cost well less. Otherwise the MPS needs two rungs."""
+        given, cost = self.run.given, self._cost(direct)
+        if given.method == "hops":
+            return False
+        mps = rungs.first_mps(self.problem, self.top.settings, given)
+        if cost > DEAR and self.sampler.costs_less(self.run, mps, cost * (2 if given.method == "mps" else 0.5)):
+            return True
+        return not self.sampler.fits(direct, LARGEST)
+
+    def _settle(self, knob: str) -> None:
+        run = self.run
+        run.pending.remove(knob)
+        if not run.pending and run.given.method == "mps" and self.top.settings.method == "hops":
+            run.pending.append("cutoff")
+
+    def _judge(self, trial: Level) -> bool:
+        """Accept or drop the trial. False if it first needs more pairs."""
+        run, top, knob = self.run, self.top, trial.knob
+        correction, limit = self._correction(trial, top), self._limit(trial, knob)
+        stated = not run.is_open(knob)
+        on_the_way = stated and getattr(top.settings, knob) != getattr(run.given, knob)  # to the stated value
+        spare = counts.work_left(run, run.levels) / 4 if run.target and not run.exact else 0
+        hopeless = self._drifts_apart(trial) and not correction.is_within(limit)
+        if not on_the_way and not hopeless and correction.wants_more(limit, trial.cost + top.cost, spare):
+            trial.wanted *= 2
+            return False
+
+        run.trial = None
+        cheap = knob in TRUNCATIONS and trial.cost < DEAR  # so that one more rung is the quickest way to know
+        coarse = correction.exceeds(limit) or hopeless or (cheap and not correction.is_within(limit))
+        enters = trial.settings.method != top.settings.method
+        needless = knob == "cutoff" and not enters and correction.is_within(limit / 2)
+        stays = on_the_way or (not stated and not needless and (coarse or knob in TRUNCATIONS))
+        if not on_the_way:
+            run.biases[knob] = correction.bias(1 if stays else REMAINDER, trial.settings.tolerance)
+        if knob == "depth" and {"dt", "modes"} & set(run.pending) and not self._truncation_first():
+            return True  # The rung below has proved good enough to settle those on, and it is cheaper.
+        if stays:
+            run.levels = [*run.levels, trial] if trial.first else [trial]
+            run.levels = counts.cheapest(run) if run.target else run.levels
+        if enters:
+            run.biases.pop("depth", None)
+
+        if knob == "dt" and stays and correction.is_within(3 * limit):  # The error falls as dt², so this step will do.
+            run.biases[knob] = correction.bias(REMAINDER / 3, trial.settings.tolerance)
+            coarse = False
+        if not coarse or stated:
+            if knob != "depth" or (trial.settings.depth or 0) >= (run.given.depth or 0):
+                self._settle(knob)
+        if coarse:
+            self._doubt_the_step(trial, top)
+        return True
+
+    def _doubt_the_step(self, level: Level, below: Level) -> None:
+        """More modes may need a shorter step, and so may an MPS that disagrees with the direct hierarchy."""
+        run = self.run
+        suspect = level.knob == "modes" or level.settings.method != below.settings.method
+        if suspect and run.is_open("dt") and "dt" not in run.pending:
+            run.pending.insert(1, "dt")
+
+    def _drifts_apart(self, trial: Level) -> bool:
+        """Whether the pairs of an affordable rung diverge, or have too little in common to stop on.
+
+        A step is never refined for that alone, and a fit only while its own error does not vouch for it.
+        """
+        run, tolerance = self.run, trial.settings.tolerance
+        vouched = trial.knob == "modes" and self.problem.fit_error(self.top.settings) < VOUCHING * tolerance
+        if trial.knob == "dt" or vouched or trial.cost > AFFORDABLE:
+            return False
+        own, change = (run.judged(moments.variance).max() for moments in (trial.own, trial.change))
+        return bool(len(trial.sums["diverged"]) or change > SCATTERED * own)
+
+    def _conclude(self) -> None:
+        """The settings are known. The climb's trajectories stay, unless they are not the ones that were asked for."""
+        run = self.run
+        run.settled = True
+        if sum(level.count for level in run.levels) > run.aim.most:
+            run.levels = [self.top]
+        if run.target:
+            run.levels = counts.cheapest(run)
+        too_many = self.top.count > run.aim.most and not run.exact
+        if self.shard or run.given.linear or too_many:
+            wanted = counts.needed(run, run.levels)
+            if self.shard and run.target and not run.exact:  # so that each shard has a mean and an error
+                wanted = np.maximum(wanted, 3 * self.shard[1])
+            self.top.settings = replace(self.top.settings, linear=run.given.linear)
+            wanted = wanted if run.exact else np.minimum(wanted, run.aim.most)
+            run.levels = [
+                self.sampler.new_level(run, level.settings, level.knob, level.first, int(count))
+                for level, count in zip(run.levels, wanted, strict=True)
+            ]
+        if self.shard:
+            run.shards = [[*self.shard, [level.wanted for level in run.levels]]]

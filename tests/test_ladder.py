@@ -1,0 +1,197 @@
+"""The ladder: the right mean, an honest bias and error, and the same result however the run is split or stopped."""
+
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+from helpers import HOT, TWO_PEAK, assert_agrees, populations, solve, table
+
+import homps
+from homps import Settings
+from homps_core import memory
+from homps_run import counts as counting
+from homps_run import ladder
+from homps_run.ladder import Ladder
+
+MODEL = homps.chain(3, TWO_PEAK, start=0)
+EXACT = table("chain3_two_peak")[:31:3, 1:]
+STATED = Settings(dt=0.1, n_max=8, cutoff=1e-3)
+
+
+def run(target=0.012, settings=None, **options):
+    return homps.solve(MODEL, 3, points=11, settings=settings, target_error=target, **{"progress": False} | options)
+
+
+def counts(result):
+    return [level.trajectories for level in result.levels]
+
+
+def assert_same(a, b):
+    assert counts(a) == counts(b) and a.settings == b.settings
+    assert np.abs(populations(a) - populations(b)).max() < 1e-12
+    assert np.abs(populations(a, "error") - populations(b, "error")).max() < 1e-12
+    assert a.bias == pytest.approx(b.bias)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return run()
+
+
+def test_most_trajectories_are_cheap_and_the_mps_is_on_top(result):
+    assert result.levels[0].settings.method == "hops" and result.settings.method == "mps" and result.bonds.max() > 2
+    assert counts(result)[0] > 5 * counts(result)[-1] and sum(counts(result)) == len(result.done)
+    assert result.largest_error < 0.012 and result.warnings == []
+    assert_agrees(populations(result), populations(result, "error"), EXACT, 0.012)
+    assert len(run(0.03, levels=False).levels) == 1
+
+
+def test_auto_ends_on_the_direct_hierarchy_where_that_is_cheap():
+    result = run(0.005, Settings(method="auto"))
+    assert result.settings.method == "hops" and 0.0045 < result.largest_error < 0.005
+    assert np.abs(populations(result) - EXACT).max() < result.bias[0] + 3 * result.largest_error < 0.03
+
+
+def test_the_mps_takes_over_where_no_direct_hierarchy_fits(monkeypatch):
+    for name, most in (("SHALLOW", 0), ("LARGEST", 30), ("LARGEST_FIRST", 10)):
+        monkeypatch.setattr(ladder, name, most)
+        if name != "SHALLOW":
+            result = run(0.03, Settings(method="auto"))
+            assert result.settings.method == "mps" and "depth" not in result.biases
+            assert_agrees(populations(result), populations(result, "error"), EXACT, 0.03)
+
+
+def test_a_direct_hierarchy_that_cannot_grow_says_what_it_leaves(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 2e4)
+    with pytest.warns(homps.AccuracyWarning, match=r"depth=2 leaves a bias of up to 0\.\d+ \+- .*no further"):
+        run(0.02, Settings(method="hops"))
+
+
+def test_the_corrections_remove_the_lowest_rungs_bias(monkeypatch):
+    monkeypatch.setattr(counting, "cheapest", lambda run: run.levels)
+    result = run(0.005, Settings(method="auto"))
+    assert np.abs(result.levels[0].own.mean[:, :3] - EXACT).max() > 0.04
+    assert_agrees(populations(result), populations(result, "error"), EXACT, 0.005)
+
+
+def test_stated_settings_are_the_top_rung():
+    assert run(settings=STATED).settings == STATED
+    deep = run(settings=Settings(method="hops", dt=0.1, depth=5))
+    assert deep.settings.depth == 5 and deep.levels[0].settings.depth < 5
+    result = solve(homps.spin_boson(1, 1, HOT, 2), 2, 1, dt=0.03, cutoff=2e-4)
+    assert (result.settings.dt, result.settings.cutoff, result.automatic) == (0.025, 2e-4, ["n_max", "modes"])
+    assert Settings(method="auto", depth=3).method == "hops" and Settings(method="auto", cutoff=0.1).method == "mps"
+
+
+@pytest.mark.parametrize("count", [3, 700])
+def test_a_count_means_so_many_at_the_top_settings(count):
+    chosen = run(None, Settings(method="auto"), trajectories=count)
+    stated = run(None, chosen.settings, trajectories=count)
+    assert counts(chosen) == [count] and np.abs(populations(chosen) - populations(stated)).max() < 1e-12
+
+
+@pytest.mark.parametrize("method", ["mps", "hops"])
+def test_automatic_settings_leave_a_bias_within_the_tolerance(method):
+    model = homps.spin_boson(0.4, 0.8, homps.exponentials(0.6, 0.3 + 0.8j))
+    chosen = solve(model, 5, 300, method=method, tolerance=0.002)
+    tight = solve(model, 5, 300, method="hops", dt=0.005, depth=30, tolerance=1e-5)
+    assert max(np.abs(chosen.mean[name] - tight.mean[name]).max() for name in chosen.names) < 0.002
+    assert chosen.warnings == []
+
+
+def test_a_sharp_peak_far_above_the_temperature_gets_thermal_noise():
+    model = homps.chain(2, homps.undamped(5, 5), 0.7, energies=[4.8, 0], hopping=0.4, start=0)
+    result = solve(model, 5, 1, 11, tolerance=0.05)
+    assert (result.settings.noise, result.automatic[-1]) == ("thermal", "noise")
+
+
+def test_the_bias_is_printed_and_stored(result, tmp_path):
+    result.save(tmp_path / "r.npz")
+    assert homps.load(tmp_path / "r.npz").bias == result.bias == tuple(np.load(tmp_path / "r.npz")["bias"])
+    assert f"bias up to {result.bias[0]:.2g} +- " in str(result)
+    assert "bias not measured" in str(run(None, STATED, trajectories=2))
+
+
+def test_workers_and_executors_change_nothing(result):
+    assert_same(run(workers=1), result)
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as executor:
+        assert_same(run(executor=executor), result)
+
+
+def test_a_first_curve_and_a_forecast_come_before_the_second_rung_is_judged(tmp_path):
+    seen = []
+
+    def note(message):
+        if "expected time" in message and not seen:
+            seen.append(homps.load(tmp_path / "r.npz"))
+
+    run(0.05, Settings(method="auto"), checkpoint=tmp_path / "r.npz", progress=note)
+    assert seen[0].settings.depth == 1 and 0 < seen[0].largest_error < 0.1 and "rough result" in seen[0].warnings[0]
+
+
+def test_a_run_that_is_stopped_after_every_stage_climbs_on_to_the_same_result(result, tmp_path, monkeypatch):
+    sound, rough = Ladder.advance, []
+
+    def stopping(self):
+        more = sound(self)
+        if more:
+            raise KeyboardInterrupt
+        return more
+
+    monkeypatch.setattr(Ladder, "advance", stopping)
+    for _ in range(100):
+        try:
+            resumed = run(checkpoint=tmp_path / "r.npz", resume=True)
+            break
+        except homps.Interrupted as stop:
+            assert stop.result.trajectories == homps.load(tmp_path / "r.npz").trajectories > 0
+            rough.append("the ladder has got to" in str(stop))
+    assert rough[0] and not rough[-1]
+    assert_same(resumed, result)
+    with pytest.raises(ValueError, match="several levels"):
+        run(checkpoint=tmp_path / "r.npz", resume=True, levels=False)
+
+
+def test_a_time_limit_returns_what_there_is(result, tmp_path):
+    with pytest.warns(homps.AccuracyWarning) as caught:
+        rough = run(1e-5, time_limit=1, checkpoint=tmp_path / "r.npz")
+    assert "time limit" in str(caught[-1].message)
+    assert rough.trajectories == homps.load(tmp_path / "r.npz").trajectories
+
+
+def test_a_smaller_target_on_resuming_climbs_further(tmp_path):
+    options = {"settings": Settings(method="auto"), "checkpoint": tmp_path / "r.npz", "resume": True, "points": 3}
+    model = homps.spin_boson(0, 1, homps.debye(0.05, 2), 0.2)
+    coarse, fine = (homps.solve(model, 0.6, target_error=e, progress=False, **options) for e in (0.01, 3e-4))
+    assert fine.settings.tolerance == 3e-4 and fine.bias[0] < min(coarse.bias[0], 6e-4)
+
+
+def test_shards_agree_on_the_ladder_and_a_resume_tops_up(tmp_path):
+    paths = [tmp_path / f"{i}.npz" for i in range(3)]
+    for i, path in enumerate(paths):
+        run(shard=(i, 3), checkpoint=path)
+    merged = homps.merge(paths)
+    assert_same(merged, run(shard=(0, 1)))
+    assert len(merged.levels) > 1 and merged.largest_error < 0.016
+    merged.save(tmp_path / "all.npz")
+    assert run(0.009, checkpoint=tmp_path / "all.npz", resume=True).largest_error < 0.009
+
+
+def test_a_number_of_trajectories_limits_all_levels_together(tmp_path):
+    capped = replace(STATED, tolerance=0.005)
+    assert run(0.002, capped, trajectories=1500, checkpoint=tmp_path / "r.npz").trajectories == 1500
+    assert run(None, capped, trajectories=1600, checkpoint=tmp_path / "r.npz", resume=True).trajectories == 1600
+    assert counts(run(0.002, capped, trajectories=30)) == [30]
+
+
+def test_the_errors_match_the_scatter_over_seeds():
+    """A short form of `benchmarks.honesty`."""
+    model = homps.chain(3, HOT, 2, start=0)
+    options = {"points": 5, "settings": Settings(dt=0.25, modes=1, n_max=4, cutoff=2e-3), "progress": False}
+    runs = [homps.solve(model, 4, target_error=0.02, seed=seed, workers=1, **options) for seed in range(50)]
+    assert len(runs[0].levels) > 1
+    scatter = np.var([populations(each)[1:] for each in runs], axis=0, ddof=1).mean()
+    reported = np.mean([populations(each, "error")[1:] ** 2 for each in runs])
+    assert scatter**0.5 == pytest.approx(reported**0.5, rel=0.15)
