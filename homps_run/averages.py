@@ -270,13 +270,15 @@ class Averages:
         if self.pending:
             found.append(f"this is a rough result: {self.progress()}; resume=True goes on climbing")
         for knob, (size, error, relative, plain) in {} if self.pending else self.biases.items():
-            large = max(LARGE_BIAS * tolerance * size / (relative or 1), LARGE_BIAS / 3 * self.largest_error)
+            allowed = tolerance * size / (relative or 1)
+            large = LARGE_BIAS * max(allowed, self.largest_error / 3) if self.is_open(knob) else 2 * allowed
             named = f"{knob}={getattr(self.settings, knob):.4g} leaves a bias of up to {size:.2g} +- {error:.1g}"
             if plain:
                 advice = "the ladder can go no further" if self.is_open(knob) else f"refine {knob}= or leave it out"
                 found.append(f"{named}, above the tolerance {tolerance:g}; {advice}")
             elif size + error > large:
-                found.append(f"{named}, which is not resolved; a smaller target_error= gives it more pairs")
+                advice = "a smaller target_error= gives it more pairs" if self.is_open(knob) else f"refine {knob}="
+                found.append(f"{named}, which is not resolved; {advice}")
 
         limit = "n_max" if self.settings.method == "mps" else "depth"
         if top.mean_log(TOP_LEVEL) > tolerance and not (self.pending or self.is_open(limit) or limit in self.biases):

@@ -88,11 +88,11 @@ class Ladder:
     def _correction(self, level: Level, below: Level) -> Correction:
         return Correction.between(self.run, level, below, self.problem.readout.least_size)
 
-    def _limit(self, level: Level, knob: str) -> float:
+    def _limit(self, knob: str) -> float:
         """For a correction. A rung of the truncation stays, but any other only if it is needed, so that gets half."""
-        run, tolerance = self.run, level.settings.tolerance
+        run, tolerance = self.run, self.top.settings.tolerance
         if run.exact and self._truncation() <= tolerance:
-            tolerance *= float(np.clip(level.cost / SECOND, STRICTEST, 1))
+            tolerance *= float(np.clip(self.top.cost / SECOND, STRICTEST, 1))
         if knob in TRUNCATIONS:
             return tolerance
         # While the depth is far off, it reacts to any change. What is let pass for that is looked at again.
@@ -131,7 +131,7 @@ class Ladder:
                     self._doubt_the_step(level, below)
 
         for knob, bias in run.biases.items():
-            coarse = bias.relative > REMAINDER * self._limit(top, knob) and (run.exact or bias.plain)
+            coarse = bias.relative > REMAINDER * self._limit(knob) and (run.exact or bias.plain)
             if coarse and run.is_open(knob) and knob not in run.pending and (run.exact or knob not in TRUNCATIONS):
                 run.pending.append(knob)
 
@@ -157,8 +157,8 @@ class Ladder:
                 run.biases.pop(knob, None)  # nothing is left out any more
             self._settle(knob)
         elif settings.depth and not self.sampler.fits(settings, np.inf):
-            if knob not in run.biases:
-                run.doubts.append(f"{knob}={getattr(top.settings, knob)} is untested, as no finer rung fits in memory")
+            doubt = f"{knob}={getattr(top.settings, knob)} may not be enough, but no finer rung fits in memory"
+            run.doubts += [doubt] * (doubt not in run.doubts)
             self._settle(knob)
         else:
             first = max(level.first for level in run.levels) + MAX_TRAJECTORIES if self.stacks else 0
@@ -209,11 +209,11 @@ class Ladder:
     def _judge(self, trial: Level) -> bool:
         """Accept or drop the trial. False if it first needs more pairs."""
         run, top, knob = self.run, self.top, trial.knob
-        correction, limit = self._correction(trial, top), self._limit(trial, knob)
+        correction, limit = self._correction(trial, top), self._limit(knob)
         stated = not run.is_open(knob)
         on_the_way = stated and getattr(top.settings, knob) != getattr(run.given, knob)  # to the stated value
         spare = counts.work_left(run, run.levels) / 4 if run.target and not run.exact else 0
-        hopeless = self._drifts_apart(trial) and not correction.is_within(limit)
+        hopeless = not stated and self._drifts_apart(trial) and not correction.is_within(limit)
         if not on_the_way and not hopeless and correction.wants_more(limit, trial.cost + top.cost, spare):
             trial.wanted *= 2
             return False
@@ -231,6 +231,8 @@ class Ladder:
         if stays:
             run.levels = [*run.levels, trial] if trial.first else [trial]
             run.levels = counts.cheapest(run) if run.target else run.levels
+        for level in run.levels if needless else ():  # whose own corrections are no longer the last
+            level.knob = ""
         if enters:
             run.biases.pop("depth", None)
 

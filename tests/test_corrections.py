@@ -16,7 +16,7 @@ DIMER = homps.chain(3, homps.exponentials(0.8, 0.2 + 1j), start=0)
 
 @pytest.fixture(autouse=True)
 def short_comparisons(monkeypatch):
-    monkeypatch.setattr(corrections, "PATIENT", 1e9)
+    monkeypatch.setattr(corrections, "PATIENT", 4e9)
 
 
 @pytest.mark.filterwarnings("ignore::homps.AccuracyWarning")

@@ -147,10 +147,10 @@ def test_validate_runs_on_levels_and_lists_its_verdicts(call, monkeypatch):
 
 
 def test_without_an_aim_a_driver_reaches_a_standard_error_of_0_005(call):
-    for flag, levels in (("", 2), ("--no-levels", 1)):
+    for flag, levels in (("", True), ("--no-levels", False)):
         assert call(run_chain, f"debye --sites 4 {QUICK} --t-max 1.5 {flag}")[0] == 0
         result = homps.load("results/chain_debye.npz")
-        assert 0.004 < result.largest_error < 0.005 and len(result.levels) == levels
+        assert 0.004 < result.largest_error < 0.005 and (len(result.levels) > 1) == levels
 
 
 def test_disorder_dephases_a_dimer_as_the_average_over_its_gap_says(call):

@@ -65,7 +65,7 @@ def test_the_mps_takes_over_where_no_direct_hierarchy_fits(monkeypatch):
 
 def test_a_direct_hierarchy_that_cannot_grow_says_what_it_leaves(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 2e4)
-    with pytest.warns(homps.AccuracyWarning, match=r"depth=2 leaves a bias of up to 0\.\d+ \+- .*no further"):
+    with pytest.warns(homps.AccuracyWarning, match="depth=2 may not be enough, but no finer rung fits in memory"):
         run(0.02, Settings(method="hops"))
 
 
