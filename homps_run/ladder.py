@@ -88,15 +88,19 @@ class Ladder:
     def _correction(self, level: Level, below: Level) -> Correction:
         return Correction.between(self.run, level, below, self.problem.readout.least_size)
 
+    def _keeps(self, knob: str) -> bool:
+        """Whether a finer rung stays even if its correction is small. One dear trajectory is too good to drop."""
+        return knob in TRUNCATIONS or (self.run.exact and self.top.cost > AFFORDABLE)
+
     def _limit(self, knob: str) -> float:
-        """For a correction. A rung of the truncation stays, but any other only if it is needed, so that gets half."""
+        """For a correction. A rung that is dropped leaves more than its correction, and so gets half the tolerance."""
         run, tolerance = self.run, self.top.settings.tolerance
         if run.exact and self._truncation() <= tolerance:
             tolerance *= float(np.clip(self.top.cost / SECOND, STRICTEST, 1))
-        if knob in TRUNCATIONS:
+        if self._keeps(knob):
             return tolerance
         # While the depth is far off, it reacts to any change. What is let pass for that is looked at again.
-        return max(tolerance / 2, min(self._truncation(), ROUGH) / 4 if "depth" in run.pending else 0)
+        return max(tolerance / 2, min(self._truncation(), ROUGH) / 10 if "depth" in run.pending else 0)
 
     def _follow_the_target(self) -> None:
         """A bias must not hide behind a smaller error bar, so a target tightens a tolerance that nobody stated."""
@@ -130,15 +134,21 @@ class Ladder:
                     run.pending.append(level.knob)
                     self._doubt_the_step(level, below)
 
-        for knob, bias in run.biases.items():
-            coarse = bias.relative > REMAINDER * self._limit(knob) and (run.exact or bias.plain)
-            if coarse and run.is_open(knob) and knob not in run.pending and (run.exact or knob not in TRUNCATIONS):
-                run.pending.append(knob)
+        self._reopen()
 
         limit = "n_max" if top.settings.method == "mps" else "depth"
         unmeasured = limit not in run.biases and (run.is_open(limit) or top.cost < DEAR)
         if unmeasured and top.mean_log(TOP_LEVEL) > top.settings.tolerance / 10 and not run.pending:
             run.pending.append(limit)
+
+    def _reopen(self) -> None:
+        """Take up again what was let pass on a rough rung, or what a run without noise can afford to refine."""
+        run = self.run
+        for knob in sorted(run.biases, key=lambda knob: knob == "dt"):  # a short step would make the others dearer
+            bias = run.biases[knob]
+            coarse = bias.relative > REMAINDER * self._limit(knob) and (run.exact or bias.plain)
+            if coarse and run.is_open(knob) and knob not in run.pending and (run.exact or knob not in TRUNCATIONS):
+                run.pending.append(knob)
 
     def _try(self, knob: str) -> None:
         """Put up the next rung as the trial, or else strike its setting off the list."""
@@ -223,7 +233,7 @@ class Ladder:
         coarse = correction.exceeds(limit) or hopeless or (cheap and not correction.is_within(limit))
         enters = trial.settings.method != top.settings.method
         needless = knob == "cutoff" and not enters and correction.is_within(limit / 2)
-        stays = on_the_way or (not stated and not needless and (coarse or knob in TRUNCATIONS))
+        stays = on_the_way or (not stated and not needless and (coarse or self._keeps(knob)))
         if not on_the_way:
             run.biases[knob] = correction.bias(1 if stays else REMAINDER, trial.settings.tolerance)
         if knob == "depth" and {"dt", "modes"} & set(run.pending) and not self._truncation_first():
@@ -235,6 +245,7 @@ class Ladder:
             level.knob = ""
         if enters:
             run.biases.pop("depth", None)
+            self._reopen()
 
         if knob == "dt" and stays and correction.is_within(3 * limit):  # The error falls as dt², so this step will do.
             run.biases[knob] = correction.bias(REMAINDER / 3, trial.settings.tolerance)
@@ -247,11 +258,12 @@ class Ladder:
         return True
 
     def _doubt_the_step(self, level: Level, below: Level) -> None:
-        """More modes may need a shorter step, and so may an MPS that disagrees with the direct hierarchy."""
+        """A faster mode may need a shorter step, and so may an MPS that disagrees with the direct hierarchy."""
         run = self.run
-        suspect = level.knob == "modes" or level.settings.method != below.settings.method
+        faster = rungs.resolving(self.problem, level.settings) < 0.7 * rungs.resolving(self.problem, below.settings)
+        suspect = faster or level.settings.method != below.settings.method
         if suspect and run.is_open("dt") and "dt" not in run.pending:
-            run.pending.insert(1, "dt")
+            run.pending.append("dt")
 
     def _drifts_apart(self, trial: Level) -> bool:
         """Whether the pairs of an affordable rung diverge, or have too little in common to stop on.

@@ -31,7 +31,7 @@ def first(problem: Problem, given: Settings) -> Settings:
         thermal = _fewest_modes(problem, replace(lowest, noise="thermal"))
         settings = min(settings, thermal, key=lambda each: _modes(problem, each))
     dt = given.dt or max(
-        min(STEP_PHASE / problem.bandwidth, _resolving(problem, settings)), problem.duration / MAX_STEPS
+        min(STEP_PHASE / problem.bandwidth, resolving(problem, settings)), problem.duration / MAX_STEPS
     )
     return replace(settings, dt=problem.t_max / problem.steps(dt))
 
@@ -48,7 +48,7 @@ def _modes(problem: Problem, settings: Settings) -> int:
     return sum(len(fit.d) for fit in problem.decompose(settings))
 
 
-def _resolving(problem: Problem, settings: Settings) -> float:
+def resolving(problem: Problem, settings: Settings) -> float:
     """A step must resolve each mode's oscillation, and on the MPS its decay, which the backward step reverses."""
     nu = np.concatenate([np.zeros(1), *(fit.nu for fit in problem.decompose(settings))])
     fastest = np.abs(nu if settings.method == "mps" else nu.imag).max()
@@ -66,7 +66,7 @@ def first_mps(problem: Problem, below: Settings, given: Settings) -> Settings:
     n_max = given.n_max or FIRST_N_MAX
     settings = replace(below, method="mps", depth=None, n_max=n_max, max_bond=given.max_bond, two_site=given.two_site)
     if not given.dt:
-        longest = min(settings.dt or 0, _resolving(problem, settings))
+        longest = min(settings.dt or 0, resolving(problem, settings))
         settings = replace(settings, dt=problem.t_max / problem.steps(max(longest, problem.duration / MAX_STEPS)))
     return replace(settings, cutoff=first_cutoff(problem, settings) if given.cutoff is None else given.cutoff)
 
@@ -119,7 +119,7 @@ def doubts(problem: Problem, given: Settings) -> list[str]:
     mps = first_mps(problem, direct, given)
     if (error := problem.fit_error(direct)) > FIRST_FIT_ERROR * given.tolerance / USUAL_TOLERANCE:
         found.append(f"{direct.modes} modes fit the bath poorly (error {error:.2g}); raise modes= or leave it out")
-    usual = min(0.5 / problem.bandwidth, _resolving(problem, mps if given.method == "mps" else direct))
+    usual = min(0.5 / problem.bandwidth, resolving(problem, mps if given.method == "mps" else direct))
     if given.dt and (direct.dt or 0) > 2 * usual:
         found.append(f"a step of {direct.dt:g} is long for this problem; lower dt= towards {usual:.2g}")
     if given.cutoff and given.cutoff > 8 * (usual := first_cutoff(problem, mps)):
