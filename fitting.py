@@ -14,8 +14,8 @@ import numpy as np
 from scipy import linalg, optimize, special
 from scipy.interpolate import AAA
 
-from homps_core import checks, quadrature
-from homps_core.spectrum import Spectrum, polarization
+from homps_core import checks, spectral_density
+from homps_core.spectral_density import Spectrum, polarization
 from models import spectrum_and_temperature
 
 __all__ = ["Decomposition", "fit", "fit_correlation", "matsubara", "pade"]
@@ -359,7 +359,7 @@ def fit_correlation(
     target = Target(t_max, bandwidth, 10 * bandwidth, markovian=False)
     target.fastest = target.top = 100 * bandwidth
     cuts = np.unique(np.r_[np.linspace(0, 8 * t_max, 16 * len(target.times) - 15), t_max * np.geomspace(1e-7, 1, 50)])
-    t, mass = (a.ravel() for a in quadrature.panels(cuts[:-1], cuts[1:]))
+    t, mass = (a.ravel() for a in spectral_density.panels(cuts[:-1], cuts[1:]))
     mass = mass * checks.array("alpha(t)", alpha(t))
     target.values = np.array([np.sum(mass * np.exp(-s * t)) for s in target.s])
     target.shape = np.array([np.sum(mass * (end - t).clip(0)) for end in target.times])

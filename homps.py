@@ -26,74 +26,29 @@ import numpy as np
 
 import homps_core  # noqa: F401  (first, to say so if a file of the user's hides `models` or `fitting`)
 from fitting import Decomposition
-from homps_core import hops, mps, units
+from homps_core import hops, linalg, mps, splitting, tdvp, units
 from homps_core.checks import AccuracyWarning
-from homps_core.equation import CONSTANT, Equation, Feedback, Fields, Row
-from homps_core.hops import Hops, HopsPlan
+from homps_core.equation import CONSTANT, WORK, Course, Equation, Feedback, Fields, Memory, Record, Row
 from homps_core.jit import by_type, inlined, kernel, leaf
-from homps_core.local import (
-    Generator,
-    Work,
-    bond_action,
-    buffers,
-    contract_ahead,
-    contract_behind,
-    contract_site,
-    contract_sparse,
-    extend,
-    local_generator,
-    pair_action,
-    site_action,
-    stands_alone,
-)
-from homps_core.mps import MpsPlan, MpsRun, bond_ahead
 from homps_core.operators import Operator, on_site
-from homps_core.propagator import Course, Method
-from homps_core.record import WORK, Memory, Record
-from homps_core.series import MAX_GROWTH, MAX_ORDER, MAX_PIECES, accept, add_term
-from homps_core.spectrum import Spectrum
-from homps_core.splitting import factor_ahead, fit_levels, scaled, split, split_last
+from homps_core.spectral_density import Spectrum
 from homps_core.states import product_state
-from homps_core.tensors import copy_into, in_basis, inner, mirrored, norm2, scale
-from homps_core.tensors import merge as merge_tensors
 from homps_run import __version__ as __version__
-from homps_run import ensemble, figures, two_time
+from homps_run import ensemble, figures, spectroscopy
+from homps_run.arguments import Request
 from homps_run.corrections import Budget
-from homps_run.correlations import Correlation
-from homps_run.disk import PathLike
 from homps_run.ensemble import Interrupted, RunFailed
-from homps_run.merging import load, merge
-from homps_run.problem import Problem
+from homps_run.files import PathLike
+from homps_run.problem import Method, Problem
 from homps_run.readers import TABLES, read_matrix, read_spectral_density, read_vectors
 from homps_run.reference import compare
-from homps_run.request import Request
-from homps_run.results import Result, Trajectories
+from homps_run.results import Correlation, Result, Trajectories, load, merge
 from homps_run.settings import Settings
-from models import (
-    LOWER,
-    NUMBER,
-    RAISE,
-    SIGMA_MINUS,
-    SIGMA_PLUS,
-    SX,
-    SY,
-    SZ,
-    Bath,
-    Decay,
-    Disorder,
-    Drive,
-    Model,
-    brownian,
-    chain,
-    debye,
-    exponentials,
-    from_function,
-    from_table,
-    lorentzian,
-    ohmic,
-    spin_boson,
-    undamped,
-)
+
+# isort: off
+from models import LOWER, NUMBER, RAISE, SIGMA_MINUS, SIGMA_PLUS, SX, SY, SZ, Bath, Decay, Disorder, Drive, Model
+from models import brownian, chain, debye, exponentials, from_function, from_table, lorentzian, ohmic, spin_boson
+from models import undamped
 
 __all__ = ["SX", "SY", "SZ", "SIGMA_PLUS", "SIGMA_MINUS", "LOWER", "RAISE", "NUMBER", "Operator", "on_site", "units"]
 __all__ += ["Spectrum", "debye", "brownian", "ohmic", "lorentzian", "undamped", "exponentials"]
@@ -110,17 +65,17 @@ __all__ += ["AccuracyWarning", "Interrupted", "RunFailed"]
 
 
 def equation_of_motion(
-    model: Model, fits: Sequence[Decomposition], loss: Operator, field: Fields, levels: int, linear: bool
+    model: Model, fits: Sequence[Decomposition], loss: Operator, field: Fields, n_max: int, linear: bool
 ) -> Equation:
     """The generator G of ∂Ψ = G(t) Ψ: −i times the paper's Eq. 11, with its non-linear replacements.
 
-    Each bath has α(t) = Σ_k d_k e^{−ν_k t} plus a fast remainder of integral δ, and one mode b_k with `levels` levels
-    for each exponential. All that depends on time is a number, called a field, which multiplies an operator. So both
-    engines are built once from this list, and a new term is one new line in it.
+    Each bath has α(t) = Σ_k d_k e^{−ν_k t} plus a fast remainder of integral δ, and for each exponential one mode b_k
+    with up to `n_max` quanta. All that depends on time is a number, called a field, which multiplies an operator. So
+    both engines are built once from this list, and a new term is one new line in it.
 
     A decay is a bath with no modes. Those that need no noise are not in `model`, and `loss` is their Σ Γ L†L.
     """
-    row = Row(model.dims, model.couplings, [len(fit.d) for fit in fits], levels)
+    row = Row(model.dims, model.couplings, [len(fit.d) for fit in fits], n_max)
     G = Equation(row, field)
 
     G.add(-1j * row.place(model.hamiltonian))  # −i H
@@ -153,55 +108,55 @@ def equation_of_motion(
 
 
 @inlined
-def apply_mpo(tensor: np.ndarray, G: Generator, out: np.ndarray, work: Work) -> None:
+def apply_mpo(tensor: np.ndarray, G: tdvp.Generator, out: np.ndarray, work: tdvp.Work) -> None:
     """out[a', n', b'] = Σ behind[w, a', a] W[w, v, n', n] ahead[v, b, b'] tensor[a, n, b].
 
     W is the tensor's part of the MPO (Eq. 14), and the environments `behind` and `ahead` stand for all other sites.
     A tensor without bonds sees G as one sparse matrix.
     """
-    if stands_alone(tensor):
-        contract_sparse(G.alone, tensor, out)  # (n')
+    if tdvp.stands_alone(tensor):
+        tdvp.contract_sparse(G.alone, tensor, out)  # (n')
     else:
         for a in range(len(tensor)):  # one a' at a time, so that the buffers stay in the processor's cache
-            contract_behind(G.behind, a, G.site.used, tensor, work.stack)  # (w, n, b)
-            contract_site(G.site, G.fed[a], work.stack, work.half)  # (n', v, b)
-            contract_ahead(work.half, G.live[a], G.ahead, out[a])  # (n', b')
+            tdvp.contract_behind(G.behind, a, G.site.used, tensor, work.stack)  # (w, n, b)
+            tdvp.contract_site(G.site, G.fed[a], work.stack, work.half)  # (n', v, b)
+            tdvp.contract_ahead(work.half, G.live[a], G.ahead, out[a])  # (n', b')
 
 
 @leaf
-def evolve(tensor: np.ndarray, G: Generator, dt: float, tolerance: float, log: np.ndarray) -> None:
+def evolve(tensor: np.ndarray, G: tdvp.Generator, dt: float, tolerance: float, log: np.ndarray) -> None:
     """Replace `tensor` by exp(dt G) tensor.
 
     G is not Hermitian, which rules out Lanczos. This is a Taylor series around the mean of G, summed until a term is
     below `tolerance`. If the terms grow too large to cancel, the step is cut into pieces. A hopeless one gives NaN.
     """
-    work = buffers(G)
+    work = tdvp.buffers(G)
     pieces = 1
     done = 0
     while done < pieces:
         h = dt / pieces
-        start = norm2(tensor)
-        copy_into(tensor, work.term)
-        copy_into(tensor, work.total)
+        start = linalg.norm2(tensor)
+        linalg.copy_into(tensor, work.term)
+        linalg.copy_into(tensor, work.total)
         mean = 0j
         latest = 0.0
-        for order in range(1, MAX_ORDER):
+        for order in range(1, tdvp.MAX_ORDER):
             apply_mpo(work.term, G, work.image, work)
             log[WORK] += G.cost
             if order == 1:
-                mean = inner(tensor, work.image) * (1 / start)
-            latest = add_term(work, mean, h / order)
-            if not tolerance**2 < latest < MAX_GROWTH * start:
+                mean = linalg.inner(tensor, work.image) * (1 / start)
+            latest = tdvp.add_term(work, mean, h / order)
+            if not tolerance**2 < latest < tdvp.MAX_GROWTH * start:
                 break
 
         if latest <= tolerance**2:
-            accept(work, np.exp(h * mean), tensor)
+            tdvp.accept(work, np.exp(h * mean), tensor)
             done += 1
-        elif pieces < MAX_PIECES and np.isfinite(start):
+        elif pieces < tdvp.MAX_PIECES and np.isfinite(start):
             pieces *= 2
             done *= 2
         else:
-            scale(tensor, np.nan)
+            linalg.scale(tensor, np.nan)
             return
 
 
@@ -211,7 +166,7 @@ def evolve(tensor: np.ndarray, G: Generator, dt: float, tolerance: float, log: n
 
 
 @kernel
-def sweep(run: MpsRun, fields: np.ndarray, whole_step: float, share: float, size: float) -> None:
+def sweep(run: mps.MpsRun, fields: np.ndarray, whole_step: float, share: float, size: float) -> None:
     """Advance the MPS (Eq. 13) by a step, by two-site projector splitting (Haegeman et al., PRB 94, 165116).
 
     The centre starts where the last sweep left it, and crosses the window. Sweeps so alternate in direction, which
@@ -220,63 +175,63 @@ def sweep(run: MpsRun, fields: np.ndarray, whole_step: float, share: float, size
     """
     state = run.state
     dt = share * whole_step
-    limits = scaled(state.limits, size, share, whole_step)
+    limits = splitting.scaled(state.limits, size, share, whole_step)
     tensors, blocks, log = state.tensors, state.blocks, state.log
-    mpo, levels, flux = state.mpo, state.levels, state.flux
+    mpo, largest_dims, flux = state.mpo, state.largest_dims, state.flux
     first, last, direction = mps.turn_round(state)
     if min(first, last) > 0:
         mps.refresh_outside(state, fields, min(first, last))
     if abs(last - first) > 1:  # a lone pair has no environment inside the window
         mps.refresh_environments(state, fields, first, last, direction)
 
-    centre = fit_levels(mirrored(tensors[first]), levels[first], limits.level, log)
-    site = site_action(mpo, fields, first, centre.shape[1], direction)
+    centre = splitting.resize_mode(linalg.mirrored(tensors[first]), largest_dims[first], limits.level, log)
+    site = tdvp.site_action(mpo, fields, first, centre.shape[1], direction)
     if first == last:  # the window is one tensor
-        behind, ahead = blocks[bond_ahead(last, -direction)], blocks[bond_ahead(last, direction)]
-        evolve(centre, local_generator(centre, behind, site, ahead), dt, limits.series, log)
+        behind, ahead = blocks[mps.bond_ahead(last, -direction)], blocks[mps.bond_ahead(last, direction)]
+        evolve(centre, tdvp.local_generator(centre, behind, site, ahead), dt, limits.series, log)
 
     for i in range(first, last, direction):
         j = i + direction
-        bond = bond_ahead(i, direction)
+        bond = mps.bond_ahead(i, direction)
         behind, beyond = blocks[bond - direction], blocks[bond + direction]  # the environments of the pair (i, j)
-        following = mirrored(tensors[j])
+        following = linalg.mirrored(tensors[j])
         left, n, _ = centre.shape
         _, m, right = following.shape
 
         if j == last or flux[bond] > limits.pair:
             # The two-site update. Merge and evolve:
-            theta = merge_tensors(centre, following)  # (left, n m, right)
-            pair = pair_action(site, site_action(mpo, fields, j, m, direction), m)
-            evolve(theta, local_generator(theta, behind, pair, beyond), dt, limits.series, log)
+            theta = linalg.merge(centre, following)  # (left, n m, right)
+            pair = tdvp.pair_action(site, tdvp.site_action(mpo, fields, j, m, direction), m)
+            evolve(theta, tdvp.local_generator(theta, behind, pair, beyond), dt, limits.series, log)
             if j == last:  # right is 1, and nothing is left to evolve back for
-                tensors[i], centre = split_last(theta.reshape(left, n, m), limits, log)
-                centre = fit_levels(centre, levels[j], limits.level, log)
+                tensors[i], centre = splitting.split_last(theta.reshape(left, n, m), limits, log)
+                centre = splitting.resize_mode(centre, largest_dims[j], limits.level, log)
                 break
 
             # Split, keeping also the directions that G is about to feed:
             theta = theta.reshape(left * n, m, right)
-            isometry, narrow = factor_ahead(theta, left, limits)
-            ahead = extend(beyond, site_action(mpo, fields, j, m, -direction), isometry)
-            tensors[i], basis, flux[bond] = split(narrow, behind, site, ahead, limits, log)
-            blocks[bond] = extend(behind, site, tensors[i])
-            centre = fit_levels(in_basis(basis, theta, m, right), levels[j], limits.level, log)
+            isometry, narrow = splitting.factor_ahead(theta, left, limits)
+            ahead = tdvp.extend(beyond, tdvp.site_action(mpo, fields, j, m, -direction), isometry)
+            tensors[i], basis, flux[bond] = splitting.split(narrow, behind, site, ahead, limits, log)
+            blocks[bond] = tdvp.extend(behind, site, tensors[i])
+            centre = splitting.resize_mode(linalg.in_basis(basis, theta, m, right), largest_dims[j], limits.level, log)
 
             # Evolve site j back, since the next pair advances it again:
-            site = site_action(mpo, fields, j, centre.shape[1], direction)
-            evolve(centre, local_generator(centre, blocks[bond], site, beyond), -dt, limits.series, log)
+            site = tdvp.site_action(mpo, fields, j, centre.shape[1], direction)
+            evolve(centre, tdvp.local_generator(centre, blocks[bond], site, beyond), -dt, limits.series, log)
         else:
             # The one-site short cut. Hardly any flux leaves this bond's bases, so they hold all that the step adds.
             ahead = blocks[bond]
-            evolve(centre, local_generator(centre, behind, site, ahead), dt, limits.series, log)
-            tensors[i], basis, flux[bond] = split(centre, behind, site, ahead, limits, log)
-            blocks[bond] = extend(behind, site, tensors[i])
+            evolve(centre, tdvp.local_generator(centre, behind, site, ahead), dt, limits.series, log)
+            tensors[i], basis, flux[bond] = splitting.split(centre, behind, site, ahead, limits, log)
+            blocks[bond] = tdvp.extend(behind, site, tensors[i])
 
             # Here it is the bond matrix that evolves back:
-            centre = in_basis(basis, centre, 1, centre.shape[2])  # (k, 1, old bond)
-            no_site = bond_action(site.width)
-            evolve(centre, local_generator(centre, blocks[bond], no_site, ahead), -dt, limits.series, log)
-            centre = fit_levels(merge_tensors(centre, following), levels[j], limits.level, log)
-            site = site_action(mpo, fields, j, centre.shape[1], direction)
+            centre = linalg.in_basis(basis, centre, 1, centre.shape[2])  # (k, 1, old bond)
+            no_site = tdvp.bond_action(site.width)
+            evolve(centre, tdvp.local_generator(centre, blocks[bond], no_site, ahead), -dt, limits.series, log)
+            centre = splitting.resize_mode(linalg.merge(centre, following), largest_dims[j], limits.level, log)
+            site = tdvp.site_action(mpo, fields, j, centre.shape[1], direction)
     tensors[last] = centre
     state.course[3] = last - direction
     if not mps.at_an_end(state):
@@ -292,7 +247,7 @@ LARGEST_SIZE = 1e9
 
 
 @inlined
-def split_step(state: Hops, fields: np.ndarray, dt: float, share: float, size: float) -> None:
+def split_step(state: hops.Hops, fields: np.ndarray, dt: float, share: float, size: float) -> None:
     """One step of the direct hierarchy (Eq. 7), as exp(h (A + D)/2) exp(h B) exp(h (A + D)/2).
 
     A holds the terms in the system alone, D those in the modes alone, and B the links between members. Each link joins
@@ -308,11 +263,11 @@ def split_step(state: Hops, fields: np.ndarray, dt: float, share: float, size: f
 
 
 # These five are all that the two engines do differently.
-begin = by_type({MpsPlan: mps.begin, HopsPlan: hops.begin})
-normalise = by_type({MpsRun: mps.normalise, Hops: hops.normalise})
-observe = by_type({MpsRun: mps.observe, Hops: hops.observe})
-step = by_type({MpsRun: sweep, Hops: split_step})
-finish = by_type({MpsRun: mps.finish, Hops: hops.finish})
+begin = by_type({mps.MpsPlan: mps.begin, hops.HopsPlan: hops.begin})
+normalise = by_type({mps.MpsRun: mps.normalise, hops.Hops: hops.normalise})
+observe = by_type({mps.MpsRun: mps.observe, hops.Hops: hops.observe})
+step = by_type({mps.MpsRun: sweep, hops.Hops: split_step})
+finish = by_type({mps.MpsRun: mps.finish, hops.Hops: hops.finish})
 
 
 @inlined
@@ -321,7 +276,7 @@ def measure(state: Any, steps_done: int, stride: int, record: Record, means: np.
     output = steps_done // stride
     if steps_done == output * stride:
         observe(state, record.values[output], record.bonds[output])
-        copy_into(record.values[output][: len(means)], means)  # which come first
+        linalg.copy_into(record.values[output][: len(means)], means)  # which come first
     else:
         observe(state, means, record.bonds[output][:0])
 
@@ -354,7 +309,7 @@ def set_fields(fields: np.ndarray, signals: np.ndarray, s: int, memory: Memory, 
 
     To hold ⟨L⟩ at its present value would be first order in dt, so a parabola through the last three is continued.
     """
-    copy_into(signals[s], fields[1:])
+    linalg.copy_into(signals[s], fields[1:])
     history = memory.history
     noise, mean = fields[1:], fields[1 + signals.shape[1] :]  # one of each for each bath
     for j in range(len(history)):
@@ -400,7 +355,7 @@ def integrate(
             if s > 0 and before + rate > 0:
                 weight[0] *= np.exp(-course.dt * (before + rate) / 2)
         if s % stride == 0:
-            scale(record.values[s // stride], weight[0])
+            linalg.scale(record.values[s // stride], weight[0])
 
         if s < steps:
             set_fields(fields, signals, s, memory, course.feedback)
@@ -504,8 +459,8 @@ def correlation(
     points: the output times; by default as many as the spectrum needs.
     options: the other arguments of `solve`.
     """
-    asked = two_time.general(model, a, b)
-    return two_time.run(METHOD, model, asked, t_max, wait, broadening, points, Request(**options))
+    asked = spectroscopy.general(model, a, b)
+    return spectroscopy.run(METHOD, model, asked, t_max, wait, broadening, points, Request(**options))
 
 
 def absorption(
@@ -526,8 +481,8 @@ def absorption(
     axis: three numbers; adds the linear dichroism.
     The other arguments are those of `correlation`.
     """
-    asked = two_time.optical("absorption", model, dipoles, positions, axis)
-    return two_time.run(METHOD, model, asked, t_max, 0.0, broadening, points, Request(**options))
+    asked = spectroscopy.optical("absorption", model, dipoles, positions, axis)
+    return spectroscopy.run(METHOD, model, asked, t_max, 0.0, broadening, points, Request(**options))
 
 
 def fluorescence(
@@ -546,9 +501,9 @@ def fluorescence(
 
     It warns if the state is plainly still relaxing at `wait`. The other arguments are those of `absorption`.
     """
-    asked = two_time.optical("fluorescence", model, dipoles, positions, axis)
+    asked = spectroscopy.optical("fluorescence", model, dipoles, positions, axis)
     wait = t_max if wait is None else wait
-    return two_time.run(METHOD, model, asked, t_max, wait, broadening, points, Request(**options))
+    return spectroscopy.run(METHOD, model, asked, t_max, wait, broadening, points, Request(**options))
 
 
 def sample(
@@ -578,7 +533,7 @@ def check(
     """Refine each setting of `result` in turn, on the same noise, and report the bias that it leaves."""
     t_max, points = float(result.grid[-1]), len(result.grid)
     if isinstance(result, Correlation):
-        problem = two_time.problem_for(METHOD, model, result.problem["two_time"], t_max, points)
+        problem = spectroscopy.problem_for(METHOD, model, result.problem["two_time"], t_max, points)
     else:
         problem = Problem(METHOD, model, t_max, points)
     return ensemble.check(problem, result, Request(workers=workers, executor=executor, progress=progress))

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from homps_core import checks, excitons, from_qutip, geometry, operators, quadrature, scan, states
+from homps_core import checks, from_qutip, geometry, operators, spectral_density, states
 from homps_core.operators import Operator, on_site
-from homps_core.spectrum import Spectrum
+from homps_core.spectral_density import Spectrum
 from homps_core.states import State
 
 __all__ = ["LOWER", "NUMBER", "RAISE", "SIGMA_MINUS", "SIGMA_PLUS", "SX", "SY", "SZ"]
@@ -38,7 +38,7 @@ MAX_DENSITY_MATRIX = 64  # levels; ρ has the square of this many observables
 FOR_LOSS = "; for loss or a lifetime, use homps.Decay"
 
 
-def _family(name: str, density: quadrature.Density, feature: float, **parameters: float) -> Spectrum:
+def _family(name: str, density: spectral_density.Density, feature: float, **parameters: float) -> Spectrum:
     """The first parameter is the strength, and may be zero; the others must be positive."""
     rules = [checks.non_negative] + [checks.positive] * (len(parameters) - 1)
     clean = {key: rule(key, value) for rule, (key, value) in zip(rules, parameters.items(), strict=True)}
@@ -92,8 +92,8 @@ def from_function(density: Callable[[Any], Any], features: Sequence[float] = ())
     if not callable(density):
         raise ValueError(f"density is {checks.brief(density)}; give a function of ω, or use from_table(omega, density)")
     named = tuple(checks.positive("a feature's frequency", w) for w in features)
-    density = scan.for_arrays(density)
-    scanned = Spectrum((), (density,), scan.features(density, named))
+    density = spectral_density.for_arrays(density)
+    scanned = Spectrum((), (density,), spectral_density.find_features(density, named))
 
     # Result files know the function by samples. Format 1 places these without the scan, so do that if it works.
     probe = scanned
@@ -312,7 +312,7 @@ class Model:
         if not isinstance(wanted, Mapping) or not wanted or not all(isinstance(name, str) for name in wanted):
             raise ValueError("observables must be a dict from names to operators, with at least one entry")
         wanted = {name: self.place(f"observable {name}", o) for name, o in wanted.items()}
-        derived = (excitons.Displacement, excitons.Trapped)
+        derived = (geometry.Displacement, geometry.Trapped)
         _store(self, observables={name: o.of(self) if isinstance(o, derived) else o for name, o in wanted.items()})
 
     @cached_property
@@ -412,11 +412,11 @@ def chain(
             decays.append(Decay(on_site(j, NUMBER) * on_site(k, LOWER), annihilation))
 
     observables = {f"p{j}": on_site(j, NUMBER) for j in range(n)}
-    observables["msd"] = excitons.Displacement(ring=ring)
+    observables["msd"] = geometry.Displacement(ring=ring)
     if decays or not states.occupations(initial).any():
-        observables["excitons"] = excitons.numbers(np.ones(n))
+        observables["excitons"] = geometry.numbers(np.ones(n))
     if np.ptp(rates):
-        observables["trapped"] = excitons.Trapped()
+        observables["trapped"] = geometry.Trapped()
     for pair in coherences:
         j, k = (_site("coherence site", site, n) for site in pair)
         observables[f"c{j}_{k}"] = Operator(((1.0, _hop(j, k)),))

@@ -10,7 +10,7 @@ import numpy as np
 
 import homps
 from homps_run import chain_flags, driver
-from homps_run.options import Case, title, unit_labels
+from homps_run.flags import Case, title, unit_labels
 
 __all__ = ["main"]
 

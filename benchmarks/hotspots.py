@@ -13,21 +13,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from homps_run.pool import Pool
 
 import homps
 from benchmarks.problems import BENCHMARKS
 from benchmarks.speed import workload
-from homps_core import jit
-from homps_run.job import Job
-from homps_run.pool import Pool
+from homps_core import jit, mps
 from homps_run.problem import Problem
+from homps_run.propagation import Propagation
 
 
 def name_the_kernels() -> Path:
     """perf cannot see into code compiled at run time, unless this file tells it where each function lies."""
-    kernel: Any = jit._dispatcher(homps.trajectory, "mps")
+    kernel: Any = jit._dispatcher(homps.trajectory, mps.__name__)
     engine, names = kernel.targetctx.codegen()._engine._ee, {b"NRT_incref", b"NRT_decref"}
-    for path in jit._folder(homps.trajectory, "mps").glob("*/*trajectory*.nbc"):
+    for path in (jit._folder(homps.trajectory, mps.__name__) or Path()).glob("*/*trajectory*.nbc"):
         names.update(re.findall(rb"_ZN\w+", path.read_bytes()))
     found = sorted((at, name.decode()) for name in names if (at := engine.get_function_address(name.decode())))
     sizes = np.diff([at for at, _ in found], append=found[-1][0] + 30_000).clip(max=200_000)
@@ -43,15 +43,15 @@ def main() -> None:
     parser.add_argument("workload", choices=list(BENCHMARKS))
     case, settings = workload(parser.parse_args().workload)
     problem = Problem(homps.METHOD, *case)
-    job = Job(problem, settings, problem.decompose(settings))
+    job = Propagation(problem, settings, problem.decompose(settings))
     stop = np.zeros(1, np.uint8)
-    job.run(1, [0], stop)
+    job(1, [0], stop)
     symbols = name_the_kernels()
     with Pool(1), tempfile.TemporaryDirectory() as folder:
         recorder = subprocess.Popen(["perf", "record", "-q", "-o", f"{folder}/data", "-p", str(os.getpid())])
         end, index = time.perf_counter() + 6, 0
         while time.perf_counter() < end:
-            job.run(1, [index := index + 1], stop)
+            job(1, [index := index + 1], stop)
         recorder.terminate()
         recorder.wait()
         subprocess.run(

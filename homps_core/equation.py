@@ -1,4 +1,4 @@
-"""What `homps.equation_of_motion` is written with: the row of sites and modes, its fields, and the list of terms."""
+"""What the equation is written with and integrated with: its row of sites and modes, its fields and its terms."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -14,11 +14,14 @@ MODE = np.dtype(
     [("bath", "i8"), ("decay", "c16"), ("phi1", "c16"), ("d_phi1", "c16"), ("d_phi2", "c16"), ("d_phi3", "c16")]
 )
 
+# The entries of a log: operations, the largest weight on a top level, and the largest norm that max_bond cut.
+WORK, TOP_LEVEL, REFUSED = range(3)
+
 
 class Row:
     """The order of the tensors. A bath's modes follow the system site in the middle of those that its L acts on."""
 
-    def __init__(self, dims: Sequence[int], couplings: Sequence[Operator], counts: Sequence[int], levels: int) -> None:
+    def __init__(self, dims: Sequence[int], couplings: Sequence[Operator], counts: Sequence[int], n_max: int) -> None:
         guests: list[list[int]] = [[] for _ in dims]
         supports = [coupling.sites or [0] for coupling in couplings]
         for j in sorted(range(len(supports)), key=lambda j: len(supports[j])):  # a site's own baths stand nearest
@@ -32,8 +35,8 @@ class Row:
             self.dims.append(dim)
             for j in baths:
                 self.modes[j] = range(len(self.dims), len(self.dims) + counts[j])
-                self.dims += counts[j] * [levels]
-        self.lower = np.diag(np.sqrt(np.arange(1.0, levels)), 1) + 0j
+                self.dims += counts[j] * [n_max + 1]
+        self.lower = np.diag(np.sqrt(np.arange(1.0, n_max + 1)), 1) + 0j
 
     def place(self, operator: Operator) -> Operator:
         """A system operator, with its sites numbered as in the row."""
@@ -108,3 +111,27 @@ def feedback(fits: Sequence[Any], dt: float) -> Feedback:
                 known[nu] = linalg.expm(np.eye(4, k=1) - np.diag([nu * dt, 0, 0, 0]))[0]
             modes.append((j, *known[nu][:2], *(d * dt * known[nu][1:])))
     return Feedback(np.array([2 * fit.delta.real for fit in fits], float), np.array(modes, MODE))
+
+
+class Memory(NamedTuple):
+    means: np.ndarray  # each ⟨L⟩ and then the rate of loss; empty for the linear equation
+    history: np.ndarray  # ⟨L⟩ as (bath, [now, one step ago, two steps ago])
+    modes: np.ndarray  # the m_k
+    weight: np.ndarray  # one number: what the trajectory counts for in the average
+
+
+class Record(NamedTuple):
+    values: np.ndarray  # (output time, operator): each bath's L, the rate of loss, then the observables
+    bonds: np.ndarray  # (output time, bond)
+    log: np.ndarray
+    most_work: float  # the trajectory ends early once it has spent this many operations
+
+
+class Course(NamedTuple):
+    """What one stretch of a trajectory needs besides its engine."""
+
+    dt: float
+    linear: bool
+    feedback: Feedback
+    field_count: int
+    opening: np.ndarray  # the shares of dt in which the first step is taken

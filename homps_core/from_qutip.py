@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-BALANCED = 0.01  # of the highest power: by this much a spectrum may miss detailed balance, or a spline dip below zero
+BALANCED = 0.01  # By this share of its top a spectrum may miss detailed balance, or a spline dip below zero.
 SUBDIVISIONS = 8  # straight lines that stand for one piece of a spline
 
 

@@ -1,15 +1,23 @@
-"""Where the molecules of a chain stand: couplings, neighbours and displacements."""
+"""Where the molecules of a chain stand: couplings, neighbours, and the observables that follow from a whole model."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from homps_core import checks
+from homps_core import checks, operators, states
+from homps_core.operators import Integral, Operator, Ratio
 
 SHAPES = ("nearest", "dipole", "ring")
-NOTICEABLE = 0.1  # of the strongest coupling; weaker ones say nothing about the shape
+NOTICEABLE = 0.1  # Couplings below this share of the strongest say nothing about the shape.
 NO_WEAKER = 0.9  # on a line, coupling falls with distance by more than this factor
 SAME_SHELL = 1.2  # neighbours lie within this many times the least distance; a square's diagonal does not
+
+NUMBER = np.diag([0, 1 + 0j])
+NO_DISTANCE = (
+    "the coupling matrix is no line, so msd, which counts in site numbers, is no distance; give positions= to the chain"
+)
 
 
 def checked(positions: Any, n: int) -> np.ndarray | None:
@@ -62,3 +70,54 @@ def squared_displacements(occupation: np.ndarray, positions: np.ndarray | None, 
         return ((np.arange(n) - centre + n / 2) % n - n / 2) ** 2
     points = np.arange(n)[:, None] if positions is None else positions
     return np.sum((points - np.average(points, axis=0, weights=occupation)) ** 2, axis=1)
+
+
+def numbers(weights: np.ndarray) -> Operator:
+    """Σ_j weights[j] a_j†a_j."""
+    return Operator(tuple((weight, ((j, NUMBER),)) for j, weight in enumerate(weights)))
+
+
+@dataclass(frozen=True, eq=False)
+class Displacement(Ratio):
+    """The mean squared displacement per exciton, from the initial mean position."""
+
+    ring: bool = False
+
+    def of(self, model: Any) -> Operator:
+        occupation = states.occupations(model.state)
+        excitons, n = occupation.sum(), len(occupation)
+        squares = squared_displacements(occupation if excitons else np.ones(n), model.positions, self.ring)
+        share = np.full(n, 1 / (excitons or 1))
+        acting = [model.hamiltonian, *(part.placed for part in (*model.baths, *model.drives, *model.disorder))]
+        varies = not excitons or bool(model.decays) or any(operators.charge(operator) != 0 for operator in acting)
+        distance = model.positions is not None or self.ring or is_line(_couplings(model.hamiltonian, n))
+        caveat = "" if distance else NO_DISTANCE
+        return replace(self, terms=numbers(share * squares).terms, count=numbers(share), varies=varies, caveat=caveat)
+
+
+@dataclass(frozen=True, eq=False)
+class Trapped(Integral):
+    """What the sites have lost beyond the least of their rates of decay."""
+
+    def of(self, model: Any) -> Operator:
+        rates = _loss_rates(model.decays, len(model.dims))
+        return Trapped(numbers(rates - rates.min()).terms)
+
+
+def _couplings(hamiltonian: Operator, n: int) -> np.ndarray:
+    """The strength of the terms between each two sites."""
+    matrix = np.zeros((n, n))
+    for coefficient, factors in hamiltonian.terms:
+        if len(factors) == 2:
+            matrix[factors[0][0], factors[1][0]] = abs(coefficient)
+    return matrix
+
+
+def _loss_rates(decays: Sequence[Any], n: int) -> np.ndarray:
+    """Of the decays whose L is a multiple of one site's a."""
+    rates = np.zeros(n)
+    for decay in decays:
+        if len(decay.placed.sites) == 1 and operators.charge(decay.placed) == -1:
+            ((site, matrix),) = operators.one_site_parts(decay.placed).items()
+            rates[site] += decay.rate * abs(matrix[0, 1]) ** 2
+    return rates

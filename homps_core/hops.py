@@ -6,36 +6,41 @@ on the modes alone, and is one number for each member. B links each member to th
 state, so a chain is solved in the sector of its number of excitons.
 """
 
+import os
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from homps_core import hierarchy, memory
-from homps_core.equation import Equation
+from homps_core import hierarchy
+from homps_core.equation import TOP_LEVEL, WORK, Equation
 from homps_core.hierarchy import LOWERING, NUMBER, RAISING, Elements, Members
 from homps_core.jit import inlined, kernel, leaf
+from homps_core.linalg import clear, copy_into, matmul, norm2
 from homps_core.operators import Operator
-from homps_core.record import TOP_LEVEL, WORK
 from homps_core.sector import MAX_STATES, Sector, TooLarge, reached
 from homps_core.simd import LANES, add_scaled, load, store, times_i, zero
 from homps_core.states import State
-from homps_core.tensors import clear, copy_into, matmul, norm2
 
 CHUNK = 32  # members that are worked on together, which then stay in the processor's cache
 PROBE = np.dtype([("operator", "u8"), ("row", "u4"), ("col", "u4"), ("value", "c16")])
 
-# A step is taken in pieces, in each of which
-MODE_PHASE = 2.0  # no mode turns by more than this many radians,
-LINK_PHASE = 0.5  # and the strongest link of the last tier, times the time, is at most this.
-SERIES_PHASE = 2.0  # Likewise the Taylor series of exp(hA) is summed for ‖hA‖ up to this at a time,
-MAX_PIECES = 10_000  # and a trajectory that needs more pieces than this has diverged.
+# A step is cut into pieces of length h if need be, and so is the Taylor series of exp(hA).
+MODE_PHASE = 2.0  # No mode turns by more than this many radians in a piece.
+LINK_PHASE = 0.5  # The strongest link of the last tier, times h, is at most this.
+SERIES_PHASE = 2.0  # The series is summed for ‖hA‖ up to this at a time.
+MAX_PIECES = 10_000  # A trajectory whose series needs more pieces has diverged.
 
 # The shares of h by which the two parities move in turn. The longer pattern has a tenth of the error at twice the cost
 # (Omelyan, Mryglod, Folk, Comput. Phys. Commun. 146, 188), and is taken once the first link times h is above WEAK.
 LEAPFROG = np.array([0.5, 1, 0.5])
 FINE_LEAPFROG = np.array([0.1932, 0.5, 0.6136, 0.5, 0.1932])
 WEAK = 0.1
+
+UNKNOWN_MEMORY = 8e9  # bytes, on a system that does not say
+CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 class HopsPlan(NamedTuple):
@@ -135,7 +140,7 @@ class HopsEngine:
 def _refuse_if_too_large(modes: int, depth: int, n_max: int, states: int, most_equations: float) -> None:
     count = hierarchy.count(modes, depth, n_max)
     needed = 16 * count * (3 * states + 4) + 48 * modes * hierarchy.count(modes, depth - 1, n_max)  # three copies of Ψ
-    if count * states > most_equations or needed > memory.available() / 2 or count >= 2**32:
+    if count * states > most_equations or needed > available_memory() / 2 or count >= 2**32:
         raise TooLarge(
             f"depth {depth} with {modes} modes needs {count * states:.3g} equations and {needed / 1e9:.3g} GB"
         )
@@ -381,3 +386,36 @@ def exchange(state: Hops, parity: int, h: float) -> None:
 @inlined
 def _times(x: float, z: complex) -> complex:
     return complex(x * z.real, x * z.imag)
+
+
+def available_memory() -> float:
+    """The least of the machine's memory, a container's or scheduler's limit, and what `ulimit` leaves."""
+    machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else UNKNOWN_MEMORY
+    return float(min([machine, *_cgroup_limits(), *_process_limits()]))
+
+
+def _cgroup_limits() -> list[int]:
+    """The limits of this process's control groups and of all above them, in both versions of the interface."""
+    limits = []
+    with suppress(OSError):
+        for line in MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
+                for name in ("memory.max", "memory.limit_in_bytes"):
+                    with suppress(OSError, ValueError):  # no such file, or "max"
+                        limits.append(int((CGROUPS / controllers / folder / name).read_text()))
+    return limits
+
+
+def _process_limits() -> list[int]:
+    try:
+        import resource
+    except ImportError:  # Windows
+        return []
+    mapped = data = 0
+    with suppress(OSError):
+        pages = Path("/proc/self/statm").read_text().split()
+        mapped, data = (int(pages[column]) * resource.getpagesize() for column in (0, 5))
+    used = {resource.RLIMIT_AS: mapped, resource.RLIMIT_DATA: data}
+    limits = {kind: resource.getrlimit(kind)[0] for kind in used}
+    return [limit - used[kind] for kind, limit in limits.items() if limit != resource.RLIM_INFINITY]

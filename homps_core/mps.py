@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from homps_core import measure, mpo
+from homps_core import expectation, mpo
 from homps_core.equation import CONSTANT, Equation
+from homps_core.expectation import Physical, Strings
 from homps_core.jit import inlined, kernel, leaf
-from homps_core.local import OPEN, Block, extend, fill, new_block, renew, site_action
-from homps_core.measure import Physical, Strings
+from homps_core.linalg import abs2, arrange, as_columns, copy_into, empty, in_basis, merge, norm2, scale
 from homps_core.mpo import ROUNDING, Mpo
 from homps_core.operators import Operator
 from homps_core.simd import borrowed
 from homps_core.splitting import Limits, limits_for, span
 from homps_core.states import State
-from homps_core.tensors import abs2, arrange, as_columns, copy_into, empty, in_basis, merge, norm2, scale
+from homps_core.tdvp import OPEN, Block, extend, fill, new_block, renew, site_action
 
 COMPRESSION = 0.01  # couplings are compressed to this share of cutoff/dt, as their error adds up over all steps
 EDGE_RATIO = 0.1  # the window widens at this share of the flux that opens a bond, since the flux is only an estimate
@@ -33,7 +33,7 @@ class MpsPlan(NamedTuple):
     mpo: Mpo
     strings: Strings
     sites: np.ndarray  # the position of each system site, then the length of the row
-    levels: np.ndarray  # the most that each mode may have; 0 for a system site
+    largest_dims: np.ndarray  # the most that each mode may have; 0 for a system site
     carriers: np.ndarray  # for each bond, the leftmost site that carries the field of a term which crosses it
     limits: Limits
 
@@ -52,7 +52,7 @@ class Mps(NamedTuple):
     """The state, and what a sweep remembers about it. Bond i is left of site i."""
 
     mpo: Mpo
-    levels: np.ndarray
+    largest_dims: np.ndarray
     carriers: np.ndarray
     limits: Limits
     tensors: list[np.ndarray]
@@ -94,11 +94,11 @@ class MpsEngine:
     ) -> None:
         row, cutoff = equation.row, max(cutoff, ROUNDING)
         built = mpo.build(equation.terms, row.dims, equation.fields, COMPRESSION * cutoff / dt, 1 / dt)
-        levels = np.array(row.dims)
-        levels[row.sites] = 0
+        largest_dims = np.array(row.dims)
+        largest_dims[row.sites] = 0
         sites = np.array([*row.sites, len(row.dims)])
         limits = limits_for(cutoff, dt, max_bond, two_site, len(row.dims))
-        self._plan = MpsPlan(built, measure.pack(measured), sites, levels, _carriers(equation), limits)
+        self._plan = MpsPlan(built, expectation.pack(measured), sites, largest_dims, _carriers(equation), limits)
         self.starts = [_start(equation, sites, tensors) for tensors in state.components]
         self.bonds = len(row.dims) - 1
         self._kicks = [mpo.dense(mpo.build(row.place(kick).terms, row.dims), row.dims) for kick in kicks]
@@ -182,7 +182,7 @@ def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> 
     course = np.empty(4, np.int64)
     course[0], course[1], course[2], course[3] = start.low, start.high, 1, start.low
     flux = np.full(len(blocks), np.inf)
-    state = Mps(plan.mpo, plan.levels, plan.carriers, plan.limits, tensors, blocks, flux, course, log)
+    state = Mps(plan.mpo, plan.largest_dims, plan.carriers, plan.limits, tensors, blocks, flux, course, log)
     return MpsRun(state, psi, plan.strings, plan.sites)
 
 
@@ -192,7 +192,7 @@ def normalise(run: MpsRun) -> tuple[float, float]:
     state = run.state
     first, last, direction = state.course[0], state.course[1], state.course[2]
     low, high = min(first, last), max(first, last)
-    norm = measure.project(run.psi, state.tensors, run.sites, low, high, direction < 0)
+    norm = expectation.project(run.psi, state.tensors, run.sites, low, high, direction < 0)
     return norm, _rescale(state.tensors, last, 1 / norm)
 
 
@@ -207,7 +207,7 @@ def _rescale(tensors: list[np.ndarray], centre: int, factor: float) -> float:
 def observe(run: MpsRun, values: np.ndarray, bonds: np.ndarray) -> None:
     """Fill in the first len(values) expectation values, and any `bonds` inside the window."""
     state = run.state
-    measure.expectations(run.psi, run.strings, values)
+    expectation.expectations(run.psi, run.strings, values)
     if len(bonds):
         _count_bonds(state.tensors, state.course[0], state.course[1], state.course[2], bonds)
 
@@ -277,7 +277,7 @@ def refresh_environments(state: Mps, fields: np.ndarray, first: int, last: int, 
 @inlined
 def at_an_end(state: Mps) -> bool:
     """Whether the latest sweep reached the end of the row."""
-    return not 0 < bond_ahead(state.course[1], state.course[2]) < len(state.levels)
+    return not 0 < bond_ahead(state.course[1], state.course[2]) < len(state.largest_dims)
 
 
 @kernel
@@ -300,7 +300,7 @@ def widen(state: Mps, fields: np.ndarray, limits: Limits) -> None:
         flux = 0.0
         for w in range(OPEN, len(block.leak)):
             flux += (block.leak[w, 0] + abs2(block.operators[w, 0, 0])) * blocks[bond].leak[w, 0]
-        if state.levels[bond] == 0 and norm * np.sqrt(flux) < EDGE_RATIO * limits.admit:
+        if state.largest_dims[bond] == 0 and norm * np.sqrt(flux) < EDGE_RATIO * limits.admit:
             break
         edge += direction
     scale(tensors[edge], norm)

@@ -4,20 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from homps_core.equation import REFUSED, TOP_LEVEL
 from homps_core.jit import kernel, leaf
-from homps_core.local import OPEN, Action, Block, open_ahead
+from homps_core.linalg import abs2, arrange, as_columns, as_rows, empty, enlarge, in_basis, mirrored
 from homps_core.mpo import ROUNDING
-from homps_core.record import REFUSED, TOP_LEVEL
-from homps_core.tensors import abs2, arrange, as_columns, as_rows, empty, enlarge, in_basis, mirrored
+from homps_core.tdvp import OPEN, Action, Block, open_ahead
 
 # Every threshold is tied to the cutoff, so that lowering it refines them all. The ratios were tuned for speed on the
 # four benchmarks, and bear little on the error.
-PAIR_RATIO = 4  # a one-site update misses about one step's flux, and does well up to this many cutoffs
-LEVEL_RATIO = 5  # a missing level harms ψ⁰ only through all the levels below it, so it may hold more than a bond
-SERIES_RATIO = 0.25  # keeps the error of a Taylor series below that of the truncation
+PAIR_RATIO = 4  # A one-site update misses about one step's flux, which is harmless up to this many cutoffs.
+LEVEL_RATIO = 5  # A mode gains a level once its top one holds this many cutoffs; ψ⁰ feels that level only weakly.
+SERIES_RATIO = 0.25  # A Taylor series ends at this share of the cutoff, to err less than the truncation does.
 LARGEST_SERIES = 1e-4  # That error has the same sign on every step, so it is never allowed more than this,
 LONE_SERIES = 3e-5  # or than this in a row of two tensors, where no step back cancels a part of it.
-SHRINK_RATIO = 0.1  # of the weight that adds a level; the gap stops a level from coming and going on every step
+SHRINK_RATIO = 0.1  # A level goes at this share of the weight that adds one, lest it come and go on every step.
 LARGEST_UNIT = 10.0  # the cutoff is relative to ‖Ψ‖, but to at most this many ‖ψ⁰‖, since ψ⁰ can be a tiny part
 
 
@@ -118,7 +118,7 @@ def factor_ahead(theta: np.ndarray, left: int, limits: Limits) -> tuple[np.ndarr
 
 
 @kernel
-def fit_levels(centre: np.ndarray, most: int, threshold: float, log: np.ndarray) -> np.ndarray:
+def resize_mode(centre: np.ndarray, most: int, threshold: float, log: np.ndarray) -> np.ndarray:
     """Give a mode one more level if its top one is filling, or one fewer if the top two are empty."""
     left, n, right = centre.shape
     if most == 0:  # a system site

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from homps_core import checks, from_qutip
 
-NEGATIVE = 1e-4  # of the trace; a ρ that is typed to five digits or more has no eigenvalue below minus this
+NEGATIVE = 1e-4  # A ρ of trace 1 that is typed to five digits or more has no eigenvalue below minus this.
 DEGENERATE = 1e-9  # eigenvalues this close have eigenvectors that rounding decides
 NOTHING = 1e-13  # a weight or a Schmidt value that is only rounding
 

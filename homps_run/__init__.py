@@ -1,3 +1,3 @@
-"""What turns one trajectory into a run: pilot, sampling, workers, files and flags. Nothing here is public."""
+"""What turns one trajectory into a run: the ladder, sampling, workers, files and flags. Nothing here is public."""
 
-__version__ = "2.0.0"
+__version__ = "3.0.0"

@@ -7,16 +7,72 @@ import numpy as np
 
 from fitting import Decomposition
 from homps_core import states
-from homps_core.record import REFUSED, TOP_LEVEL, WORK
-from homps_run.job import MAX_TRAJECTORIES, Batch
-from homps_run.moments import Moments
-from homps_run.readout import Columns
+from homps_core.equation import REFUSED, TOP_LEVEL, WORK
+from homps_run.observables import Columns
+from homps_run.propagation import MAX_TRAJECTORIES, Batch
 from homps_run.settings import Settings
 
 HEADS = (1, 2, 3, 100, 1000, 10000)  # the sums over this many first trajectories are kept for the figures
-HARMLESS_CUT = 0.2  # of the tolerance: the norm that max_bond may refuse without a warning
-LARGE_BIAS = 10  # tolerances, or standard errors / 3 if that is more: a bias that may be this large is warned of
+HARMLESS_CUT = 0.2  # max_bond may refuse a norm of this share of the tolerance without a warning.
+LARGE_BIAS = 10  # A bias is large beyond so many tolerances, and beyond a third as many standard errors.
 Sums = dict[str, np.ndarray]
+
+
+@dataclass(eq=False)
+class Moments:
+    """All arrays but the first two are (stratum, time, column). Real and imaginary parts are treated one by one."""
+
+    shares: np.ndarray  # the weight of each stratum
+    counts: np.ndarray
+    means: np.ndarray
+    squares: np.ndarray  # the summed squared deviations
+    lowest: np.ndarray
+    highest: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, strata: np.ndarray, shares: np.ndarray) -> "Moments":
+        """`values` is (trajectory, time, column), and `strata` says where each trajectory started."""
+        values = np.ascontiguousarray(values, complex).view(float)
+        arrays = np.zeros((4, len(shares), *values.shape[1:]))
+        for stratum in np.unique(strata):
+            part = values[strata == stratum]
+            mean = part.mean(axis=0)
+            arrays[:, stratum] = mean, ((part - mean) ** 2).sum(axis=0), part.min(axis=0), part.max(axis=0)
+        return cls(shares, np.bincount(strata, minlength=len(shares)), *arrays.view(complex))
+
+    @classmethod
+    def empty(cls, points: int, columns: int, shares: np.ndarray) -> "Moments":
+        return cls.of(np.zeros((0, points, columns)), np.zeros(0, int), shares)
+
+    def add(self, new: "Moments") -> None:
+        """Pool two samples by their means and squared deviations (Chan, Golub and LeVeque), which loses no digits."""
+        for i in np.flatnonzero(new.counts):
+            before, share = self.counts[i], new.counts[i] / (self.counts[i] + new.counts[i])
+            gap = new.means[i] - self.means[i]
+            self.squares[i] += new.squares[i] + (before * share * gap.view(float) ** 2).view(complex)
+            self.means[i] += share * gap
+            for ours, theirs, pick in ((self.lowest, new.lowest, np.minimum), (self.highest, new.highest, np.maximum)):
+                ours[i] = pick(ours[i].view(float), theirs[i].view(float)).view(complex) if before else theirs[i]
+        self.counts = self.counts + new.counts
+
+    @property
+    def mean(self) -> np.ndarray:
+        """As (time, column). NaN while any stratum is empty."""
+        return np.tensordot(np.where(self.counts, self.shares, np.nan), self.means, 1)
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Of the mean: that of the real part, plus i times that of the imaginary part. NaN below two a stratum."""
+        pairs = np.where(self.counts > 1, self.counts * (self.counts - 1.0), np.nan)
+        return np.tensordot(self.shares**2 / pairs, self.squares.view(float), 1).view(complex)
+
+    @property
+    def largest_term(self) -> np.ndarray:
+        """The most that one trajectory adds to the variance of the mean, in either part."""
+        above, below = (self.highest - self.means).view(float), (self.means - self.lowest).view(float)
+        terms = np.maximum(above, below) * (self.shares / np.maximum(self.counts, 1))[:, None, None]
+        terms = (terms**2).max(axis=0).view(complex)
+        return np.maximum(terms.real, terms.imag)
 
 
 def empty_sums(points: int, columns: int, bonds: int) -> Sums:
@@ -91,7 +147,7 @@ class Level:
         complete = np.count_nonzero(self.sums["done"][:size]) == size and not np.any(self.sums["diverged"] < size)
         return self.sums["heads"][HEADS.index(size)] if complete else None
 
-    def add(self, batch: Batch, partners: Batch | None) -> None:
+    def add(self, batch: Batch, partners: Batch | None = None) -> None:
         good, indices, shares = batch.finite, batch.indices - self.first, self.own.shares
         own, bonds, strata = batch.values[good], batch.bonds[good], states.stratum(indices, shares)
         heads = np.zeros_like(self.sums["heads"])

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from homps_core import checks, geometry
-from homps_run import readers, spectroscopy
-from homps_run.options import Case
-from homps_run.request import Relative
-from homps_run.terminal import whole
+from homps_run import line_shapes, readers
+from homps_run.arguments import Relative
+from homps_run.flags import Case, whole
 from models import Model
 
 SPECTRUM_ERRORS = {"absorption": 0.005, "fluorescence": 0.02}  # a dim emitter scatters far more than its mean
@@ -91,7 +90,7 @@ def read_spectrum_flags(case: Case, model: Model) -> None:
         if kind == "absorption":  # which starts from the ground state
             del case.used["--start"]
         options = spectrum_options(case, model)
-        spectroscopy.signal_weights(
+        line_shapes.signal_weights(
             options["dipoles"], geometry.checked(options["positions"], len(model.dims)), options["axis"]
         )
     case.refuse_unused(("dipoles", "axis", "wait", "broadening"), kind or "populations (see --spectrum)")
@@ -100,7 +99,7 @@ def read_spectrum_flags(case: Case, model: Model) -> None:
 def spectrum_options(case: Case, model: Model) -> dict[str, Any]:
     """The arguments of `absorption` or `fluorescence`. The default target error is relative to the largest |C|."""
     sites = len(model.dims)
-    dipoles = spectroscopy.checked_dipoles(_rows(case, "dipoles", sites), sites)
+    dipoles = line_shapes.checked_dipoles(_rows(case, "dipoles", sites), sites)
     options = case.options(Relative(SPECTRUM_ERRORS[case.args.spectrum])) | {
         "dipoles": dipoles,
         "points": case.args.points,

@@ -13,9 +13,9 @@ from homps_run.sampling import SECOND, Sampler
 from homps_run.settings import Settings
 
 FEWEST_PAIRS = 16
-# The pairs of a correction that is neither clearly small nor clearly large double up to this count,
-ENOUGH_PAIRS = 256
-BRIEF, PATIENT = 0.5 * SECOND, 8 * SECOND  # but beyond it while they cost less than the one, and not beyond the other.
+ENOUGH_PAIRS = 256  # The pairs of a correction that is neither clearly small nor clearly large double up to this count.
+BRIEF = 0.5 * SECOND  # They go on beyond it while they cost less than this in all,
+PATIENT = 8 * SECOND  # and stop short of it once they would cost more than this.
 FALSE_ALARM = 3e-4  # the chance that noise passes for a bias, at one time in one observable
 REMAINDER = 1.5  # A refinement removes two thirds of a bias or more, so the bias is at most this times the change.
 

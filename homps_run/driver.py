@@ -17,16 +17,15 @@ from typing import Any
 
 import numpy as np
 
-from homps_core.waveform import Waveform
-from homps_run import disk, figures, launch, merging, options, reference, terminal
-from homps_run.correlations import Correlation
-from homps_run.description import describe, plain
+from homps_run import figures, files, flags, parallel, reference, results
+from homps_run.arguments import Request
 from homps_run.ensemble import Interrupted, RunFailed
-from homps_run.options import Case
-from homps_run.parallel import on_signals
-from homps_run.readout import primary
+from homps_run.fingerprints import describe, plain
+from homps_run.flags import Case
+from homps_run.observables import primary
+from homps_run.parallel import on_interrupt
 from homps_run.reference import Comparison
-from homps_run.request import Request
+from homps_run.results import Correlation
 from homps_run.settings import as_flags
 from models import Model
 
@@ -49,10 +48,10 @@ class Driver:
     tables: dict[str, str] = field(default_factory=dict)  # the flags that --validate runs for each shipped table
 
     def read(self, words: Sequence[str]) -> Namespace:
-        parser = terminal.Parser(description=self.description, allow_abbrev=False)
+        parser = flags.Parser(description=self.description, allow_abbrev=False)
         parser.add_argument("case", nargs="?", choices=list(self.cases), help="default: both")
         self.add_flags(parser.add_argument_group("system").add_argument)
-        options.add_shared(parser)
+        flags.add_shared(parser)
         return parser.read(words)
 
 
@@ -83,8 +82,7 @@ def _table(model: Model, case: Case) -> dict[str, Any] | None:
             raise ValueError("--reference compares populations, and not spectra; leave it out")
         return None
     times = np.linspace(0, t_max, case.points)
-    waveforms = [Waveform(drive.function, t_max, drive.breaks) for drive in model.drives]
-    if (path := own or reference.shipped_table(describe(model, t_max, case.points, waveforms))) is None:
+    if (path := own or reference.shipped_table(describe(model, t_max, case.points))) is None:
         return None
     try:
         table_times, table = reference.read(path, primary(model.observables), times)
@@ -104,7 +102,7 @@ def _draw(driver: Driver, result: Any, comparison: Comparison | None, path: Path
                 driver.plot(figure, result, comparison)
             else:
                 result.plot(figure.subplots())
-            disk.write_atomically(path, lambda file: figure.savefig(file, format="png", dpi=DPI))
+            files.write_atomically(path, lambda file: figure.savefig(file, format="png", dpi=DPI))
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}"
         warnings.warn(
@@ -138,7 +136,7 @@ def _failed(result: Any, comparison: Comparison | None) -> bool:
 
 
 def _from_files(driver: Driver, args: Namespace) -> int:
-    result = merging.merge(args.merge) if args.merge else merging.load(args.redraw)
+    result = results.merge(args.merge) if args.merge else results.load(args.redraw)
     if "kind" not in result.notes or not result.trajectories:
         raise ValueError("this result has no trajectories yet, or no driver wrote it; open it with homps.load")
     path = args.redraw
@@ -146,7 +144,7 @@ def _from_files(driver: Driver, args: Namespace) -> int:
         path = (args.out or Path("results")) / (result.notes["name"] + ".npz" if args.merge else args.redraw.name)
     if args.merge or path.resolve() != args.redraw.resolve():
         path.parent.mkdir(parents=True, exist_ok=True)
-        if folder := disk.move_aside(path, drawn=True):
+        if folder := files.move_aside(path, drawn=True):
             say(f"moved the earlier result to {folder}")
         result.save(path)
     for message in result.warnings:
@@ -179,7 +177,7 @@ def _run(driver: Driver, words: list[str], executor: Executor | None) -> int:
     rows = [f"\n{'table':<28}{'trajectories':>12}{'std. error':>12}{'deviation':>11}  verdict"]
     for model, case in _cases(driver, args, words, executor):
         name = case.notes["name"]
-        say(f"{name}: {options.echo(case.used)}")
+        say(f"{name}: {flags.echo(case.used)}")
         result = driver.solve(model, case)
         found = report(driver, result, case.checkpoint)
         status |= _failed(result, found)
@@ -208,18 +206,18 @@ def _guarded(action: Callable[[], int], alone: bool = False) -> int:
         say(f"\n{name}: {saved}; to go on, repeat the command with --resume")
         sys.stdout.flush()
         if alone:
-            os._exit(launch.STOPPED)  # a worker may be deep in a step, or in the compiler
-        return launch.STOPPED
+            os._exit(parallel.STOPPED)  # a worker may be deep in a step, or in the compiler
+        return parallel.STOPPED
 
 
 def main(driver: Driver, argv: Sequence[str] | None) -> int:
     words = [str(word) for word in (sys.argv[1:] if argv is None else argv)]
-    terminal.tolerate_any_encoding()
+    flags.tolerate_any_encoding()
 
     def run(executor: Executor | None) -> int:
         return _guarded(partial(_run, driver, words, executor), alone=executor is None)
 
-    with warnings.catch_warnings(), on_signals(signal.default_int_handler):
+    with warnings.catch_warnings(), on_interrupt(signal.default_int_handler):
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-        return _guarded(partial(launch.start, words, driver.read, run))
+        return _guarded(partial(parallel.start, words, driver.read, run))

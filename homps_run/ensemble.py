@@ -15,15 +15,14 @@ import numpy as np
 
 from homps_core import checks
 from homps_core.checks import AccuracyWarning
-from homps_run import corrections, counts, disk, merging, rungs, storage
+from homps_run import corrections, counts, files, results, rungs
+from homps_run.arguments import Relative, Request, check_exponentials, check_length
 from homps_run.averages import Aim
 from homps_run.corrections import Budget
-from homps_run.description import differences
+from homps_run.fingerprints import differences
 from homps_run.ladder import Ladder
-from homps_run.parallel import Pool, on_signals
+from homps_run.parallel import Pool, Progress, duration, on_interrupt
 from homps_run.problem import Problem, is_edited
-from homps_run.progress import Progress, duration
-from homps_run.request import Relative, Request, check_exponentials, check_length
 from homps_run.results import Stored, Trajectories, named
 from homps_run.sampling import Sampler
 
@@ -53,20 +52,18 @@ def _begin(sampler: Sampler, request: Request) -> Stored:
     problem, given, aim = sampler.problem, request.settings, _asked(request) or DEFAULT_AIM
     if reason := check_length(problem, given):
         warnings.warn(reason, stacklevel=5)
-    if aim.trajectories and problem.noisy:  # each stratum needs two
+    if aim.trajectories and not problem.exact:  # each stratum needs two
         problem.set_strata(min(len(problem.shares), aim.trajectories // 2))
     doubts = check_exponentials(problem, given.tolerance) + rungs.doubts(problem, given)
-    kind, columns = merging.kind_of(problem.description), problem.readout.columns
-    run = kind(
-        problem.times, columns, [], request.seed or 0, problem.description, given, not problem.random, aim, doubts
-    )
+    kind, columns = results.kind_of(problem.description), problem.readout.columns
+    run = kind(problem.times, columns, [], request.seed or 0, problem.description, given, problem.exact, aim, doubts)
     Ladder(sampler, run, request.levels, request.shard).begin()
     return run
 
 
 def _take_up(problem: Problem, request: Request, path: Path) -> Stored:
     """The stored run, if it is this one. It keeps its aim unless it is given another."""
-    run = merging.load(path)
+    run = results.load(path)
     if found := _mismatches(problem, request, run):
         raise ValueError(f"cannot resume {path}: the stored run differs from this one in {', '.join(found)}")
     problem.set_strata(len(run.levels[0].own.shares))
@@ -102,7 +99,7 @@ def _mismatches(problem: Problem, request: Request, run: Stored) -> list[str]:
     return found
 
 
-class Course:
+class Session:
     """One call of `solve` or of its like, from the first trajectory on."""
 
     def __init__(self, sampler: Sampler, run: Stored, request: Request) -> None:
@@ -113,7 +110,7 @@ class Course:
 
     def save(self) -> None:
         if self.request.checkpoint is not None:
-            storage.write(self.run, self.request.checkpoint, self.run.outcome())
+            files.write(self.run, self.request.checkpoint, self.run.outcome())
         self.saved = time.monotonic()
 
     def follow(self, until_settled: bool = False) -> None:
@@ -171,7 +168,7 @@ class Course:
 @contextmanager
 def _sampler(problem: Problem, request: Request) -> Iterator[Sampler]:
     """Outside the loop over trajectories, SIGTERM acts as Ctrl-C does."""
-    with Pool(request.workers, request.executor) as pool, on_signals(signal.default_int_handler):
+    with Pool(request.workers, request.executor) as pool, on_interrupt(signal.default_int_handler):
         try:
             yield Sampler(problem, pool, Progress(request.progress))
         except Interrupted:
@@ -186,7 +183,7 @@ def _warn(messages: Sequence[str]) -> None:
 
 
 def run(problem: Problem, request: Request) -> Any:
-    with disk.claim(request.checkpoint), _sampler(problem, request) as sampler:
+    with files.claim(request.checkpoint), _sampler(problem, request) as sampler:
         pool, say = sampler.pool, sampler.progress.say
         path = Path(request.checkpoint) if request.checkpoint else None
         if path and request.resume and path.exists():
@@ -196,17 +193,17 @@ def run(problem: Problem, request: Request) -> Any:
             if request.resume:
                 say(f"{path} does not exist yet, so this run starts from the beginning")
             result = _begin(sampler, request)
-            if path and (folder := disk.move_aside(path, drawn={"kind", "physics"} <= request.notes.keys())):
+            if path and (folder := files.move_aside(path, drawn={"kind", "physics"} <= request.notes.keys())):
                 say(f"moved the earlier result to {folder}")
         result.view = problem.view
         result.notes |= request.notes
-        if storage.versions() not in result.versions:
-            result.versions.append(storage.versions())
+        if files.versions() not in result.versions:
+            result.versions.append(files.versions())
         early = list(result.doubts)
         _warn(early)
 
-        with on_signals(pool.request_stop):
-            timed_out = _finish(Course(sampler, result, request), request.deadline)
+        with on_interrupt(pool.request_stop):
+            timed_out = _finish(Session(sampler, result, request), request.deadline)
         _warn([message for message in result.warnings if message not in early])
         if timed_out:
             _warn([f"the time limit ended the run after {result.summary()}; resume=True goes on"])
@@ -215,16 +212,16 @@ def run(problem: Problem, request: Request) -> Any:
         return result
 
 
-def _finish(course: Course, deadline: float | None) -> bool:
-    """Follow the course, and save whatever happens. Returns whether the deadline ended it."""
-    result, pool = course.run, course.sampler.pool
+def _finish(session: Session, deadline: float | None) -> bool:
+    """Follow the session, and save whatever happens. Returns whether the deadline ended it."""
+    result, pool = session.run, session.sampler.pool
     timer = threading.Timer(min((deadline or np.inf) - time.monotonic(), threading.TIMEOUT_MAX), pool.request_stop)
     failure: Interrupted | RunFailed | None = None
     timed_out = False
     try:
         timer.start()
-        course.save()
-        course.follow()
+        session.save()
+        session.follow()
         if len(result.diverged) and not result.levels[-1].trajectories:
             raise ArithmeticError(result.warnings[-1])
     except KeyboardInterrupt:
@@ -237,7 +234,7 @@ def _finish(course: Course, deadline: float | None) -> bool:
     finally:
         timer.cancel()
     try:
-        course.save()
+        session.save()
     except OSError as error:
         failure = failure if isinstance(failure, RunFailed) else RunFailed(str(error))
     if failure is not None:
@@ -264,18 +261,20 @@ def sample(problem: Problem, indices: int | Sequence[int], request: Request) -> 
     request = replace(request, trajectories=max(wanted) + 1)
     with _sampler(problem, request) as sampler:
         climbed = _begin(sampler, request)
-        Course(sampler, climbed, request).follow(until_settled=True)
+        Session(sampler, climbed, request).follow(until_settled=True)
         _warn(climbed.warnings)
-        job = sampler.job(climbed.settings)
-        with sampler.compiling(job):
-            calls = (partial(job.run, climbed.seed, [i]) for i in set(wanted))
+        propagation = sampler.propagation(climbed.settings)
+        with sampler.compiling(propagation):
+            calls = (partial(propagation, climbed.seed, [i]) for i in set(wanted))
             batches = {int(batch.indices[0]): batch for batch in sampler.pool.map(calls) if batch}
     values = named(problem.readout.columns, np.concatenate([batches[i].values for i in wanted]))
     bonds = np.concatenate([batches[i].bonds for i in wanted])
 
     parts = [*problem.given.baths, *problem.given.decays]
     noisy = [part in (*problem.model.baths, *problem.model.decays) for part in parts]
-    noise = np.zeros((len(wanted), job.steps, len(parts)), complex)
-    noise[:, :, np.flatnonzero(noisy)] = job.signals(climbed.seed, wanted)[:, :, : len(job.fields.noise)]
-    middles = (np.arange(job.steps) + 0.5) * job.dt
+    noise = np.zeros((len(wanted), propagation.steps, len(parts)), complex)
+    noise[:, :, np.flatnonzero(noisy)] = propagation.signals(climbed.seed, wanted)[
+        :, :, : len(propagation.fields.noise)
+    ]
+    middles = (np.arange(propagation.steps) + 0.5) * propagation.dt
     return Trajectories(np.array(wanted), problem.times, values, bonds, middles, noise, climbed.settings)

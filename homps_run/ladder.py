@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from homps_core.record import TOP_LEVEL
+from homps_core.equation import TOP_LEVEL
 from homps_run import corrections, counts, rungs
 from homps_run.averages import Averages, Level
 from homps_run.corrections import REMAINDER, Correction
-from homps_run.job import MAX_TRAJECTORIES
+from homps_run.propagation import MAX_TRAJECTORIES
 from homps_run.sampling import SECOND, Sampler
 from homps_run.settings import USUAL_TOLERANCE, Settings
 
@@ -196,7 +196,7 @@ class Ladder:
     def _cost(self, settings: Settings) -> float:
         """Of a direct rung, as foreseen from the top one."""
         top = self.top
-        overhead = self.sampler.job(top.settings, top.decompositions).overhead
+        overhead = self.sampler.propagation(top.settings, top.decompositions).overhead
         growth = rungs.members(self.problem, settings) / rungs.members(self.problem, top.settings)
         return (overhead + (top.cost - overhead) * growth) * (top.settings.dt or 1) / (settings.dt or 1)
 

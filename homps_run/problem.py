@@ -4,20 +4,19 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import fitting
 from fitting import Decomposition
-from homps_core import checks, operators, states
+from homps_core import checks, operators, signals, states
 from homps_core.equation import Equation, number_fields
 from homps_core.operators import Operator
-from homps_core.propagator import Method
-from homps_core.spectrum import Spectrum
-from homps_core.waveform import CELLS, Waveform
-from homps_run import description, readout
-from homps_run.readout import Readout
+from homps_core.signals import CELLS, Waveform
+from homps_core.spectral_density import Spectrum
+from homps_run import fingerprints, observables
+from homps_run.observables import Readout
 from homps_run.settings import Settings
 from models import NUMBER, SX, Bath, Drive, Model, chain, debye
 
@@ -26,9 +25,22 @@ MAX_OUTPUTS = 20_000_000  # times × observables
 MAX_STRATIFIED = 2_000_000  # times × observables × strata; the lightest states of a mixture then share one
 MAX_STEPS = 2_000_000  # the noise of one trajectory then takes gigabytes
 RELEASED_EQUATION = -107.6816824553  # the sum of its fingerprint, for the model in `is_edited`
-ALLOWED_JUMP = 0.01  # of an operator's largest element; weaker transitions do not set the pace
+ALLOWED_JUMP = 0.01  # Transitions below this share of an operator's largest element do not set the pace.
 DRIVE_POWER = 0.9  # the share of a drive's power that the step resolves; a jump has a tail without end
-SLOWEST = 4  # in units of 1/t_max: the least bandwidth, since the window cannot tell slower motions apart
+SLOWEST = 4  # The bandwidth is at least this over t_max, since the window cannot tell slower motions apart.
+
+
+class Method(NamedTuple):
+    """The two functions of `homps` that make a trajectory, as they are handed to those who run many."""
+
+    equation: Callable[..., Equation]
+    trajectory: Callable[..., Any]
+
+
+def checked_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise ValueError(f"the model is a {type(model).__name__}; it must be a Model")
+    return model
 
 
 def generic_equation(method: Method, model: Model, t_max: float) -> Equation:
@@ -37,7 +49,7 @@ def generic_equation(method: Method, model: Model, t_max: float) -> Equation:
     fit = Decomposition(np.array([2 + 1j, 1 - 3j]) / t_max**2, np.array([1 + 2j, 3 - 1j]) / t_max, (1 + 1j) / t_max)
     warm = [j for j, bath in enumerate(model.baths) if bath.temperature]
     fields = number_fields(len(model.baths), warm, len(model.drives), len(model.disorder))
-    return method.equation(model, len(model.baths) * [fit], Operator(), fields, 4, False)
+    return method.equation(model, len(model.baths) * [fit], Operator(), fields, 3, False)
 
 
 class Problem:
@@ -52,12 +64,10 @@ class Problem:
         model: Model,
         t_max: float,
         points: int,
-        measure: Callable[[Model, Equation], tuple[Model, Readout]] = readout.observables,
+        measure: Callable[[Model, Equation], tuple[Model, Readout]] = observables.observables,
     ) -> None:
-        if not isinstance(model, Model):
-            raise ValueError(f"the model is a {type(model).__name__}; it must be a Model")
         self.method = method
-        self.given = model
+        self.given = checked_model(model)
         self.t_max = checks.positive("t_max", t_max)
         self.generic = generic_equation(method, model, self.t_max)
         self.model, self.readout = measure(model, self.generic)
@@ -83,44 +93,22 @@ class Problem:
 
     @cached_property
     def description(self) -> dict[str, Any]:
-        described = description.describe(self.given, self.t_max, len(self.times), self.waveforms)
-        described["equation"] = description.fingerprint(self.generic, self.t_max)
+        described = fingerprints.describe(self.given, self.t_max, len(self.times), self.waveforms)
+        described["equation"] = fingerprints.fingerprint(self.generic, self.t_max)
         if self.readout.request is not None:
             described |= {"observables": {}, "two_time": self.readout.request}
         return described
 
-    @cached_property
-    def noisy(self) -> bool:
-        """Whether trajectories from the same start differ."""
-        noisy = (any(self.broadening) or any(decay.rate for decay in self.model.decays)) and not self.readout.silent
-        return noisy or any(static.sigma for static in self.model.disorder)
-
     @property
-    def random(self) -> bool:
-        """Whether one trajectory for each stratum leaves a sampling error."""
-        return self.noisy or len(self.shares) < len(self.model.state.weights)
+    def exact(self) -> bool:
+        """Whether one trajectory for each stratum is the whole answer: there is no noise, and nothing is drawn."""
+        noisy = not self.readout.without_noise and (any(self.widths) or any(each.rate for each in self.model.decays))
+        drawn = any(static.sigma for static in self.model.disorder) or len(self.shares) < len(self.model.state.weights)
+        return not (noisy or drawn)
 
     @cached_property
     def waveforms(self) -> list[Waveform]:
-        """Of each drive. Refuses drives that are not Hermitian together."""
-        drives = self.model.drives
-        known: dict[tuple[int, Any], Waveform] = {}
-        for drive in drives:
-            if (id(drive.function), drive.breaks) not in known:
-                known[id(drive.function), drive.breaks] = Waveform(drive.function, self.duration, drive.breaks)
-        waveforms = [known[id(drive.function), drive.breaks] for drive in drives]
-
-        edges = np.unique(np.concatenate([np.zeros(1), *(waveform.times for waveform in known.values())]))
-        imaginary = np.zeros((len(edges) - 1, 1))  # of H's area in each cell, in generic states
-        size = 0.0
-        for drive, waveform in zip(drives, waveforms, strict=True):
-            areas = np.outer(np.diff(waveform.integral(edges)), operators.generic_values(drive.placed).sum(axis=1))
-            imaginary = imaginary + areas.imag
-            size += np.abs(areas).sum()
-        if np.abs(imaginary).sum() > checks.TYPED * size:
-            t = edges[np.abs(imaginary).max(axis=1).argmax()]
-            raise ValueError(f"the sum of the drives is not Hermitian at t = {t:.4g}; add the conjugate of each one")
-        return waveforms
+        return signals.waveforms(self.model.drives, self.duration)
 
     @cached_property
     def hopping(self) -> list[tuple[float, Any]]:
@@ -197,7 +185,7 @@ class Problem:
         return float(np.sqrt(np.sum(d / (1 + (w / cut) ** 2))))
 
     @cached_property
-    def broadening(self) -> list[float]:
+    def widths(self) -> list[float]:
         """The width of the energy shifts that each bath causes."""
         kinds = [(bath.spectrum, bath.temperature) for bath in self.model.baths]
         width = {kind: self._fluctuation(*kind) for kind in self.sizes}
@@ -206,12 +194,12 @@ class Problem:
     @cached_property
     def bandwidth(self) -> float:
         """The frequencies at which the system, broadened by its baths, is resonant."""
-        return max(self.frequency + max([*self.broadening, self.decay_rate / 2]), SLOWEST / self.duration)
+        return max(self.frequency + max([*self.widths, self.decay_rate / 2]), SLOWEST / self.duration)
 
     @cached_property
     def horizon(self) -> float:
         """A time in which even the weakest coupling builds up a fair Schmidt value, 0.4, or else 4% of the window."""
-        weakest = min(filter(None, [strength for strength, _ in self.hopping] + self.broadening), default=np.inf)
+        weakest = min(filter(None, [strength for strength, _ in self.hopping] + self.widths), default=np.inf)
         return float(max(min(0.4 / weakest, self.duration / 25), 1 / self.bandwidth))
 
     @cached_property
@@ -222,7 +210,7 @@ class Problem:
         """Of each bath. Baths of one kind share their fit and their noise spectrum. At T = 0 all schemes are one."""
         found = []
         for bath, hermitian in zip(self.model.baths, self.hermitian, strict=True):
-            if self.readout.silent:  # without noise, the hierarchy must carry the whole of α
+            if self.readout.without_noise:  # without noise, the hierarchy must carry the whole of α
                 scheme = "standard"
             elif hermitian or not bath.temperature:
                 scheme = "minimal" if noise == "auto" else noise
@@ -266,7 +254,7 @@ def is_edited(method: Method) -> bool:
     pair = chain(2, debye(1, 1), 1, disorder=1, start=0)
     probe = replace(pair, drives=[Drive(SX, np.cos)], baths=[*pair.baths, Bath(SX + 1j * NUMBER, debye(1, 1), 1)])
     try:
-        found = description.fingerprint(generic_equation(method, probe, 1.0), 1.0)
+        found = fingerprints.fingerprint(generic_equation(method, probe, 1.0), 1.0)
     except (IndexError, ValueError):  # it was written for the user's own model
         return True
     return not np.isclose(np.sum(found), RELEASED_EQUATION, rtol=1e-9, atol=0)

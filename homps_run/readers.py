@@ -14,7 +14,7 @@ import numpy as np
 import homps_tables
 import models
 from homps_core import checks
-from homps_core.spectrum import Spectrum
+from homps_core.spectral_density import Spectrum
 
 TABLES = Path(homps_tables.__file__).parent
 SHIPPED = ("fmo_hamiltonian.txt", "fmo_positions.txt", "fmo_dipoles.txt")  # unless the working folder has its own

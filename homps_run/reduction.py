@@ -134,7 +134,7 @@ def _stays(state: np.ndarray, moves: Sequence[Factors]) -> bool:
     return True
 
 
-def is_silent(model: Model, moves: Sequence[Factors]) -> bool:
+def is_at_rest(model: Model, moves: Sequence[Factors]) -> bool:
     """Whether the initial state is a product that stays as it is, and that no L acts on."""
     tensors = model.state.components[0]
     if len(model.state.weights) > 1 or any(len(tensor) > 1 for tensor in tensors):

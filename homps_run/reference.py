@@ -11,12 +11,11 @@ from scipy.interpolate import CubicSpline
 import models
 from homps_core import units
 from homps_core.operators import on_site
-from homps_core.waveform import Waveform
 from homps_run import readers
-from homps_run.description import describe, differences
-from homps_run.disk import PathLike
+from homps_run.files import PathLike
+from homps_run.fingerprints import describe, differences
+from homps_run.observables import primary
 from homps_run.readers import TABLES
-from homps_run.readout import primary
 from homps_run.results import Result
 from models import LOWER, NUMBER, RAISE, SX, SY, SZ, Bath, Drive, Model, chain, debye, spin_boson
 
@@ -74,8 +73,7 @@ def shipped_table(problem: dict[str, Any]) -> Path | None:
         model = make()
         if list(model.dims) != problem["dims"] or len(model.drives) != len(problem["drives"]):
             continue
-        waveforms = [Waveform(drive.function, problem["t_max"], ()) for drive in model.drives]
-        theirs = describe(model, problem["t_max"], problem["points"], waveforms)
+        theirs = describe(model, problem["t_max"], problem["points"])
         shared = [name for name in primary(model.observables) if name in problem["observables"]]
         ours, theirs = (p | {"observables": [p["observables"][name] for name in shared]} for p in (problem, theirs))
         if shared and not differences(theirs, ours):

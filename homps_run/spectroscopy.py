@@ -1,111 +1,190 @@
-"""Transition dipoles, and the way from a correlation function to its spectrum."""
+"""C(t) = ⟨A(wait + t) B(wait)⟩ as a problem for the ordinary trajectory.
 
+The system gains a last site with two levels, a marker. At `wait` the state becomes |0⟩Ψ + |1⟩BΨ, with B applied to the
+whole hierarchy, so both parts keep the bath's memory and see the same noise. C is then the mean of A ⊗ |0⟩⟨1|.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import fft, special
 
-from homps_core import checks, states
-from homps_core.operators import Operator
-from homps_core.spectrum import Spectrum
-from homps_run.problem import Problem
+from homps_core import checks, geometry, operators, states
+from homps_core.equation import Equation
+from homps_core.operators import Operator, on_site
+from homps_run import ensemble, line_shapes, reduction, results
+from homps_run.arguments import Request, check_length
+from homps_run.fingerprints import operator_from, plain
+from homps_run.line_shapes import PADDING
+from homps_run.observables import Columns, Readout
+from homps_run.problem import Method, Problem, checked_model
+from homps_run.reduction import Frame
+from models import LOWER, NUMBER, RAISE, Model
 
-PADDING = 8  # frequencies for each time; the spacing is then about a tenth of the narrowest line that can die away
-TAIL = 1e-4  # the share of a spectrum that may lie beyond the grid
-INDEPENDENT = 1e-9  # the relative remainder below which one pattern of dipoles follows from the others
-
-# A line's reach, in units of each thing that widens it: until a Gaussian or a Lorentzian has fallen to about TAIL.
-SYSTEM_REACH = 2.5  # `Problem.frequency` counts two standard deviations of the disorder
-GAUSSIAN_REACH = 5
-LORENTZIAN_REACH = 50
-
-
-def checked_dipoles(dipoles: Any, n: int) -> np.ndarray:
-    """As (site, 1) or (site, 3)."""
-    if dipoles is None:
-        return np.ones((n, 1))
-    mu = checks.real_array("dipoles", dipoles)
-    if mu.shape not in ((n,), (n, 1), (n, 3)):
-        raise ValueError(f"dipoles has shape {mu.shape}; for {n} molecules it must be ({n},) or ({n}, 3)")
-    if not mu.any():
-        raise ValueError("all dipoles are zero, so there is no spectrum")
-    return mu.reshape(n, -1)
+FEWEST_POINTS = 101
+UNRELAXED_TIMES = 101
+NOTHING = 1e-9  # A C below this share of ‖A‖ ‖B‖ is taken to be zero, and is not judged by its own size.
 
 
-def signal_weights(mu: np.ndarray, positions: np.ndarray | None, axis: Any) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The W of each signal Σ W_jk ⟨a_j a_k†⟩, and orthonormal columns that span them all.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwoTime(Readout):
+    """The columns are each signal's C(t), then each one's spectrum folded into PADDING columns, then populations."""
 
-    Circular dichroism has W = (r_j − r_k)·(μ_j × μ_k), and linear dichroism is parallel less perpendicular.
-    """
-    weights = {"correlation": mu @ mu.T}
-    patterns = mu / np.linalg.norm(mu)
-    if (positions is not None or axis is not None) and mu.shape[1] != 3:
-        raise ValueError("dichroism needs the directions of the dipoles; give them with shape (n, 3)")
-    if positions is not None:
-        if positions.shape[1] > 3:
-            raise ValueError(f"positions has {positions.shape[1]} coordinates; circular dichroism takes up to 3")
-        r = np.pad(positions - positions.mean(axis=0), ((0, 0), (0, 3 - positions.shape[1])))
-        magnetic = np.cross(r, mu)
-        weights["circular_dichroism"] = magnetic @ mu.T + mu @ magnetic.T
-        patterns = np.c_[patterns, magnetic / (np.linalg.norm(magnetic) or 1)]
-    if axis is not None:
-        direction = checks.real_array("axis", axis)
-        if direction.shape != (3,) or not direction.any():
-            raise ValueError(f"axis has shape {direction.shape}; it must be three numbers, not all zero")
-        along = mu @ direction / np.linalg.norm(direction)
-        weights["linear_dichroism"] = 1.5 * np.outer(along, along) - 0.5 * mu @ mu.T
-    return weights, states.orthonormal(patterns, INDEPENDENT)
+    signals: int
+    factor: float  # the size that was divided out of B
+    centre: float  # of the spectrum's grid
+    spread: float  # how far the carrier frequencies of C lie from there
+    conjugate: bool
+    broadening: float
+
+    def table(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        values = self.quantities(values, self.wait + times)
+        count, kicks, points, _ = values.shape
+        pairs = values[..., : self.signals * kicks].reshape(count, kicks, points, self.signals, kicks)
+        c = self.factor * np.einsum("nktsk->nst", pairs) * np.exp(-self.broadening * times)
+        c = c.conj() if self.conjugate else c
+        folded = line_shapes.transform(np.nan_to_num(c) * np.exp(1j * self.centre * times), times)
+        columns = np.concatenate([c, folded.reshape(count, self.signals * PADDING, points)], axis=1).transpose(0, 2, 1)
+        return np.concatenate([columns, values[:, 0, :, self.signals * kicks :]], axis=2)
 
 
-def on_all_sites(amplitudes: np.ndarray, matrix: np.ndarray) -> Operator:
-    return Operator(tuple((c, ((j, matrix),)) for j, c in enumerate(amplitudes)))
+def _size(operator: Operator) -> float:
+    return float(np.linalg.norm(operators.strengths(operator))) or 1.0
 
 
-def frequencies(times: np.ndarray, centre: float) -> np.ndarray:
-    return centre + 2 * np.pi * fft.fftshift(fft.fftfreq(PADDING * len(times), times[1]))
+def _samples_anyway(model: Model) -> bool:
+    """Disorder needs an average. A warm bath is then far cheaper as noise than as a deep hierarchy."""
+    kinds = {(bath.spectrum, bath.temperature) for bath in model.baths}
+    warm = any(2 * temperature > spectrum.quantile(0.5) > 0 for spectrum, temperature in kinds)
+    return warm and any(static.sigma for static in model.disorder)
 
 
-def transform(correlation: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """(1/π) Re ∫ C e^{iωt} dt along the last axis, at `frequencies` around 0.
-
-    As C(−t) = C(t)*, the trapezoid rule errs only by what lies beyond the grid, and by what is left at the end.
-    """
-    ends = np.r_[0.5, np.ones(len(times) - 2), 0.5]
-    sums = fft.ifft(correlation * ends, PADDING * len(times), norm="forward")
-    return fft.fftshift(sums.real, axes=-1) * times[1] / np.pi
-
-
-def _oscillators(spectrum: Spectrum, temperature: float, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies and weights in α(0) of sharp lines that stand for the whole spectrum."""
-    omega, weight = spectrum.lines(temperature, edges, 5)
-    d, w = np.reshape(spectrum.sharp, (-1, 2)).T
-    return np.r_[omega, w], np.r_[weight, d * (1 + 2 * temperature / w)]
+def _operators(asked: dict[str, Any]) -> tuple[dict[str, list[Operator]], list[Operator]]:
+    """Each signal is Σ_r ⟨A_r B_r⟩. Returns the A of each signal, and the B."""
+    if asked["kind"] == "correlation":
+        return {"correlation": [operator_from(asked["a"])]}, [operator_from(asked["b"])]
+    mu = np.array(asked["dipoles"])
+    weights, basis = line_shapes.signal_weights(mu, geometry.checked(asked["positions"], len(mu)), asked["axis"])
+    first, second = (RAISE, LOWER) if asked["kind"] == "absorption" else (LOWER, RAISE)
+    probes = {name: [line_shapes.on_all_sites(a, second) for a in (w @ basis).T] for name, w in weights.items()}
+    return probes, [line_shapes.on_all_sites(b, first) for b in basis.T]
 
 
-def reach(problem: Problem, broadening: float) -> float:
-    """How far from the carrier the spectrum can extend, with its vibronic progressions."""
-    progression = 0.0
-    for (spectrum, temperature), size in problem.sizes.items():
-        omega, weight = _oscillators(spectrum, temperature, np.r_[0, problem.bandwidth * np.geomspace(0.1, 1e6, 80)])
-        omega = np.r_[omega, [abs(nu) for _, nu in spectrum.terms]]
-        weight = np.r_[weight, [abs(d) for d, _ in spectrum.terms]]
-        order = np.argsort(-omega)[: np.count_nonzero(omega > 0.1 * problem.bandwidth)]
-        huang_rhys = np.cumsum(size**2 * weight[order] / omega[order] ** 2)  # of all modes from each ω up
-        quanta = np.where(huang_rhys > TAIL, np.ceil(special.pdtrik(1 - TAIL, huang_rhys.clip(TAIL))).clip(1), 0)
-        tails = [(size**2 * abs(d) * nu.real / TAIL) ** (1 / 3) for d, nu in spectrum.terms]
-        progression = max(progression, np.max(quanta * omega[order], initial=0), *tails)
-    widths = GAUSSIAN_REACH * max(problem.broadening, default=0) + LORENTZIAN_REACH * (broadening + problem.decay_rate)
-    return SYSTEM_REACH * problem.frequency + progression + widths
+def _watched(asked: dict[str, Any]) -> dict[str, Operator]:
+    """What shows whether an emitter still relaxes: its brightness, which is C(0), and its populations."""
+    if asked["kind"] != "fluorescence":
+        return {}
+    emitters = [line_shapes.on_all_sites(mu, LOWER) for mu in np.transpose(asked["dipoles"])]
+    brightness = operators.collected(sum((a.dagger() * a for a in emitters), Operator()))
+    return {"brightness": brightness} | {f"p{j}": on_site(j, NUMBER) for j in range(len(asked["dipoles"]))}
 
 
-def unrelaxed_phase(problem: Problem, times: np.ndarray) -> np.ndarray:
-    """How far the phase of one molecule's emission is from that of a bath in equilibrium with the excited state."""
-    wait, worst = problem.readout.wait, np.zeros(len(times))
-    for (spectrum, _), size in problem.sizes.items():
-        highest = min(spectrum.quantile(0.95) + problem.bandwidth, 1e4 / problem.duration)
-        omega, weight = _oscillators(spectrum, 0.0, np.linspace(0, highest, 2 + int(highest * problem.duration / 4)))
-        terms = np.reshape([term for term in spectrum.terms if term[1]], (-1, 2))
-        d, nu = np.r_[weight, terms[:, 0]], np.r_[1j * omega, terms[:, 1]]
-        shift = np.expm1(-np.outer(times, nu)) @ (d / nu**2 * np.exp(-nu * wait))
-        worst = np.maximum(worst, 2 * size**2 * np.abs(shift.imag))
-    return worst
+def _measure(asked: dict[str, Any], model: Model, equation: Equation) -> tuple[Model, Readout]:
+    probes, kicks = _operators(asked)
+    measured = [a for each in probes.values() for a in each]
+    watched = _watched(asked)
+    moves = equation.moves()
+    frame = Frame(model, moves, [*measured, *kicks])
+    at_rest = reduction.is_at_rest(model, equation.moves(from_vacuum=True)) and not _samples_anyway(model)
+
+    marker, size = len(model.dims), _size(kicks[0])
+    unmarked = np.array([1, 0j]).reshape(1, 2, 1)
+    state = states.State(model.state.weights, tuple([*tensors, unmarked] for tensors in model.state.components))
+    model = replace(frame.rotated(model), state=state, dims=None, positions=None, observables={"none": Operator()})
+    turned = [sum(np.exp(1j * w * asked["wait"]) / size * part for w, part in frame.parts(b).items()) for b in kicks]
+    kicks = [on_site(marker, np.eye(2)) + b * on_site(marker, RAISE) for b in turned]
+
+    def marked(operator: Operator, matrix: np.ndarray) -> dict[float, Operator]:
+        return {omega: part * on_site(marker, matrix) for omega, part in frame.parts(operator).items()}
+
+    parts = [marked(a, LOWER) for a in measured]
+    if any(len(each) > 1 for each in parts):  # a dipole both raises and lowers, but mostly only one of those shows
+        sector, _ = reduction.searched(model, moves, kicks)
+        parts = [{w: a for w, a in each.items() if sector is None or sector.matrix(a).nnz} for each in parts]
+    carriers = [omega for each in parts for omega, a in each.items() if a.terms] or [0.0]
+    emits = asked["kind"] == "fluorescence"  # whose function is the conjugate of ⟨a†(wait + t) a(wait)⟩
+    model, sinks = reduction.plain_loss(model, moves, kicks)
+
+    names = [*probes, *(f"{name}/{i}" for name in probes for i in range(PADDING)), *watched]
+    return model, TwoTime(
+        columns=Columns(names, [name not in probes for name in names], [name == "correlation" for name in names]),
+        parts=[each or {0.0: Operator()} for each in parts] + [marked(o, LOWER @ RAISE) for o in watched.values()],
+        loss=sum((sink.rate for sink in sinks), Operator()),
+        least_size=NOTHING * size * _size(measured[0]),
+        kicks=kicks,
+        wait=asked["wait"],
+        without_noise=at_rest,
+        request=asked,
+        signals=len(probes),
+        factor=size,
+        centre=(min(carriers) + max(carriers)) / (2 if emits else -2),
+        spread=(max(carriers) - min(carriers)) / 2,
+        conjugate=emits,
+        broadening=asked["broadening"],
+    )
+
+
+def problem_for(method: Method, model: Model, asked: dict[str, Any], t_max: float, points: int) -> Problem:
+    if asked["kind"] == "absorption":
+        model = replace(model, state=_ground(model))
+    return Problem(method, model, t_max, points, partial(_measure, asked))
+
+
+def _ground(model: Model) -> states.State:
+    return states.product_state([[1, 0]] * len(model.dims))
+
+
+def general(model: Model, a: Any, b: Any) -> dict[str, Any]:
+    """What defines `homps.correlation`, in the types of JSON."""
+    return plain({"kind": "correlation", "a": checked_model(model).place("a", a), "b": model.place("b", b)})
+
+
+def optical(kind: str, model: Model, dipoles: Any, positions: Any, axis: Any) -> dict[str, Any]:
+    """What defines `homps.absorption` or `homps.fluorescence`, in the types of JSON."""
+    n = len(checked_model(model).dims)
+    if set(model.dims) != {2}:
+        raise ValueError(f"{kind} needs two-level molecules, as `chain` makes them; for others use homps.correlation")
+    if any((h[1, 1] - h[0, 0]).real < 0 and h[0, 0] for h in operators.one_site_parts(model.hamiltonian).values()):
+        raise ValueError(f"{kind} takes level 0 as the ground state, but here it lies higher; use NUMBER, not SZ")
+    if kind == "fluorescence" and states.overlap(model.state, _ground(model)) > 1 - checks.EXACT:
+        raise ValueError("the model starts in the ground state, which cannot emit; give it an excited start")
+    mu = line_shapes.checked_dipoles(dipoles, n)
+    if positions is None and mu.shape[1] == 3:
+        positions = model.positions
+    axis = None if axis is None else checks.real_array("axis", axis)
+    return plain({"kind": kind, "dipoles": mu, "positions": geometry.checked(positions, n), "axis": axis})
+
+
+def run(
+    method: Method,
+    model: Model,
+    asked: dict[str, Any],
+    t_max: float,
+    wait: float,
+    broadening: float,
+    points: int | None,
+    request: Request,
+) -> Any:
+    """C is recorded on a grid that is fine enough for the whole spectrum, of which `points` may ask for a part."""
+    asked |= {"wait": checks.non_negative("wait", wait), "broadening": checks.non_negative("broadening", broadening)}
+    problem = problem_for(method, model, asked, t_max, FEWEST_POINTS if points is None else points)
+    check_length(problem, request.settings)
+    readout: Any = problem.readout
+    reach = line_shapes.reach(problem, asked["broadening"]) + readout.spread
+    intervals = len(problem.times) - 1
+    stride = max(1, int(np.ceil(problem.times[1] * reach / np.pi)))
+    problem.set_points(stride * intervals + 1)
+    if request.resume and Path(str(request.checkpoint)).exists():  # which keeps its grid of times and of frequencies
+        stored = results.load(str(request.checkpoint))
+        if stored.view and (points is None or (len(stored.grid) - 1) % intervals == 0):
+            stride = (len(stored.grid) - 1) // intervals
+            problem.set_points(len(stored.grid))
+            problem.readout = readout = replace(readout, centre=stored.view["centre"])
+
+    problem.view = {"stride": 1 if points is None else stride, "centre": readout.centre}
+    if asked["kind"] == "fluorescence":
+        phase = line_shapes.unrelaxed_phase(problem, np.linspace(0, problem.t_max, UNRELAXED_TIMES))
+        problem.view["unrelaxed"] = phase.tolist()
+    return ensemble.run(problem, request)

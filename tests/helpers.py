@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import expm
 
 import homps
-from homps_run.job import Job
 from homps_run.problem import Problem
+from homps_run.propagation import Propagation
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -26,9 +26,9 @@ def solve(model, t_max, trajectories, points=21, seed=1, **settings):
     )
 
 
-def job(model, t_max, points, **settings):
+def propagation_of(model, t_max, points, **settings):
     problem, complete = Problem(homps.METHOD, model, t_max, points), homps.Settings(**settings)
-    return Job(problem, complete, problem.decompose(complete))
+    return Propagation(problem, complete, problem.decompose(complete))
 
 
 def python(*arguments, cwd=None, **environment):

@@ -10,7 +10,7 @@ from helpers import HOT, TWO_PEAK, assert_agrees, populations, solve, table
 
 import homps
 from homps import Settings
-from homps_core import memory
+from homps_core import hops
 from homps_run import counts as counting
 from homps_run import ladder
 from homps_run.ladder import Ladder
@@ -64,7 +64,7 @@ def test_the_mps_takes_over_where_no_direct_hierarchy_fits(monkeypatch):
 
 
 def test_a_direct_hierarchy_that_cannot_grow_says_what_it_leaves(monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda: 2e4)
+    monkeypatch.setattr(hops, "available_memory", lambda: 2e4)
     with pytest.warns(homps.AccuracyWarning, match="depth=2 may not be enough, but no finer rung fits in memory"):
         run(0.02, Settings(method="hops"))
 

@@ -13,7 +13,6 @@ from helpers import QUICK, ROOT, python
 import fitting
 import homps
 import models
-from homps_core import jit
 
 TOP = ["fitting", "homps", "models", "run_chain", "run_sbm"]
 RANK = {"homps_tables": 0, "homps_core": 1, "models": 2, "fitting": 3, "homps_run": 4, "homps": 5}
@@ -107,41 +106,3 @@ def test_the_manuals_edit_of_the_equation(tmp_path):
     plain = np.exp(-d * (np.exp(-nu) - 1 + nu) / nu**2)
     shifted = plain * np.exp(1j * (d / nu).imag)
     assert abs(found - shifted) < 1e-3 and abs(shifted - plain) > 0.1
-
-
-def test_only_an_edit_to_a_kernel_or_its_constant_compiles_anew_and_then_takes_effect(tmp_path):
-    core = tmp_path / "homps_core"
-    core.mkdir()
-    shutil.copy(jit.__file__, core)
-    (core / "__init__.py").touch()
-    code = """if True:
-        import outer
-        from homps_core import jit
-        print(jit.is_cold(outer.f, ""), jit.compiled(outer.f, "", (2,))(2), end=" ")
-        print(len(jit._dispatcher(outer.f, "").stats.cache_hits))
-    """
-    for remark, constant, formula, printed in (
-        ("", 3, "N * x", "True 6 0"),
-        ("# a comment\ndef plain(): return 7\n", 3, "N * x  # and another", "False 6 1"),
-        ("", 5, "N * x", "True 10 0"),
-        ("", 5, "N + x", "True 7 0"),
-    ):
-        (tmp_path / "outer.py").write_text(f"{remark}from homps_core import inner\ndef f(x):\n    return inner.g(x)\n")
-        kernel = f"from homps_core.jit import leaf\nN = {constant}\n@leaf\ndef g(x):\n    return {formula}\n"
-        (core / "inner.py").write_text(remark + kernel)
-        assert python("-B", "-c", code, cwd=tmp_path, NUMBA_CACHE_DIR="").stdout.strip() == printed
-
-
-def test_the_real_engines_keep_their_cache_through_an_edit_of_the_equation_and_not_of_the_sweep(tmp_path):
-    code = "import homps; from homps_core import jit; print(jit._folder(homps.trajectory, 'homps_core.mps').name)"
-    source = (ROOT / "homps.py").read_text(encoding="utf-8")
-    for name in ("models.py", "fitting.py"):
-        shutil.copy(ROOT / name, tmp_path)
-    ours = jit._folder(homps.trajectory, "homps_core.mps").name
-    for old, new, same in (
-        ("G.add(-nu *", "# more damping\n            G.add(-2 * nu *", True),
-        ("-dt,", "-2 * dt,", False),
-    ):
-        assert old in source
-        (tmp_path / "homps.py").write_text(source.replace(old, new), encoding="utf-8")
-        assert (python("-B", "-c", code, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path)).stdout.strip() == ours) == same

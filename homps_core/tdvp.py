@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from homps_core.jit import inlined, kernel, leaf
+from homps_core.linalg import abs2, as_rows, clear, combine, empty, in_basis, norm2
 from homps_core.mpo import ROUNDING, Mpo
 from homps_core.simd import add_product, borrowed
-from homps_core.tensors import abs2, as_rows, clear, combine, empty, in_basis, norm2
 
 OPEN = 2
 signed: Any = np.int64  # indices are stored unsigned, and Numba compiles a function anew for each mixture of types
@@ -24,6 +24,10 @@ SPARSE_OVERHEAD = 60
 SWEEP_OVERHEAD = 1400
 
 ELEMENT = np.dtype([("behind", "u4"), ("ahead", "u4"), ("row", "u4"), ("col", "u4"), ("value", "c16")], align=True)
+
+MAX_ORDER = 40  # a series that needs more terms is quicker in two halves
+MAX_GROWTH = 1e3  # of a term's squared norm; larger terms would cancel and lose digits
+MAX_PIECES = 256  # a step that must be cut finer than this belongs to a diverging trajectory
 
 
 class Block(NamedTuple):
@@ -106,10 +110,10 @@ def _put(element: np.void, behind: int, ahead: int, row: int, col: int, value: c
 
 
 @kernel
-def site_action(mpo: Mpo, fields: np.ndarray, site: int, levels: int, direction: int) -> Action:
-    """The MPO tensor of `site` on its lowest `levels`, for a sweep to the right (+1) or to the left (−1)."""
+def site_action(mpo: Mpo, fields: np.ndarray, site: int, dim: int, direction: int) -> Action:
+    """The MPO tensor of `site` on its lowest `dim` states, for a sweep to the right (+1) or to the left (−1)."""
     start = stop = mpo.offsets[site]
-    while stop < mpo.offsets[site + 1] and mpo.entries[stop]["level"] < levels:
+    while stop < mpo.offsets[site + 1] and mpo.entries[stop]["level"] < dim:
         stop += 1
     elements = np.zeros(mpo.entries[stop - 1]["place"] + 1 if stop > start else 0, ELEMENT)
     for i in range(start, stop):
@@ -123,11 +127,11 @@ def site_action(mpo: Mpo, fields: np.ndarray, site: int, levels: int, direction:
 
 
 @kernel
-def pair_action(first: Action, second: Action, levels: int) -> Action:
-    """Two neighbouring MPO tensors as one; the second has `levels` levels."""
+def pair_action(first: Action, second: Action, dim: int) -> Action:
+    """Two neighbouring MPO tensors as one; the second has the dimension `dim`."""
     arriving = np.zeros(first.width, np.int64)
     elements = np.empty(_count_pairs(first, second, arriving), ELEMENT)
-    _join(first, second, levels, elements)
+    _join(first, second, dim, elements)
     return Action(elements, second.width)
 
 
@@ -142,14 +146,14 @@ def _count_pairs(first: Action, second: Action, arriving: np.ndarray) -> int:
 
 
 @leaf
-def _join(first: Action, second: Action, levels: int, elements: np.ndarray) -> None:
+def _join(first: Action, second: Action, dim: int, elements: np.ndarray) -> None:
     count = len(elements)
     for e in first.elements:
         for f in second.elements:
             if e["ahead"] == f["behind"]:
                 count -= 1
-                row = e["row"] * levels + f["row"]
-                col = e["col"] * levels + f["col"]
+                row = e["row"] * dim + f["row"]
+                col = e["col"] * dim + f["col"]
                 _put(elements[count], signed(e["behind"]), signed(f["ahead"]), row, col, e["value"] * f["value"])
 
 
@@ -163,20 +167,20 @@ def bond_action(width: int) -> Action:
 
 
 @kernel
-def grouped(elements: np.ndarray, levels: int, channels: int, first: int, width: int) -> Site:
+def grouped(elements: np.ndarray, dim: int, channels: int, first: int, width: int) -> Site:
     """The elements that lead from any of the `channels` to those from `first` up to `width`."""
-    count, groups = len(elements), levels * width
+    count, groups = len(elements), dim * width
     indices = np.zeros(2 * count + groups + 2 + channels, np.uint32)  # one array is quicker to make than four
     sources, order, starts = indices[:count], indices[count : 2 * count], indices[2 * count : -channels]
     site = Site(
         np.empty(count, np.complex128), borrowed(sources), borrowed(starts), borrowed(order), indices[-channels:]
     )
-    _group(elements, levels, first, width, site)
+    _group(elements, dim, first, width, site)
     return site
 
 
 @leaf
-def _group(elements: np.ndarray, levels: int, first: int, width: int, site: Site) -> None:
+def _group(elements: np.ndarray, dim: int, first: int, width: int, site: Site) -> None:
     starts = site.starts
     for e in elements:
         if first <= e["ahead"] < width:
@@ -188,7 +192,7 @@ def _group(elements: np.ndarray, levels: int, first: int, width: int, site: Site
         if first <= e["ahead"] < width:
             group = e["row"] * width + e["ahead"] + 1
             at = starts.flat[group]
-            site.values[at], site.sources[at], site.order[at] = e["value"], e["behind"] * levels + e["col"], at
+            site.values[at], site.sources[at], site.order[at] = e["value"], e["behind"] * dim + e["col"], at
             starts.flat[group] += 1
 
 
@@ -374,3 +378,23 @@ def _leak_before(block: Block, action: Action, isometry: np.ndarray, longer: Blo
                 start = (a * n + e["col"]) * right
                 for ket in range(right):
                     longer.leak.flat[e["ahead"] * right + ket] += weight * abs2(isometry.flat[start + ket])
+
+
+@inlined
+def add_term(work: Work, mean: complex, factor: float) -> float:
+    """Turn work.image = G term into the next term of exp(h (G − mean)), and add it. Returns its squared norm."""
+    size = 0.0
+    for i in range(work.term.size):
+        z = work.image.flat[i] - mean * work.term.flat[i]
+        z = complex(factor * z.real, factor * z.imag)
+        work.term.flat[i] = z
+        work.total.flat[i] += z
+        size += abs2(z)
+    return size
+
+
+@inlined
+def accept(work: Work, factor: complex, tensor: np.ndarray) -> None:
+    """tensor = factor × the sum of the series."""
+    for i in range(tensor.size):
+        tensor.flat[i] = factor * work.total.flat[i]

@@ -43,7 +43,7 @@ class Readout:
     least_size: Any = 1.0  # of each judged column: the tolerance is relative to its largest value, or else to this
     kicks: Sequence[Operator] = ()  # for a two-time function: each is applied to the state after `wait`
     wait: float = 0.0
-    silent: bool = False  # whether the average over the noise is the linear trajectory without noise
+    without_noise: bool = False  # whether the average over the noise is the linear trajectory without noise
     request: dict[str, Any] | None = None  # the arguments that define a two-time function
 
     @property
@@ -98,7 +98,7 @@ def observables(model: Model, equation: Equation) -> tuple[Model, Readout]:
     integrated = [i for i, operator in enumerate(measured) if isinstance(operator, Integral)]
     moves = equation.moves()
     frame = Frame(model, moves, measured)
-    silent = reduction.is_silent(model, equation.moves(from_vacuum=True))
+    at_rest = reduction.is_at_rest(model, equation.moves(from_vacuum=True))
     model, sinks = reduction.plain_loss(frame.rotated(model), moves, ())
     in_sinks = [[_value_in(sink.levels, operator) for operator in measured] for sink in sinks]
     if sinks:
@@ -109,7 +109,7 @@ def observables(model: Model, equation: Equation) -> tuple[Model, Readout]:
         loss=sum((sink.rate for sink in sinks), Operator()),
         every_step=bool(integrated) or len(sinks) > 1,
         least_size=np.array([_least_size(operators[name]) for name in judged]),
-        silent=silent,
+        without_noise=at_rest,
         integrated=integrated,
         in_sinks=np.array(in_sinks, complex),
     )

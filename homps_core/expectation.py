@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from homps_core.jit import kernel
+from homps_core.linalg import arrange, as_columns, as_rows, clear, empty, in_basis, inner, merge, scale
 from homps_core.operators import Operator
-from homps_core.tensors import arrange, as_columns, as_rows, clear, empty, in_basis, inner, merge, scale
 
 STRING = np.dtype([("operator", "i8"), ("first", "i8"), ("last", "i8"), ("coefficient", "c16")])
 FACTOR = np.dtype([("site", "i8"), ("start", "i8"), ("stop", "i8")])
-ELEMENT = np.dtype([("row", "i8"), ("col", "i8"), ("value", "c16")])
+MATRIX_ELEMENT = np.dtype([("row", "i8"), ("col", "i8"), ("value", "c16")])
 
 
 class Strings(NamedTuple):
@@ -41,7 +41,7 @@ def pack(operators: Sequence[Operator]) -> Strings:
                 start = len(elements)
                 elements += [(row, col, matrix[row, col]) for row, col in np.argwhere(matrix)]
                 factors.append((site, start, len(elements)))
-    return Strings(np.array(strings, STRING), np.array(factors, FACTOR), np.array(elements, ELEMENT))
+    return Strings(np.array(strings, STRING), np.array(factors, FACTOR), np.array(elements, MATRIX_ELEMENT))
 
 
 @kernel

@@ -1,26 +1,24 @@
-"""A problem made ready to run at fixed settings. A Job holds only arrays, so it can be sent to other processes."""
+"""A problem at fixed settings, as a function from the numbers of trajectories to their values."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fitting import Decomposition
-from homps_core import noise, states
-from homps_core.equation import number_fields
+from homps_core import jit, signals, states
+from homps_core.equation import WORK, Course, Memory, Record, feedback, number_fields
 from homps_core.hops import HopsEngine
 from homps_core.mps import MpsEngine
-from homps_core.noise import Grid, Process, WhiteNoise
-from homps_core.propagator import Propagator
-from homps_core.record import WORK
+from homps_core.signals import Grid, Process, WhiteNoise
 from homps_run.problem import Kind, Problem
 from homps_run.settings import Settings
 
-MAX_TRAJECTORIES = 10**8  # on one level. Each numbers its trajectories from a multiple of this
+MAX_TRAJECTORIES = 10**8  # A level has at most so many, and numbers them from a multiple of this.
 
 # These fix what a seed means.
 STREAMS = {"density": 0, "terms": 1, "thermal": 2, "disorder": 3, "state": 4, "decay": 5, "decay while waiting": 6}
-SERIES_SHARE = 0.1  # of the tolerance: what the direct hierarchy's Taylor series may add up to over all steps
+SERIES_SHARE = 0.1  # The errors of the direct hierarchy's Taylor series add up to at most this share of the tolerance.
 
 # The operations that a trajectory costs outside its exponentials, as fitted to the four benchmarks.
 PER_PATH = 20_000
@@ -57,7 +55,9 @@ class Source(NamedTuple):
     stretches: Sequence[tuple[slice, Process | WhiteNoise]]
 
 
-class Job:
+class Propagation:
+    """It holds only arrays and operators, so it can be sent to other processes."""
+
     def __init__(
         self,
         problem: Problem,
@@ -78,7 +78,7 @@ class Job:
         grids = [(slice(wait_steps, None), Grid(readout.wait, self.dt, steps))]
         if wait_steps:
             grids.append((slice(wait_steps), Grid(0.0, readout.wait / wait_steps, wait_steps)))
-        self.sources = [] if readout.silent else _sources(problem, settings, grids)
+        self.sources = [] if readout.without_noise else _sources(problem, settings, grids)
         self.drives = np.zeros((self.steps, len(model.drives)), complex)
         for i, waveform in enumerate(problem.waveforms):
             for stretch, grid in grids:
@@ -91,9 +91,9 @@ class Job:
         fits = [*fits, *(Decomposition(np.zeros(0), np.zeros(0), decay.rate / 2) for decay in model.decays)]
         thermal = sorted(j for source in self.sources if source.stream == "thermal" for j in source.members)
         self.fields = number_fields(len(fits), thermal, len(model.drives), len(model.disorder))
-        linear = settings.linear or readout.silent or not fits
-        levels = 1 + min(n for n in (settings.n_max, settings.depth) if n)
-        equation = problem.method.equation(model, fits, readout.loss, self.fields, levels, linear)
+        linear = settings.linear or readout.without_noise or not fits
+        n_max = min(n for n in (settings.n_max, settings.depth) if n)
+        equation = problem.method.equation(model, fits, readout.loss, self.fields, n_max, linear)
 
         shared = (equation, model.state, [*model.couplings, readout.loss, *readout.operators], readout.kicks)
         engine: HopsEngine | MpsEngine
@@ -103,18 +103,14 @@ class Job:
         else:
             engine = MpsEngine(*shared, self.dt, settings.cutoff or 0.0, settings.max_bond, settings.two_site)
         self.bonds, self.equations, self.engine_name = engine.bonds, engine.equations, settings.method
-        self.propagator = Propagator(
-            problem.method,
-            engine,
-            fits,
-            self.fields,
-            len(readout.operators),
-            linear,
-            self.dt,
-            len(readout.kicks),
-            readout.wait,
-            wait_steps,
-        )
+        self.engine: Any = engine
+        self.trajectory = problem.method.trajectory
+        self.means = len(fits) + 1  # each ⟨L⟩ and the rate of loss, which the engine measures first
+        self.stretches = []  # in the order of time: the steps of each, and the engine's plan and the course for them
+        for steps_of, grid in reversed(grids):
+            fed_back = feedback([] if linear else fits, grid.dt)
+            course = Course(grid.dt, linear, fed_back, self.fields.mean.stop, engine.opening)
+            self.stretches.append((steps_of, engine.plan(grid.dt), course))
 
         paths = sum(len(source.members) for source in self.sources)
         numbers = sum(len(source.members) * source.stretches[0][1].size for source in self.sources)
@@ -124,7 +120,7 @@ class Job:
         self.overhead += self.steps * PER_STEP[settings.method]
 
     def must_compile(self) -> bool:
-        return self.propagator.must_compile()
+        return jit.is_cold(self.trajectory, self.engine.variant)
 
     def signals(self, seed: int, indices: Sequence[int]) -> np.ndarray:
         """The step averages of all that drives the equation from outside, as (trajectory, step, field − 1)."""
@@ -134,17 +130,17 @@ class Job:
             return [field - 1 for field in fields]  # field 0 is the constant
 
         for stream, members, stretches in self.sources:
-            generators = [noise.generator(seed, i, STREAMS[stream], j) for i in indices for j in members]
-            z = noise.normals(generators, stretches[0][1].size)
+            generators = [signals.generator(seed, i, STREAMS[stream], j) for i in indices for j in members]
+            z = signals.normals(generators, stretches[0][1].size)
             for stretch, process in stretches:
-                paths = process.sample(z).reshape(len(indices), len(members), -1).transpose(0, 2, 1)
+                paths = process.paths(z).reshape(len(indices), len(members), -1).transpose(0, 2, 1)
                 if stream == "thermal":  # H gains y* L + y L†
                     out[:, stretch, columns([self.fields.thermal[j] for j in members])] = paths.conj()
                     paths = -1j * paths
                 out[:, stretch, columns([self.fields.noise[j] for j in members])] += paths
         out[:, :, columns(self.fields.drive)] = self.drives
         if len(self.sigmas):
-            shifts = [noise.generator(seed, i, STREAMS["disorder"]).normal(0, self.sigmas) for i in indices]
+            shifts = [signals.generator(seed, i, STREAMS["disorder"]).normal(0, self.sigmas) for i in indices]
             out[:, :, columns(self.fields.disorder)] = np.array(shifts)[:, None]
         return out
 
@@ -154,26 +150,51 @@ class Job:
         strata = states.stratum(np.array(indices) % MAX_TRAJECTORIES, self.shares)
         components = strata + len(lumped) - 1
         for i in np.flatnonzero(strata == 0).tolist() if len(lumped) > 1 else ():
-            source = noise.generator(seed, indices[i], STREAMS["state"])
+            source = signals.generator(seed, indices[i], STREAMS["state"])
             components[i] = source.choice(len(lumped), p=lumped / lumped.sum())
         return components
 
-    def propagate(
-        self, seed: int, indices: Sequence[int], signals: np.ndarray, stop: np.ndarray, most_work: float = np.inf
-    ) -> Batch:
-        """Run a trajectory for each row of `signals`. Once stop[0] is set, return those that are complete."""
-        components = self.components(seed, indices).tolist()
-        measured, bonds, logs = self.propagator.run(components, signals, self.outputs, most_work, stop)
-        logs[:, WORK] += self.overhead
-        values = self.readout.table(measured, self.times)
-        finite = np.isfinite(values[:, -1]).all(axis=1)
-        values.imag[:, :, self.readout.columns.real] = 0
-        bonds = bonds[:, :: (self.outputs - 1) // (len(self.times) - 1)]
-        return Batch(np.array(indices[: len(values)], int), finite, values, bonds, logs)
+    def __call__(self, seed: int, indices: Sequence[int], stop: np.ndarray, most_work: float = np.inf) -> Batch:
+        """Each trajectory depends on the seed and its own index alone. Once stop[0] is set, only whole ones return."""
+        engine, readout, count = self.engine, self.readout, len(indices)
+        *waits, (steps, plan, course) = self.stretches
+        shape = count, max(len(readout.kicks), 1), self.outputs, self.means + len(readout.operators)
+        measured = np.full(shape, np.nan, complex)
+        bonds = np.ones((count, self.outputs, engine.bonds), np.int32)
+        logs = np.zeros((count, 3))
+        sizes = 0 if course.linear else self.means, (len(course.feedback.friction), 3), len(course.feedback.modes)
 
-    def run(self, seed: int, indices: Sequence[int], stop: np.ndarray, most_work: float = np.inf) -> Batch:
-        """Trajectories `indices` of this seed. Each depends on the seed and its own index alone."""
-        return self.propagate(seed, indices, self.signals(seed, indices), stop, most_work)
+        trajectory = None
+        for i, (component, path) in enumerate(
+            zip(self.components(seed, indices), self.signals(seed, indices), strict=True)
+        ):
+            state = engine.starts[component]
+            memory = Memory._make([*(np.zeros(size, complex) for size in sizes), np.ones(1)])
+            record = Record(measured[i, 0], bonds[i], logs[i], float(most_work))
+            trajectory = trajectory or jit.compiled(
+                self.trajectory, engine.variant, (plan, state, course, path, memory, record, stop)
+            )
+            sound = True
+            for wait_steps, wait_plan, wait_course in waits:
+                ends = record._replace(values=np.full_like(record.values[:2], np.nan), bonds=record.bonds[:2].copy())
+                state = trajectory(wait_plan, state, wait_course, path[wait_steps], memory, ends, stop)
+                sound = not np.isnan(ends.values[-1, -1])
+            if not readout.kicks:
+                trajectory(plan, state, course, path, memory, record, stop)
+            for kick in range(len(readout.kicks) if sound else 0):
+                kept, branch = Memory._make(map(np.copy, memory)), record._replace(values=measured[i, kick])
+                trajectory(plan, engine.kicked(state, kick), course, path[steps], kept, branch, stop)
+            if stop[0] and np.isnan(measured[i, -1, -1, -1]):
+                count = i
+                break
+
+        logs[:, WORK] += self.overhead
+        values = readout.table(measured[:count, :, :, self.means :], self.times)
+        values.imag[:, :, readout.columns.real] = 0
+        bonds = bonds[:count, :: (self.outputs - 1) // (len(self.times) - 1)]
+        return Batch(
+            np.array(indices[:count], int), np.isfinite(values[:, -1]).all(axis=1), values, bonds, logs[:count]
+        )
 
 
 def _sources(problem: Problem, settings: Settings, grids: list[tuple[slice, Grid]]) -> list[Source]:
@@ -183,7 +204,7 @@ def _sources(problem: Problem, settings: Settings, grids: list[tuple[slice, Grid
     sources = []
     steps = grids[0][1].steps * (problem.duration / problem.t_max)
     for kind, members in kinds.items():
-        for stream, lines in noise.lines(*kind, problem.duration, steps).items():
+        for stream, lines in signals.lines(*kind, problem.duration, steps).items():
             sources.append(Source(stream, members, [(stretch, Process(*lines, grid)) for stretch, grid in grids]))
 
     rates: dict[float, list[int]] = {}

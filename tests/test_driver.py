@@ -1,14 +1,17 @@
+import io
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import HOT, QUICK, solve, table
+from helpers import HOT, QUICK, ROOT, python, solve, table
 
 import homps
 import run_chain
 import run_sbm
 from homps import TABLES
-from homps_run import driver, reference
+from homps_run import driver, parallel, reference
 
 
 def test_sbm_writes_its_files_and_redraws_them(call):
@@ -191,3 +194,53 @@ def test_spectrum_in_wavenumbers(call):
     omega, intensity, _ = np.loadtxt("results/chain_debye_absorption.csv", delimiter=",", skiprows=1).T
     assert (status, "warning" in err, ".png" in out) == (0, False, True)
     assert np.abs(intensity - 4.5 * 40 / np.pi / ((omega - 11800) ** 2 + 40**2)).max() < 0.01 * intensity.max()
+
+
+RUN = f"hot {QUICK} --trajectories 4"
+
+
+@pytest.mark.parametrize("mpi", [None, SimpleNamespace(MPI=SimpleNamespace(COMM_WORLD=SimpleNamespace(size=1)))])
+def test_tasks_that_mpi_does_not_join_need_their_own_shards(call, monkeypatch, mpi):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    monkeypatch.setitem(sys.modules, "mpi4py", mpi)
+    for flags in (RUN, f"{RUN} --shard 0/1"):
+        status, _, err = call(run_sbm, flags)
+        assert status == 2 and "SLURM_STEP_NUM_TASKS is 2" in err and "--shard" in err
+    assert call(run_sbm, f"{RUN} --shard 1/2")[0] == 0
+    with pytest.raises(SystemExit, match="0"):
+        run_sbm.main(["--help"])
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+def test_a_terminal_without_greek(tmp_path, monkeypatch, encoding):
+    monkeypatch.chdir(tmp_path)
+    screen = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+    monkeypatch.setattr(sys, "stdout", screen)
+    with pytest.raises(SystemExit, match="0"):
+        run_sbm.main(["--help"])
+    assert run_sbm.main(f"{RUN} --t-max 0.3 --check --out β0.5".split()) == 0
+    assert b"the bias epsilon" in screen.buffer.getvalue() and b"wrote beta0.5" in screen.buffer.getvalue()
+    assert Path("β0.5/sbm_hot.csv").exists()
+
+
+def test_the_figure_is_drawn_whatever_matplotlibs_set_up(tmp_path):
+    (tmp_path / "matplotlibrc").write_text("text.usetex: True\n")
+    done = python(ROOT / "run_sbm.py", *RUN.split(), cwd=tmp_path, MPLBACKEND="a_notebooks_backend")
+    assert done.returncode == 0 and (tmp_path / "results/sbm_hot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_figure_that_fails_leaves_a_warning_and_the_result(call, monkeypatch):
+    monkeypatch.setattr(run_sbm, "title", None)
+    status, out, err = call(run_sbm, RUN)
+    assert status == 0 and "figure could not be drawn" in err and ".png" not in out
+    assert homps.load("results/sbm_hot.npz").trajectories == 4
+
+
+def test_mpi_is_not_started_where_no_rank_needs_another(call, monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    monkeypatch.setattr(parallel, "_world", None)
+    with pytest.raises(SystemExit, match="0"):
+        run_sbm.main(["--help"])
+    for flags in (f"{RUN} --shard 0/2", f"{RUN} --shard 1/2", "--redraw results/sbm_hot.shard0of2.npz"):
+        assert call(run_sbm, flags)[0] == 0
+    assert call(run_sbm, "--merge results/sbm_hot.shard0of2.npz results/sbm_hot.shard1of2.npz")[0] == 0

@@ -9,10 +9,10 @@ from helpers import (
     TWO_PEAK,
     assert_agrees,
     dense,
-    job,
     lindblad,
     never,
     populations,
+    propagation_of,
     random_hermitian,
     random_matrix,
     solve,
@@ -43,8 +43,8 @@ def test_against_heom(name):
 
 @pytest.mark.parametrize("name", TABLES)
 def test_both_engines_give_one_trajectory(name):
-    mps = job(SHIPPED[name](), 2, 5, dt=0.02, modes=1, n_max=5, cutoff=1e-6).run(0, [0], never())
-    direct = job(SHIPPED[name](), 2, 5, dt=0.02, modes=1, method="hops", depth=5).run(0, [0], never())
+    mps = propagation_of(SHIPPED[name](), 2, 5, dt=0.02, modes=1, n_max=5, cutoff=1e-6)(0, [0], never())
+    direct = propagation_of(SHIPPED[name](), 2, 5, dt=0.02, modes=1, method="hops", depth=5)(0, [0], never())
     assert np.abs(mps.values - direct.values).max() < 2e-3
 
 

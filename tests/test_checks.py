@@ -7,7 +7,7 @@ from helpers import HOT, TWO_PEAK
 import fitting
 import homps
 from homps import LOWER, SX, SZ, Bath, Drive, Model, Settings, chain, on_site
-from homps_core import propagator
+from homps_run import propagation
 
 SPIN = homps.spin_boson(1, 1, HOT, 2)
 
@@ -79,7 +79,7 @@ SPIN = homps.spin_boson(1, 1, HOT, 2)
     ],
 )
 def test_bad_input_is_named_before_any_trajectory(attempt, cause, monkeypatch):
-    monkeypatch.setattr(propagator.Propagator, "run", None)
+    monkeypatch.setattr(propagation.Propagation, "__call__", None)
     with pytest.raises(ValueError, match=cause) as refusal:
         attempt()
     assert len(str(refusal.value).splitlines()) == 1

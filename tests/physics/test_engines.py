@@ -5,15 +5,25 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from helpers import HOT, TWO_PEAK, dense, embed, job, never, populations, random_hermitian, random_matrix, solve
+from helpers import (
+    HOT,
+    TWO_PEAK,
+    dense,
+    embed,
+    never,
+    populations,
+    propagation_of,
+    random_hermitian,
+    random_matrix,
+    solve,
+)
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import homps
 from fitting import Decomposition
-from homps_core import hierarchy
-from homps_run.job import Job
 from homps_run.problem import Problem
+from homps_run.propagation import Propagation
 
 T_MAX, POINTS, N_MAX, DIMS = 1.0, 5, 2, (2, 3)
 FITS = [
@@ -68,11 +78,12 @@ def plain_integration(model, start, linear):
 
 
 def compiled(model, steps, linear, **settings):
-    prepared = Job(
+    prepared = Propagation(
         Problem(homps.METHOD, model, T_MAX, POINTS), homps.Settings(dt=T_MAX / steps, linear=linear, **settings), FITS
     )
     signals = np.ascontiguousarray(smooth_noise((np.arange(steps) + 0.5) * T_MAX / steps).T[None])
-    return prepared.propagate(0, [0], signals, never()).values[0].reshape(POINTS, 6, 6)
+    prepared.signals = lambda *_: signals
+    return prepared(0, [0], never()).values[0].reshape(POINTS, 6, 6)
 
 
 @pytest.mark.parametrize("linear", [False, True])
@@ -168,7 +179,9 @@ def test_mps_and_direct_hops_give_one_trajectory_on_a_chain():
 
 def test_one_site_updates_give_the_two_site_answer():
     model, settings = homps.chain(5, TWO_PEAK), {"dt": 0.05, "n_max": 3, "cutoff": 3e-5}
-    mixed, pairs = (job(model, 2, 5, two_site=always, **settings).run(0, [0], never()) for always in (False, True))
+    mixed, pairs = (
+        propagation_of(model, 2, 5, two_site=always, **settings)(0, [0], never()) for always in (False, True)
+    )
     assert np.abs(mixed.values - pairs.values)[:, :, :5].max() < 5e-4
     assert pairs.logs[0, 0] > 1.5 * mixed.logs[0, 0]
 
@@ -189,7 +202,9 @@ def test_either_update_follows_the_dense_exponential(two_site):
 
 
 def test_work_follows_the_exciton_and_not_the_chain():
-    runs = [job(homps.chain(n, TWO_PEAK), 1, 3, dt=0.1, n_max=3, cutoff=1e-3).run(0, [0], never()) for n in (40, 400)]
+    runs = [
+        propagation_of(homps.chain(n, TWO_PEAK), 1, 3, dt=0.1, n_max=3, cutoff=1e-3)(0, [0], never()) for n in (40, 400)
+    ]
     assert runs[1].logs[0, 0] < 1.5 * runs[0].logs[0, 0]
     assert runs[1].values[0, -1, :400].sum() == pytest.approx(1)
 
@@ -210,11 +225,6 @@ def test_a_common_site_energy_changes_nothing():
     assert np.abs(low - high).max() < 1e-6
 
 
-def test_direct_hops_refuses_a_hierarchy_beyond_memory():
-    with pytest.raises(ValueError, match="GB.*method=mps"):
-        solve(homps.chain(21, TWO_PEAK), 1, 1, method="hops", depth=12)
-
-
 def test_stiff_modes_leave_an_error_that_falls_as_dt_squared(model, monkeypatch):
     """At the longest step, ν dt is 1.5."""
     stiff = [replace(FITS[0], d=FITS[0].d * [1, 40], nu=np.array([0.7 + 1.1j, 48 - 5j])), FITS[1]]
@@ -223,26 +233,3 @@ def test_stiff_modes_leave_an_error_that_falls_as_dt_squared(model, monkeypatch)
     direct = {"n_max": N_MAX, "method": "hops", "depth": 6, "tolerance": 1e-9}
     errors = [np.abs(compiled(model[0], n, False, **direct) - exact).max() for n in (32, 64, 128)]
     assert errors[0] < 1e-3 and np.divide(errors[:-1], errors[1:]) == pytest.approx([4, 4], abs=0.7)
-
-
-@pytest.mark.parametrize(("modes", "depth", "n_max"), [(0, 2, 2), (1, 5, 5), (4, 3, 3), (3, 7, 2), (5, 4, 1)])
-def test_the_members_and_their_links(modes, depth, n_max):
-    rates = np.outer((depth + 1.0) ** np.arange(modes), np.arange(n_max + 1))  # so that a rate spells out its member
-    members = hierarchy.members(rates + 0j, depth)
-    vectors = [n for n in np.ndindex(*[n_max + 1] * modes) if sum(n) <= depth]
-    assert sorted(members.rates.real) == sorted(np.dot(n, rates[:, 1]) for n in vectors)
-    assert hierarchy.count(modes, depth, n_max) == len(vectors)
-    for member, mode in np.ndindex(members.above.shape):
-        quanta = members.rates[member].real // rates[mode, 1] % (depth + 1)
-        assert members.roots[member, mode] == (quanta < n_max) * np.sqrt(quanta + 1)
-        if quanta < n_max:
-            assert members.rates[members.above[member, mode]] == members.rates[member] + rates[mode, 1]
-
-
-def test_the_dense_and_the_sparse_way_of_the_split_step_agree():
-    prepared = job(homps.chain(6, TWO_PEAK, start=[1, 3], coupling="dipole"), 2, 5, dt=0.1, method="hops", depth=2)
-    runs = []
-    for way in (False, True):
-        prepared.propagator.plan = prepared.propagator.plan._replace(dense=way, tolerance=1e-13)
-        runs.append(prepared.run(0, [0], never()).values)
-    assert np.abs(runs[0] - runs[1]).max() < 1e-10

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from homps_core import states
+from homps_core import signals, states
 from homps_core.equation import CONSTANT, Equation
 from homps_core.operators import Integral, Operator, generic_values
-from homps_core.waveform import Waveform, evaluate
+from homps_core.signals import Waveform, evaluate
 from models import Model
 
 SAME = 1e-10  # a relative difference that rounding on another machine can explain
@@ -18,8 +18,9 @@ AREAS = 65  # of its integral, which shows a pulse that falls between the sample
 NEWER = ("areas", "equation")  # what older files lack, and is then not compared
 
 
-def describe(model: Model, t_max: float, points: int, waveforms: list[Waveform]) -> dict[str, Any]:
-    """Python functions appear as samples."""
+def describe(model: Model, t_max: float, points: int, waveforms: list[Waveform] | None = None) -> dict[str, Any]:
+    """Python functions appear as samples. The drives' `waveforms` are made if they are not given."""
+    waveforms = signals.waveforms(model.drives, t_max) if waveforms is None else waveforms
 
     def part(given: Any, **more: Any) -> dict[str, Any]:
         return {"site": given.site, "operator": given.operator, **more}

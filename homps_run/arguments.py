@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from homps_core import checks, noise
-from homps_run import disk
-from homps_run.description import plain
-from homps_run.disk import PathLike
-from homps_run.job import MAX_TRAJECTORIES
+from homps_core import checks, signals
+from homps_run import files
+from homps_run.files import PathLike
+from homps_run.fingerprints import plain
 from homps_run.problem import MAX_STEPS, Problem
+from homps_run.propagation import MAX_TRAJECTORIES
 from homps_run.settings import Settings
 
 MANY_STEPS = 50_000  # a hundred times what most problems take
@@ -86,7 +86,7 @@ class Request:
 
 def _check_checkpoint(path: Path, resume: bool) -> None:
     if not (resume and path.exists()):
-        disk.refuse_foreign_suffix(path)
+        files.refuse_foreign_suffix(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         TemporaryFile(dir=path.parent).close()
@@ -123,10 +123,10 @@ def check_exponentials(problem: Problem, tolerance: float) -> list[str]:
     """Doubts about (d, ν) that were given outright."""
     doubts = []
     for (spectrum, _), size in problem.sizes.items():
-        lost = size**2 * noise.clipping_error(spectrum, problem.duration, problem.bandwidth)
+        lost = size**2 * signals.clipping_error(spectrum, problem.duration, problem.bandwidth)
         message = f"the given (d, ν) have a spectrum with a negative part, which no noise can have (error {lost:.2g})"
         if lost > max(HOPELESS_CLIPPING, tolerance):
             raise ValueError(message + "; check the signs, or give the spectral density instead")
-        if lost > tolerance and not problem.readout.silent:
+        if lost > tolerance and not problem.readout.without_noise:
             doubts.append(message + "; give more terms, or the spectral density itself")
     return doubts

@@ -10,11 +10,11 @@ from multiprocessing import get_context
 
 import numpy as np
 import pytest
-from helpers import DATA, HOT, TWO_PEAK, job, never
+from helpers import DATA, HOT, TWO_PEAK, never, propagation_of
 
 import homps
 from homps_run import parallel, sampling
-from homps_run.job import Job
+from homps_run.propagation import Propagation
 
 MODEL = homps.spin_boson(0.5, 1, TWO_PEAK)
 SETTINGS = {"dt": 0.1, "modes": 1, "n_max": 8, "cutoff": 1e-3}
@@ -35,7 +35,7 @@ def assert_same(a, b):
 
 def test_running_statistics_are_numpys():
     result = run(120, seed=4)
-    values = job(MODEL, 2, 11, **SETTINGS).run(4, range(120), never()).values[:, :, 2].real
+    values = propagation_of(MODEL, 2, 11, **SETTINGS)(4, range(120), never()).values[:, :, 2].real
     assert np.allclose(result.mean["sz"], values.mean(axis=0), rtol=0, atol=1e-14)
     assert np.allclose(result.error["sz"], values.std(axis=0, ddof=1) / 120**0.5, rtol=0, atol=1e-14)
     assert np.allclose(result.first(100)["sz"], values[:100].mean(axis=0))
@@ -133,11 +133,13 @@ def test_a_full_disk_leaves_the_checkpoint_whole(tmp_path, monkeypatch):
 
 
 def test_a_worker_that_raises_loses_nothing(tmp_path, monkeypatch):
-    sound = Job.run
+    sound = Propagation.__call__
     with monkeypatch.context() as patch:
         patch.setattr(sampling, "BATCH_WORK", 0)
         patch.setattr(
-            Job, "run", lambda self, seed, indices, stop: 1 / 0 if 7 in indices else sound(self, seed, indices, stop)
+            Propagation,
+            "__call__",
+            lambda self, seed, indices, stop: 1 / 0 if 7 in indices else sound(self, seed, indices, stop),
         )
         with pytest.raises(homps.RunFailed, match="ZeroDivisionError") as failure:
             run(20, workers=1, checkpoint=tmp_path / "r.npz")
@@ -146,17 +148,17 @@ def test_a_worker_that_raises_loses_nothing(tmp_path, monkeypatch):
 
 
 def test_a_diverged_trajectory_is_reported_and_not_averaged(monkeypatch):
-    clean, signals = job(MODEL, 2, 11, **SETTINGS).run(0, [0, 1, 3], never()), Job.signals
+    clean, signals = propagation_of(MODEL, 2, 11, **SETTINGS)(0, [0, 1, 3], never()), Propagation.signals
 
     def poisoned(self, seed, indices):
         return signals(self, seed, indices) * np.where(np.equal(indices, 2), 1e12, 1)[:, None, None]
 
-    monkeypatch.setattr(Job, "signals", poisoned)
+    monkeypatch.setattr(Propagation, "signals", poisoned)
     with pytest.warns(homps.AccuracyWarning, match="1 trajectories diverged"):
         result = run(4)
     assert (result.diverged.tolist(), result.trajectories) == ([2], 3)
     assert np.allclose(result.mean["sz"], clean.values[:, :, 2].real.mean(axis=0))
-    monkeypatch.setattr(Job, "signals", lambda *arguments: np.nan + signals(*arguments))
+    monkeypatch.setattr(Propagation, "signals", lambda *arguments: np.nan + signals(*arguments))
     with pytest.raises(homps.RunFailed, match="diverged"):
         run(1000)
 

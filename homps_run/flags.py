@@ -1,30 +1,79 @@
-"""The flags that both drivers share, and their translation into a bath and Settings."""
+"""The command line that both drivers share, as people type it, and its translation into a bath and Settings."""
 
 import argparse
+import codecs
+import difflib
+import re
+import sys
 import textwrap
 import time
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 import models
 from fitting import SCHEMES
 from homps_core import checks, units
-from homps_core.spectrum import Spectrum
+from homps_core.spectral_density import Spectrum
 from homps_run import readers
 from homps_run.settings import DECOMPOSITIONS, METHODS, Settings, flag
-from homps_run.terminal import Parser, whole
+
+SPELLINGS = {"−": "-", "±": "+-", "≈": "~", "≥": ">=", "≤": "<=", "†": "+", "ħ": "hbar", "⁻": "^-", "×": "x"}
+NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 TARGET_ERROR = 0.005  # of a run that is given no aim
 OUTPUTS_PER_TIME = 10
 BATH_FLAGS = ("bath", "spectral_density", "eta", "reorganization", "gamma", "frequency", "exponent", "peak")
 SYMBOLS = {"--epsilon": "ε", "--delta": "Δ", "--hopping": "V", "--temperature": "T", "--beta": "β"}
 SYMBOLS |= {"--eta": "η", "--reorganization": "λ", "--gamma": "γ", "--frequency": "Ω", "--exponent": "s"}
+
+
+def _spell_out(error: Any) -> tuple[str, int]:
+    def spelled(character: str) -> str:
+        name = unicodedata.name(character, "")
+        if name.startswith("GREEK"):
+            return name.split()[-1].title() if "CAPITAL" in name else name.split()[-1].lower().replace("mda", "mbda")
+        return SPELLINGS.get(character) or unicodedata.normalize("NFKD", character).encode("ascii", "replace").decode()
+
+    return "".join(map(spelled, error.object[error.start : error.end])), error.end
+
+
+def tolerate_any_encoding() -> None:
+    """Write omega where ω cannot be shown."""
+    codecs.register_error("homps", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="homps")
+
+
+def whole(text: str) -> int:
+    """An integer, which may be written as 1e4."""
+    try:
+        return int(text)
+    except ValueError:
+        if not float(text).is_integer():
+            raise
+        return int(float(text))
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(message)
+
+    def read(self, words: Sequence[str]) -> argparse.Namespace:
+        known = {"--help", *re.findall(r"--[\w-]+", self.format_help())}
+        for given in (word.split("=")[0] for word in words if word.startswith("--")):
+            if given not in known | {"--"}:
+                close = difflib.get_close_matches(given.lower(), sorted(known), 1, cutoff=0.7)
+                self.error(f"there is no flag {given}; " + (f"did you mean {close[0]}?" if close else "see --help"))
+        # argparse takes -1e-3 for a flag, unless it has a space in it.
+        return self.parse_args([f" {word}" if NEGATIVE_NUMBER.fullmatch(word) else word for word in words])
 
 
 def _shard(text: str) -> tuple[int, int]:

@@ -225,13 +225,13 @@ def as_columns(rows: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def arrange(tensor: np.ndarray, levels: int, mirror: bool) -> np.ndarray:
-    """A copy of (a, n, b), cut or padded to `levels` values of n, and turned into (b, n, a) if `mirror`."""
+def arrange(tensor: np.ndarray, dim: int, mirror: bool) -> np.ndarray:
+    """A copy of (a, n, b), cut or padded to `dim` values of n, and turned into (b, n, a) if `mirror`."""
     left, present, right = tensor.shape
-    out = empty(right, levels, left) if mirror else empty(left, levels, right)
-    a_stride, b_stride = (1, levels * left) if mirror else (levels * right, 1)
+    out = empty(right, dim, left) if mirror else empty(left, dim, right)
+    a_stride, b_stride = (1, dim * left) if mirror else (dim * right, 1)
     for a in range(left):
-        for n in range(levels):
+        for n in range(dim):
             to = a * a_stride + n * out.shape[2]
             for b in range(right):
                 out.flat[to + b * b_stride] = tensor.flat[(a * present + n) * right + b] if n < present else 0j

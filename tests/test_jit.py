@@ -1,0 +1,124 @@
+"""The cache of compiled code."""
+
+import errno
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import filelock
+import numba
+import pytest
+from helpers import ROOT, python
+from numba.core.caching import IndexDataCacheFile
+
+import homps
+from homps_core import jit
+
+
+def double(x):
+    return 2 * x
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    """A variant of `double` with an empty cache."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    return tmp_path.name
+
+
+def test_a_stale_lock_is_named_and_passed_over_and_a_warm_cache_needs_none(cache, monkeypatch, capsys):
+    monkeypatch.setattr(jit, "LOCK_SECONDS", 0.01)
+    with filelock.FileLock(jit._folder(double, cache) / "compile.lock"), ThreadPoolExecutor(1) as other:
+        assert other.submit(jit.compiled, double, cache, (1,)).result()(4) == 8
+    assert "waiting up to 0.01 s for another process to compile" in capsys.readouterr().err
+    jit._dispatcher.cache_clear()
+    monkeypatch.setattr(jit, "FileLock", None)
+    assert jit.compiled(double, cache, (1,))(5) == 10
+
+
+def test_a_file_system_without_locks(cache, monkeypatch):
+    def unsupported(*_, **__):
+        raise NotImplementedError
+
+    monkeypatch.setattr(filelock.FileLock, "acquire", unsupported)
+    assert jit.compiled(double, cache, (1,))(4) == 8
+
+
+def test_a_cache_that_cannot_be_written_costs_only_time(cache, monkeypatch, capsys):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(IndexDataCacheFile, "save", full)
+    assert jit.compiled(double, cache, (1,))(4) == 8
+    assert "cannot keep the compiled code" in capsys.readouterr().err
+    monkeypatch.setattr(jit.tempfile, "TemporaryFile", lambda dir: full())  # nor can any folder be
+    assert jit.is_cold(double, "nowhere") and jit.compiled(double, "nowhere", (1,))(5) == 10
+
+
+def test_a_damaged_cache_is_replaced(cache, capsys):
+    jit.compiled(double, cache, (1,))
+    for path in jit._folder(double, cache).glob("*/*.nb?"):
+        path.write_bytes(path.read_bytes()[:20])
+    for complains in (True, False):
+        jit._dispatcher.cache_clear()
+        assert jit.compiled(double, cache, (1,))(4) == 8
+        assert ("damaged" in capsys.readouterr().err) == complains
+
+
+@pytest.mark.parametrize(("owner", "name"), [(numba, "__version__"), (numba.config, "CPU_NAME")])
+def test_another_processor_or_numba_finds_the_cache_cold(cache, monkeypatch, owner, name):
+    jit.compiled(double, cache, (1,))
+    for cold in (False, True):
+        jit._dispatcher.cache_clear()
+        jit._folder.cache_clear()
+        assert jit.is_cold(double, cache) == cold
+        monkeypatch.setattr(owner, name, "generic")
+
+
+def test_only_an_edit_to_a_kernel_or_its_constant_compiles_anew_and_then_takes_effect(tmp_path):
+    core = tmp_path / "homps_core"
+    core.mkdir()
+    shutil.copy(jit.__file__, core)
+    (core / "__init__.py").touch()
+    code = """if True:
+        import outer
+        from homps_core import jit
+        print(jit.is_cold(outer.f, ""), jit.compiled(outer.f, "", (2,))(2), end=" ")
+        print(len(jit._dispatcher(outer.f, "").stats.cache_hits))
+    """
+    for remark, constant, formula, printed in (
+        ("", 3, "N * x", "True 6 0"),
+        ("# a comment\ndef plain(): return 7\n", 3, "N * x  # and another", "False 6 1"),
+        ("", 5, "N * x", "True 10 0"),
+        ("", 5, "N + x", "True 7 0"),
+    ):
+        (tmp_path / "outer.py").write_text(f"{remark}from homps_core import inner\ndef f(x):\n    return inner.g(x)\n")
+        kernel = f"from homps_core.jit import leaf\nN = {constant}\n@leaf\ndef g(x):\n    return {formula}\n"
+        (core / "inner.py").write_text(remark + kernel)
+        assert python("-B", "-c", code, cwd=tmp_path, NUMBA_CACHE_DIR="").stdout.strip() == printed
+
+
+def test_the_real_engines_keep_their_cache_through_an_edit_of_the_equation_and_not_of_the_sweep(tmp_path):
+    code = "import homps; from homps_core import jit; print(jit._folder(homps.trajectory, 'homps_core.mps').name)"
+    source = (ROOT / "homps.py").read_text(encoding="utf-8")
+    for name in ("models.py", "fitting.py"):
+        shutil.copy(ROOT / name, tmp_path)
+    ours = jit._folder(homps.trajectory, "homps_core.mps").name
+    for old, new, same in (
+        ("G.add(-nu *", "# more damping\n            G.add(-2 * nu *", True),
+        ("-dt,", "-2 * dt,", False),
+    ):
+        assert old in source
+        (tmp_path / "homps.py").write_text(source.replace(old, new), encoding="utf-8")
+        assert (python("-B", "-c", code, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path)).stdout.strip() == ours) == same
+
+
+def test_a_breakpoint_in_the_sweep_fires(tmp_path):
+    """As the manual says: without compilation, under pdb."""
+    (tmp_path / "study.py").write_text(
+        "import homps\nhomps.solve(homps.chain(2, None), 0.1, points=2, progress=False)\n"
+    )
+    commands = ["import homps", "break homps.sweep.py_func", "continue", "p whole_step", "quit"]
+    done = python(
+        "-m", "pdb", *(word for c in commands for word in ("-c", c)), "study.py", cwd=tmp_path, NUMBA_DISABLE_JIT="1"
+    )
+    assert "0.1" in done.stdout.splitlines()

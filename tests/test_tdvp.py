@@ -1,0 +1,45 @@
+"""The compiled sweep against the plain one of `dense_sweep`, and that against a dense exponential."""
+
+from functools import reduce
+
+import dense_sweep
+import numpy as np
+import pytest
+from helpers import dense, never, propagation_of, random_hermitian, random_matrix
+from scipy.linalg import expm
+
+import homps
+from homps import on_site
+from homps_core import mpo
+
+DIMS = (2, 3, 2, 2)
+
+
+@pytest.mark.parametrize("two_site", [False, True])
+def test_the_sweep_follows_its_plain_twin(two_site):
+    """Four sites and one mode, on the linear equation without noise."""
+    rng = np.random.default_rng(4)
+    h = sum(
+        on_site(j, random_hermitian(rng, DIMS[j])) * on_site(k, random_hermitian(rng, DIMS[k]))
+        for j, k in ((0, 1), (1, 2), (2, 3), (0, 3))
+    )
+    d, nu = 0.5, 0.4 + 1j
+    b = np.diag(np.sqrt([1, 2, 3]), 1)
+    coupling, vectors = random_matrix(rng, 2, 2) / 2, [random_matrix(rng, n) for n in DIMS]
+    seen = on_site(1, random_hermitian(rng, 3))
+    model = homps.Model(
+        h,
+        homps.product_state(vectors),
+        [homps.Bath(coupling, homps.exponentials(d, nu), site=3)],
+        observables={"o": seen},
+    )
+    propagation = propagation_of(model, 0.8, 2, dt=0.01, n_max=3, cutoff=1e-10, linear=True, two_site=two_site)
+    propagation.signals = lambda *_: np.zeros((1, 80, 1), complex)
+
+    links = on_site(3, coupling) * on_site(4, b.T) - on_site(3, coupling.conj().T) * on_site(4, b)
+    generator, dims = -1j * h - nu * on_site(4, b.T @ b) + d**0.5 * links, (*DIMS, 4)
+    start = reduce(np.kron, [*(v / np.linalg.norm(v) for v in vectors), np.eye(4)[0]])
+    plain = dense_sweep.integrate(start, mpo.dense(mpo.build(generator.terms, dims), dims), 0.2, 2)
+    assert np.abs(plain - expm(0.8 * dense(generator.terms, dims)) @ start).max() < 1e-10  # exact, at full bonds
+    expected = np.vdot(plain[::4], dense(seen.terms, DIMS) @ plain[::4])
+    assert abs(propagation(0, [0], never()).values[0, -1, 0] - expected) < 1e-5
