@@ -3,6 +3,7 @@
 A kernel is a plain function when Python calls it, and is compiled when another kernel does. `compiled` is the way in.
 """
 
+import dis
 import hashlib
 import inspect
 import os
@@ -135,7 +136,8 @@ def _used(code: CodeType, function: Any) -> Iterator[Any]:
             yield from _used(constant, function)
         elif constant != function.__doc__:
             yield repr(constant)
-    for value in map(function.__globals__.get, code.co_names):
+    names = [each.argval for each in dis.get_instructions(code) if each.opname == "LOAD_GLOBAL"]
+    for value in map(function.__globals__.get, names):
         ours = inspect.ismodule(value) and value.__name__.startswith(CORE.name)
         yield [vars(value).get(name) for name in code.co_names] if ours else value
 
