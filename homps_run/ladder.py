@@ -205,6 +205,8 @@ class Ladder:
         given, cost = self.run.given, self._cost(direct)
         if given.method == "hops":
             return False
+        if rungs.members(self.problem, direct) * len(self.problem.model.dims) > LARGEST:
+            return True  # which spares a trial of the MPS
         mps = rungs.first_mps(self.problem, self.top.settings, given)
         if cost > DEAR and self.sampler.costs_less(self.run, mps, cost * (2 if given.method == "mps" else 0.5)):
             return True
