@@ -1,6 +1,5 @@
 """The direct hierarchy: its members, its two ways to exp(hA), and its limits."""
 
-
 import numpy as np
 import pytest
 from helpers import TWO_PEAK, never, propagation_of, solve

@@ -231,5 +231,6 @@ def test_stiff_modes_leave_an_error_that_falls_as_dt_squared(model, monkeypatch)
     monkeypatch.setitem(globals(), "FITS", stiff)
     exact = plain_integration(*model, False)
     direct = {"n_max": N_MAX, "method": "hops", "depth": 6, "tolerance": 1e-9}
-    errors = [np.abs(compiled(model[0], n, False, **direct) - exact).max() for n in (32, 64, 128)]
-    assert errors[0] < 1e-3 and np.divide(errors[:-1], errors[1:]) == pytest.approx([4, 4], abs=0.7)
+    errors = [np.abs(compiled(model[0], n, False, **direct) - exact).max() for n in (32, 64, 128, 256)]
+    assert errors[0] < 1e-3 and errors[1] < errors[0] / 3  # The longest step is not yet in the limit.
+    assert np.divide(errors[1:-1], errors[2:]) == pytest.approx([4, 4], abs=0.4)
