@@ -19,6 +19,7 @@ MAX_TRAJECTORIES = 10**8  # A level has at most so many, and numbers them from a
 # These fix what a seed means.
 STREAMS = {"density": 0, "terms": 1, "thermal": 2, "disorder": 3, "state": 4, "decay": 5, "decay while waiting": 6}
 SERIES_SHARE = 0.1  # The errors of the direct hierarchy's Taylor series add up to at most this share of the tolerance.
+EXACT_SERIES_SHARE = 0.005  # A run without noise has no error bar to hide them, and only one trajectory to pay for.
 
 # The operations that a trajectory costs outside its exponentials, as fitted to the four benchmarks.
 PER_PATH = 20_000
@@ -98,7 +99,8 @@ class Propagation:
         shared = (equation, model.state, [*model.couplings, readout.loss, *readout.operators], readout.kicks)
         engine: HopsEngine | MpsEngine
         if settings.depth:
-            tolerance = SERIES_SHARE * min(settings.tolerance, 0.01) / self.steps
+            share = EXACT_SERIES_SHARE if problem.exact else SERIES_SHARE
+            tolerance = share * min(settings.tolerance, 0.01) / self.steps
             engine = HopsEngine(*shared, settings.depth, tolerance, most_equations)
         else:
             engine = MpsEngine(*shared, self.dt, settings.cutoff or 0.0, settings.max_bond, settings.two_site)

@@ -115,7 +115,7 @@ def test_the_real_engines_keep_their_cache_through_an_edit_of_the_equation_and_n
 def test_a_breakpoint_in_the_sweep_fires(tmp_path):
     """As the manual says: without compilation, under pdb."""
     (tmp_path / "study.py").write_text(
-        "import homps\nhomps.solve(homps.chain(2, None), 0.1, points=2, progress=False)\n"
+        "import homps\nhomps.solve(homps.chain(2, None), 0.1, points=2, settings=homps.Settings(dt=0.1))\n"
     )
     commands = ["import homps", "break homps.sweep.py_func", "continue", "p whole_step", "quit"]
     done = python(

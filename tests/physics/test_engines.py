@@ -202,10 +202,10 @@ def test_either_update_follows_the_dense_exponential(two_site):
 
 
 def test_work_follows_the_exciton_and_not_the_chain():
-    runs = [
-        propagation_of(homps.chain(n, TWO_PEAK), 1, 3, dt=0.1, n_max=3, cutoff=1e-3)(0, [0], never()) for n in (40, 400)
-    ]
-    assert runs[1].logs[0, 0] < 1.5 * runs[0].logs[0, 0]
+    """Apart from drawing the noise, which every molecule gets."""
+    short, long = (propagation_of(homps.chain(n, TWO_PEAK), 1, 3, dt=0.1, n_max=3, cutoff=1e-3) for n in (40, 400))
+    runs = [each(0, [0], never()) for each in (short, long)]
+    assert runs[1].logs[0, 0] - long.overhead < 1.5 * (runs[0].logs[0, 0] - short.overhead)
     assert runs[1].values[0, -1, :400].sum() == pytest.approx(1)
 
 

@@ -91,7 +91,9 @@ def test_a_warm_bath_with_a_non_hermitian_l_on_two_sites_is_that_on_the_merged_s
 @pytest.mark.parametrize("method", ["mps", "hops"])
 def test_one_laser_on_all_molecules_from_the_ground_state(method):
     laser = homps.Drive(sum(on_site(j, SX) for j in range(3)), np.cos)
-    result = solve(replace(homps.chain(3, None, hopping=0, start=()), drives=[laser]), 2, 1, method=method)
+    result = solve(
+        replace(homps.chain(3, None, hopping=0, start=()), drives=[laser]), 2, 1, method=method, tolerance=1e-4
+    )
     assert np.abs(result.mean["excitons"] - 3 * np.sin(np.sin(result.times)) ** 2).max() < 2e-3
     assert result.mean["msd"] == pytest.approx([0] + 20 * [2 / 3])
 
