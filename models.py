@@ -7,7 +7,7 @@ With ħ = k_B = 1, a bath has α(t) = (1/π) ∫₀^∞ S(ω) [coth(ω/2T) cos �
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -38,25 +38,45 @@ MAX_DENSITY_MATRIX = 64  # levels; ρ has the square of this many observables
 FOR_LOSS = "; for loss or a lifetime, use homps.Decay"
 
 
-def _family(name: str, density: spectral_density.Density, feature: float, **parameters: float) -> Spectrum:
+def _family(name: str, density: Callable[..., np.ndarray], feature: float, **parameters: float) -> Spectrum:
     """The first parameter is the strength, and may be zero; the others must be positive."""
     rules = [checks.non_negative] + [checks.positive] * (len(parameters) - 1)
     clean = {key: rule(key, value) for rule, (key, value) in zip(rules, parameters.items(), strict=True)}
-    return Spectrum(({"family": name, **clean},), (density,), (feature,))
+    return Spectrum(({"family": name, **clean},), (partial(density, **clean),), (feature,))
+
+
+# The densities stand at the top of the module, so that a Model can be pickled.
+def _debye(w: np.ndarray, eta: float, gamma: float) -> np.ndarray:
+    return eta * w * gamma / (w**2 + gamma**2)
+
+
+def _brownian(w: np.ndarray, reorganization: float, frequency: float, damping: float) -> np.ndarray:
+    return 2 * reorganization * damping * frequency**2 * w / ((frequency**2 - w**2) ** 2 + (damping * w) ** 2)
+
+
+def _lorentzian(w: np.ndarray, weight: float, frequency: float, width: float) -> np.ndarray:
+    below, above = (w - frequency) ** 2 + width**2, (w + frequency) ** 2 + width**2
+    return 4 * weight * width * frequency * w / (below * above)
+
+
+def _ohmic(w: np.ndarray, eta: float, cutoff: float, s: float) -> np.ndarray:
+    return eta * cutoff * np.exp(s * np.log(w / cutoff) - w / cutoff)
+
+
+def _table(w: np.ndarray, omega: np.ndarray, density: np.ndarray) -> np.ndarray:
+    return np.interp(w, omega, density, right=0)
 
 
 def debye(eta: float, gamma: float) -> Spectrum:
     """S = η ω γ / (ω² + γ²), with λ = η/2."""
-    return _family("debye", lambda w: eta * w * gamma / (w**2 + gamma**2), gamma, eta=eta, gamma=gamma)
+    return _family("debye", _debye, gamma, eta=eta, gamma=gamma)
 
 
 def brownian(reorganization: float, frequency: float, damping: float) -> Spectrum:
     """S = 2λ γ Ω² ω / ((Ω² − ω²)² + γ² ω²), for any damping γ; it is critical at γ = 2Ω."""
-
-    def density(w: np.ndarray) -> np.ndarray:
-        return 2 * reorganization * damping * frequency**2 * w / ((frequency**2 - w**2) ** 2 + (damping * w) ** 2)
-
-    return _family("brownian", density, frequency, reorganization=reorganization, frequency=frequency, damping=damping)
+    return _family(
+        "brownian", _brownian, frequency, reorganization=reorganization, frequency=frequency, damping=damping
+    )
 
 
 def lorentzian(weight: float, frequency: float, width: float) -> Spectrum:
@@ -64,21 +84,12 @@ def lorentzian(weight: float, frequency: float, width: float) -> Spectrum:
 
     For γ ≪ Ω and T = 0, α(t) approaches d e^{−(γ + iΩ)t}.
     """
-
-    def density(w: np.ndarray) -> np.ndarray:
-        below, above = (w - frequency) ** 2 + width**2, (w + frequency) ** 2 + width**2
-        return 4 * weight * width * frequency * w / (below * above)
-
-    return _family("lorentzian", density, frequency, weight=weight, frequency=frequency, width=width)
+    return _family("lorentzian", _lorentzian, frequency, weight=weight, frequency=frequency, width=width)
 
 
 def ohmic(eta: float, cutoff: float, s: float = 1.0) -> Spectrum:
     """S = η ω_c (ω/ω_c)^s e^{−ω/ω_c}, with λ = η ω_c Γ(s)/π."""
-
-    def density(w: np.ndarray) -> np.ndarray:
-        return eta * cutoff * np.exp(s * np.log(w / cutoff) - w / cutoff)
-
-    return _family("ohmic", density, cutoff, eta=eta, cutoff=cutoff, s=s)
+    return _family("ohmic", _ohmic, cutoff, eta=eta, cutoff=cutoff, s=s)
 
 
 def undamped(weight: float, frequency: float) -> Spectrum:
@@ -122,7 +133,7 @@ def from_table(omega: ArrayLike, density: ArrayLike) -> Spectrum:
             raise ValueError(message.format(f"{w[wrong][0]:g}"))
     w, s = np.r_[0, w[w > 0]], np.r_[0, s[w > 0]]
     record = {"family": "table", "omega": w, "density": s}
-    return Spectrum((record,), (lambda x: np.interp(x, w, s, right=0),), tuple(w[1:]))
+    return Spectrum((record,), (partial(_table, omega=w, density=s),), tuple(w[1:]))
 
 
 def exponentials(d: ArrayLike, nu: ArrayLike) -> Spectrum:
@@ -151,17 +162,19 @@ def spectrum_and_temperature(given: Any, temperature: float | None) -> tuple[Spe
     if given.T is not None and temperature is not None and not np.isclose(given.T, temperature, atol=0):
         raise ValueError(f"temperature is {temperature:g}, but the environment has T = {given.T:g}; leave it out")
     own = temperature if given.T is None else float(given.T)
+    if hasattr(given, "tMax"):
+        given = from_qutip.with_exponents(given)
     if hasattr(given, "exponents"):  # the whole of α(t), with its temperature in it
         terms = exponentials([e.coefficient for e in given.exponents], [e.exponent for e in given.exponents])
         return replace(terms, warm=() if own == 0 else (own,)), (temperature or 0.0) if given.T is None else 0.0
     if own is None:
         raise ValueError("the environment has no T; give it one, or state the temperature here")
-    if hasattr(given, "tMax"):
-        raise ValueError("the environment is known by its correlation function alone; pass its approximate(...)")
     if table := from_qutip.table(given, own):
         spectrum = from_table(*table)
     else:
-        spectrum = from_function(from_qutip.density(given, own), np.ravel(getattr(given, "wMax", None) or []).tolist())
+        spectrum = from_function(
+            partial(from_qutip.density, given, own), np.ravel(getattr(given, "wMax", None) or []).tolist()
+        )
     from_qutip.check_balance(given, own, np.array([spectrum.quantile(share) for share in np.linspace(0.01, 0.99, 99)]))
     return spectrum, own
 
@@ -253,6 +266,7 @@ class Drive(_Part):
                 f"a drive's function is {checks.brief(self.function)}; it must be a function of time, such as "
                 "lambda t: numpy.interp(t, times, values)"
             )
+        _store(self, function=from_qutip.of_time_alone(self.function))
 
 
 @dataclass(frozen=True, eq=False)
@@ -272,7 +286,8 @@ class Disorder(_Part):
 class Model:
     """A system and its baths. Vary one with `dataclasses.replace`.
 
-    hamiltonian: a matrix (one site) or an Operator (any number of sites).
+    hamiltonian: a matrix (one site) or an Operator (any number of sites). The terms of a QobjEvo, or of a list
+        [H0, [H1, f], ...], that change in time become drives.
     state: a vector, a density matrix or a `product_state`. An array on several sites needs `dims`.
     observables: matrices or Operators by name; by default every element of ρ.
     positions: of the sites, for circular dichroism and a chain's msd.
@@ -296,6 +311,11 @@ class Model:
         _store(self, state=state, dims=state.dims, positions=geometry.checked(self.positions, len(state.dims)))
 
         h = self.hamiltonian
+        if terms := from_qutip.timed_terms(h):
+            placed = [(self.place("the Hamiltonian", operator), function) for operator, function in terms]
+            h = sum((operator for operator, function in placed if function is None), Operator())
+            others = (self.drives,) if isinstance(self.drives, Drive) else self.drives
+            _store(self, drives=[*(Drive(*term) for term in placed if term[1] is not None), *others])
         if not isinstance(h, Operator):
             h = checks.hermitian("the Hamiltonian", h, FOR_LOSS)
         _store(self, hamiltonian=operators.hermitian("the Hamiltonian", self.place("the Hamiltonian", h), FOR_LOSS))

@@ -1,12 +1,16 @@
 """What QuTiP's objects say besides their numbers. QuTiP itself is never imported."""
 
+import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 BALANCED = 0.01  # By this share of its top a spectrum may miss detailed balance, or a spline dip below zero.
+FITTED = 2e-4  # A fit of α(t) must be right to this share of its largest value,
+MOST_EXPONENTS = 20  # with at most so many terms.
 SUBDIVISIONS = 8  # straight lines that stand for one piece of a spline
 
 
@@ -14,20 +18,33 @@ def is_environment(given: Any) -> bool:
     return any(kind.__name__ == "BosonicEnvironment" for kind in type(given).__mro__)
 
 
-def density(environment: Any, temperature: float) -> Callable[[np.ndarray], np.ndarray]:
+def density(environment: Any, temperature: float, omega: np.ndarray) -> np.ndarray:
     """S(ω), which ends where the environment says that it does."""
     end = getattr(environment, "wMax", None) or np.inf
+    inside = np.minimum(np.asarray(omega, float), end)
+    if _from_power(environment):
+        values = environment.power_spectrum(inside) / 2 * (-np.expm1(-inside / temperature) if temperature else 1)
+        values = np.where(inside > 1e-12 * temperature, values, 0)  # where 1/(1 − e^{−ω/T}) is lost in rounding
+    else:
+        values = environment.spectral_density(inside)
+    return np.where(omega <= end, values, 0)
 
-    def within(omega: np.ndarray) -> np.ndarray:
-        inside = np.minimum(np.asarray(omega, float), end)
-        if _from_power(environment):
-            values = environment.power_spectrum(inside) / 2 * (-np.expm1(-inside / temperature) if temperature else 1)
-            values = np.where(inside > 1e-12 * temperature, values, 0)  # where 1/(1 − e^{−ω/T}) is lost in rounding
-        else:
-            values = environment.spectral_density(inside)
-        return np.where(omega <= end, values, 0)
 
-    return within
+def with_exponents(environment: Any) -> Any:
+    """An environment that is known by α(t), as the fewest exponents with which QuTiP reproduces that."""
+    if environment.tMax is None:
+        raise ValueError("the environment does not say where its correlation function ends; give it tMax")
+    times = np.linspace(0, environment.tMax, 600)
+    alpha = environment.correlation_function(times)
+    for count in range(1, MOST_EXPONENTS + 1):
+        fitted, _ = environment.approximate("esprit", times, Nr=count, combine=False)
+        decays = all(exponent.exponent.real > 0 for exponent in fitted.exponents)
+        if decays and np.abs(fitted.correlation_function(times) - alpha).max() < FITTED * np.abs(alpha).max():
+            return fitted
+    raise ValueError(
+        f"no sum of up to {MOST_EXPONENTS} exponentials follows the environment's correlation function; smooth it, or "
+        "give its spectral density"
+    )
 
 
 def table(environment: Any, temperature: float) -> tuple[np.ndarray, np.ndarray] | None:
@@ -37,7 +54,7 @@ def table(environment: Any, temperature: float) -> tuple[np.ndarray, np.ndarray]
         return None
     omega = np.interp(np.arange(SUBDIVISIONS * (len(knots) - 1) + 1) / SUBDIVISIONS, np.arange(len(knots)), knots)
     omega = omega[omega > 0]
-    values = density(environment, temperature)(omega)
+    values = density(environment, temperature, omega)
     return omega, np.where(values > -BALANCED * values.max(), values.clip(0), values)
 
 
@@ -60,6 +77,49 @@ def check_balance(environment: Any, temperature: float, omega: np.ndarray) -> No
 
 def _from_power(environment: Any) -> bool:
     return type(environment).__name__.endswith("fromPS")
+
+
+def timed_terms(hamiltonian: Any) -> list[tuple[Any, Any]] | None:
+    """The (operator, function or None) of a QobjEvo, or of a list [H0, [H1, f], ...]. None for anything else."""
+    if hasattr(hamiltonian, "to_list"):
+        hamiltonian = hamiltonian.to_list()
+    if not isinstance(hamiltonian, list | tuple):
+        return None
+
+    def is_operator(item: Any) -> bool:
+        return hasattr(item, "dims") or hasattr(item, "terms") or len(getattr(item, "shape", ())) == 2
+
+    pairs = [tuple(item) if isinstance(item, list | tuple) and len(item) == 2 else (item, None) for item in hamiltonian]
+    if not any(is_operator(operator) or callable(operator) or callable(f) for operator, f in pairs):
+        return None  # the rows of a plain matrix
+    for operator, function in pairs:
+        if callable(operator) and not is_operator(operator):
+            raise ValueError("H is a function that returns an operator; write it as [H0, [H1, f]], with numbers f(t)")
+        if function is not None and not callable(function):
+            raise ValueError("a coefficient of H is no function; pass qutip.QobjEvo(H, args=..., tlist=...) instead")
+    return pairs
+
+
+def of_time_alone(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function f(t, args), in QuTiP's older style, gets empty args."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return function
+    if (
+        len(parameters) == 2
+        and parameters[1].default is inspect.Parameter.empty
+        and parameters[1].name in ("args", "_")
+    ):
+        return partial(_without_args, function)
+    return function
+
+
+def _without_args(function: Callable[..., Any], t: float) -> Any:
+    try:
+        return function(t, {})
+    except KeyError as key:
+        raise ValueError(f"a drive's function needs args[{key}]; pass H as qutip.QobjEvo(H, args=...)") from None
 
 
 class Factored(np.ndarray):

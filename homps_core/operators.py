@@ -21,10 +21,19 @@ class Operator:
     terms: tuple[Term, ...] = ()
     __array_ufunc__ = None  # so that a NumPy number times an Operator comes to __rmul__
 
-    def __add__(self, other: "Operator | int") -> "Operator":
+    def __add__(self, other: "Operator | complex") -> "Operator":
         if isinstance(other, Operator):
             return Operator(self.terms + other.terms)
-        return self if isinstance(other, int) and other == 0 else NotImplemented  # the 0 that sum() starts from
+        if not isinstance(other, Number):
+            raise ValueError(
+                f"cannot add {checks.brief(other)} to an Operator; give it a site with on_site(site, matrix)"
+            )
+        if other == 0:  # which sum() starts from
+            return self
+        if not self.terms:
+            raise ValueError("an empty Operator has no site for a constant; add on_site(site, constant * identity)")
+        site, matrix = self.terms[0][1][0]
+        return self + on_site(site, np.eye(len(matrix))) * other
 
     __radd__ = __add__
 
@@ -45,8 +54,11 @@ class Operator:
     def __neg__(self) -> "Operator":
         return self * -1
 
-    def __sub__(self, other: "Operator") -> "Operator":
+    def __sub__(self, other: "Operator | complex") -> "Operator":
         return self + -other
+
+    def __rsub__(self, other: complex) -> "Operator":
+        return -self + other
 
     @property
     def sites(self) -> list[int]:

@@ -153,7 +153,10 @@ def _interleave(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def evaluate(function: Callable[[float], Any], times: np.ndarray) -> np.ndarray:
-    samples = [function(t) for t in times.ravel().tolist()]
+    try:
+        samples = [function(t) for t in times.ravel().tolist()]
+    except TypeError as error:
+        raise ValueError(f"a drive's function is called with the time alone, and failed ({error})") from error
     try:
         values = np.array(samples, complex).reshape(times.shape)
     except (TypeError, ValueError):

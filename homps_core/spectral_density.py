@@ -6,7 +6,7 @@ singularity lies inside it. Both the noise and the fit are built on them.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -117,12 +117,9 @@ class Spectrum:
     def __mul__(self, factor: float) -> "Spectrum":
         factor = checks.non_negative("a spectrum's factor", factor)
 
-        def scaled(density: Density) -> Density:
-            return lambda w: factor * density(w)
-
         return Spectrum(
             tuple({key: factor * x if key in STRENGTHS else x for key, x in part.items()} for part in self.parts),
-            tuple(map(scaled, self.densities)),
+            tuple(partial(_scaled, factor, density) for density in self.densities),
             self.features,
             tuple((factor * d, w) for d, w in self.sharp),
             tuple((factor * d, nu) for d, nu in self.terms if factor),
@@ -191,25 +188,29 @@ class Spectrum:
         return np.asarray(sum(parts, np.zeros_like(omega)))
 
 
+def _scaled(factor: float, density: Density, omega: np.ndarray) -> np.ndarray:
+    return factor * density(omega)
+
+
 def polarization(omega: np.ndarray, temperature: float) -> np.ndarray:
     """tanh(ω/2T) = 1/(2n + 1), for ω > 0."""
     return np.tanh(omega / (2 * temperature)) if temperature else np.ones_like(omega)
 
 
+def _guarded(density: Callable[[float], complex], omega: float) -> complex:
+    try:
+        return density(omega)
+    except ArithmeticError:  # math.exp overflows where np.exp gives infinity
+        return np.nan
+
+
 def for_arrays(density: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """`density` itself, or a loop over it if it is written for one number at a time."""
-
-    def guarded(omega: float) -> complex:
-        try:
-            return density(omega)
-        except ArithmeticError:  # math.exp overflows where np.exp gives infinity
-            return np.nan
-
     try:
         with np.errstate(all="ignore"):
             np.broadcast_to(density(np.array([0.5, 1.0])), 2)
     except (TypeError, ValueError):
-        return np.vectorize(guarded, otypes=[complex])
+        return np.vectorize(partial(_guarded, density), otypes=[complex])
     return density
 
 

@@ -35,8 +35,12 @@ def _matplotlib() -> Any:
 @contextmanager
 def plain_text() -> Iterator[None]:
     """Our labels are not LaTeX, and LaTeX may not be installed."""
-    with _matplotlib().rc_context({"text.usetex": False}):
+    parameters = _matplotlib().rcParams
+    before, parameters["text.usetex"] = parameters["text.usetex"], False
+    try:
         yield
+    finally:  # rc_context would also undo what a notebook sets up when its first figure is made
+        parameters["text.usetex"] = before
 
 
 def new_figure(shown: bool, **options: Any) -> Any:
@@ -52,8 +56,10 @@ def new_figure(shown: bool, **options: Any) -> Any:
     return Figure(layout="constrained", **options)
 
 
-def curves(axes: Any, x: np.ndarray, named: dict[str, tuple[np.ndarray, np.ndarray]], label: str) -> Any:
-    """Draw each (mean, error) with a band of two errors, and return the figure."""
+def curves(
+    axes: Any, x: np.ndarray, named: dict[str, tuple[np.ndarray, np.ndarray]], label: str, dots: Any = None
+) -> Any:
+    """Draw each (mean, error) with a band of two errors, and any `dots` (x, curves) from HEOM. Returns the figure."""
     parts = {}
     for name, (mean, error) in named.items():
         for prefix, part in (("Re ", np.real), ("Im ", np.imag)) if np.iscomplexobj(mean) else (("", np.real),):
@@ -67,6 +73,9 @@ def curves(axes: Any, x: np.ndarray, named: dict[str, tuple[np.ndarray, np.ndarr
             (line,) = axes.plot(x, mean, DASHES[covered % len(DASHES)], label=name)
             axes.fill_between(x, mean - 2 * error, mean + 2 * error, color=line.get_color(), alpha=0.25, linewidth=0)
             drawn.append(mean)
+        for i, curve in enumerate(dots[1] if dots else ()):
+            for j, values in enumerate([curve.real, curve.imag] if np.iscomplexobj(curve) else [curve]):
+                axes.plot(dots[0], values, "k.", markersize=2.5, label=None if i or j else "HEOM")
         axes.set(xlabel=label, xlim=(x[0], x[-1]))
         axes.legend(frameon=False, ncols=1 + (len(parts) - 1) // 5)
     return axes.get_figure()

@@ -87,3 +87,24 @@ def test_swapped_tensor_factors_are_refused():
             attempt()
     with pytest.raises(ValueError, match="superoperator"):
         homps.Model(qutip.spre(qutip.sigmaz()), [1, 0, 0, 0])
+
+
+def test_an_environment_from_its_correlation_function():
+    times = np.linspace(0, 30, 601)
+    alpha = 0.4 * np.exp(-(0.5 + 1j) * times) + 0.2 * np.exp(-(1 + 2j) * times)
+    bath = homps.Bath(SZ, Environment.from_correlation_function(alpha, times))
+    assert np.abs(bath.spectrum.correlation(times[:60], bath.temperature, 0.005) - alpha[:60]).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    "hamiltonian",
+    [
+        lambda: [0.2 * qutip.sigmax(), [qutip.sigmax(), lambda t: t]],
+        lambda: [0.2 * homps.SX, [homps.SX, lambda t, args: t]],
+        lambda: qutip.QobjEvo([0.2 * qutip.sigmax(), [qutip.sigmax(), lambda t, a: a * t]], args={"a": 1}),
+    ],
+)
+def test_a_hamiltonian_that_changes_in_time(hamiltonian):
+    """H = (0.2 + t) σx turns the spin by 0.4 t + t²."""
+    result = solve(homps.Model(hamiltonian(), [1, 0], observables={"sz": SZ}), 2, 1, method="hops")
+    assert np.abs(result.mean["sz"] - np.cos(0.4 * result.times + result.times**2)).max() < 1e-3

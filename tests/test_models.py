@@ -1,6 +1,7 @@
 """Input that people do give, and whose answer must be right and not only accepted."""
 
 import math
+import pickle
 import warnings
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from scipy.linalg import expm
 
 import homps
 from homps import LOWER, SX, SY, SZ, units
+from homps_run.fingerprints import describe
 
 ONE = {"method": "hops", "depth": 1}
 
@@ -149,3 +151,21 @@ def test_spectra_scale_and_sum():
     total = sum(part.reorganization for part in parts)
     assert (np.float64(2) * sum(parts)).reorganization == pytest.approx(2 * total)
     assert (2 * HOT).parts == homps.debye(1, 0.25).parts
+
+
+def test_a_number_is_added_to_an_operator_as_a_multiple_of_one():
+    n = homps.on_site(1, homps.NUMBER)
+    model = replace(homps.chain(2, None, start=1), observables={"less": n - 0.3, "rest": 1 - n})
+    result = solve(model, 1, 1, method="hops")
+    assert result.mean["less"] == pytest.approx(np.cos(result.times) ** 2 - 0.3, abs=1e-3)
+    assert result.mean["rest"] == pytest.approx(np.sin(result.times) ** 2, abs=1e-3)
+
+
+def test_a_model_of_our_families_pickles():
+    spectrum = homps.debye(0.1, 1) + 2 * homps.ohmic(0.1, 2) + homps.brownian(0.1, 1, 0.5) + homps.undamped(0.1, 1)
+    spectrum += homps.lorentzian(0.1, 1, 0.2) + homps.from_table([1, 2], [0.1, 0]) + homps.exponentials(0.1, 1 + 1j)
+    model = homps.chain(2, spectrum, 1, decay=[0, 0.1], disorder=0.1)
+    assert model.baths[0].spectrum.reorganization > 0  # which fills its caches
+    copy, omega = pickle.loads(pickle.dumps(model)), np.linspace(0.1, 3, 7)
+    assert np.array_equal(copy.baths[0].spectrum(omega), spectrum(omega))
+    assert describe(copy, 1, 3) == describe(model, 1, 3)
