@@ -39,6 +39,8 @@ from homps_run.arguments import Request
 from homps_run.corrections import Budget
 from homps_run.ensemble import Interrupted, RunFailed
 from homps_run.files import PathLike
+from homps_run.heom import Heom, solve_by_heom
+from homps_run.parallel import Progress
 from homps_run.problem import Method, Problem
 from homps_run.readers import TABLES, read_matrix, read_spectral_density, read_vectors
 from homps_run.reference import compare
@@ -54,7 +56,8 @@ __all__ = ["SX", "SY", "SZ", "SIGMA_PLUS", "SIGMA_MINUS", "LOWER", "RAISE", "NUM
 __all__ += ["Spectrum", "debye", "brownian", "ohmic", "lorentzian", "undamped", "exponentials"]
 __all__ += ["from_function", "from_table", "read_spectral_density", "read_matrix", "read_vectors", "TABLES"]
 __all__ += ["Model", "Bath", "Decay", "Drive", "Disorder", "product_state", "spin_boson", "chain"]
-__all__ += ["Settings", "solve", "correlation", "absorption", "fluorescence", "sample", "check", "compare", "plot_fit"]
+__all__ += ["Settings", "solve", "correlation", "absorption", "fluorescence", "sample", "check", "plot_fit"]
+__all__ += ["heom", "compare"]
 __all__ += ["Result", "Correlation", "Trajectories", "Budget", "load", "merge"]
 __all__ += ["AccuracyWarning", "Interrupted", "RunFailed"]
 
@@ -537,6 +540,21 @@ def check(
     else:
         problem = Problem(METHOD, model, t_max, points)
     return ensemble.check(problem, result, Request(workers=workers, executor=executor, progress=progress))
+
+
+def heom(
+    model: Model,
+    t_max: float,
+    points: int = 101,
+    tolerance: float = 0.001,
+    *,
+    progress: bool | Callable[[str], None] = True,
+) -> Heom:
+    """The model's observables from QuTiP's HEOM, for `compare` and `Result.plot`.
+
+    The depth and the baths' expansions are raised until the curves change by less than `tolerance`.
+    """
+    return solve_by_heom(model, t_max, points, tolerance, Progress(progress).say)
 
 
 def plot_fit(decomposition: Decomposition) -> Any:

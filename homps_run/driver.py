@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from homps_run import figures, files, flags, parallel, reference, results
+from homps_run import figures, files, flags, heom, parallel, reference, results
 from homps_run.arguments import Request
 from homps_run.ensemble import Interrupted, RunFailed
 from homps_run.fingerprints import describe, plain
@@ -30,6 +30,7 @@ from homps_run.settings import as_flags
 from models import Model
 
 VALIDATION_ERROR = "0.01"
+HEOM_TOLERANCE = 0.001
 DPI = 110
 
 
@@ -60,16 +61,16 @@ def say(message: str) -> None:
 
 
 def prepare(driver: Driver, args: Namespace, name: str, executor: Executor | None = None) -> tuple[Model, Case]:
-    """Check all input for one case, and do no long work."""
+    """Check all input for one case, before any trajectory. Only --reference heom may take long."""
     case = Case(args, driver.cases[args.case])
     model = driver.model(case)
     name += case.suffix
     stem = name + (".shard{}of{}".format(*args.shard) if args.shard else "")
     case.checkpoint = (args.out or Path("results")) / f"{stem}.npz"
     case.executor, case.say = executor, say
+    Request(**case.options(), settings=case.settings)
     table = _table(model, case)
     case.notes |= {"kind": driver.kind, "name": name, "physics": case.used, "unit": case.unit, "reference": table}
-    Request(**case.options(), settings=case.settings)
     return model, case
 
 
@@ -81,6 +82,9 @@ def _table(model: Model, case: Case) -> dict[str, Any] | None:
         if own:
             raise ValueError("--reference compares populations, and not spectra; leave it out")
         return None
+    if own == "heom":
+        found = heom.solve_by_heom(model, t_max, case.points, HEOM_TOLERANCE, say)
+        return dict(plain({"file": "HEOM", "times": found.times, "table": reference.real_parts(found.mean)}))
     times = np.linspace(0, t_max, case.points)
     if (path := own or reference.shipped_table(describe(model, t_max, case.points))) is None:
         return None
@@ -127,7 +131,7 @@ def report(driver: Driver, result: Any, path: Path) -> Comparison | None:
     if comparison:
         print(f"{path.stem} against {stored['file']}: {comparison}", flush=True)
     elif not is_spectrum:
-        print(f"{path.stem}: no shipped HEOM table has this physics; --reference takes one of yours", flush=True)
+        print(f"{path.stem}: no shipped HEOM table has this physics; --reference heom makes one", flush=True)
     return comparison
 
 
@@ -154,7 +158,7 @@ def _from_files(driver: Driver, args: Namespace) -> int:
 
 def _cases(driver: Driver, args: Namespace, words: list[str], executor: Executor | None) -> list[tuple[Model, Case]]:
     if not getattr(args, "validate", False):
-        if args.reference and not args.case:
+        if args.reference not in (None, "heom") and not args.case:
             raise ValueError(f"--reference belongs to one case; name one of {', '.join(driver.cases)}")
         each = [Namespace(**vars(args) | {"case": case}) for case in ([args.case] if args.case else driver.cases)]
         return [prepare(driver, one, f"{driver.kind}_{one.case}", executor) for one in each]

@@ -13,7 +13,7 @@ import time
 import uuid
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from itertools import count
@@ -193,12 +193,12 @@ def write_atomically(path: PathLike, write: Callable[[IO[bytes]], Any]) -> None:
             temporary.unlink()
 
 
-def write_csv(path: PathLike, axis: str, points: np.ndarray, curves: dict[str, tuple[np.ndarray, np.ndarray]]) -> None:
+def write_csv(path: PathLike, axis: str, points: np.ndarray, curves: Mapping[str, tuple[np.ndarray, ...]]) -> None:
     """Each (mean, error) gives the columns name and name_err; a complex one gives them for name_re and name_im."""
     columns = {axis: points}
-    for name, (mean, error) in curves.items():
+    for name, (mean, *errors) in curves.items():
         for suffix, part in (("_re", np.real), ("_im", np.imag)) if np.iscomplexobj(mean) else (("", np.real),):
-            columns |= {name + suffix: part(mean), f"{name}{suffix}_err": part(error)}
+            columns |= {name + suffix: part(mean)} | {f"{name}{suffix}_err": part(error) for error in errors}
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerow(columns)
     np.savetxt(text, np.column_stack(list(columns.values())), "%.16g", ",")

@@ -137,7 +137,7 @@ def add_shared(parser: Parser) -> None:
     add("--workers", type=whole, help="default: all cores that this process may use")
     add("--points", type=whole, help="output times, ends included (default: one every 0.1; 101 with cm-1)")
     add("--out", type=Path, metavar="DIR", help="default results/")
-    add("--reference", metavar="FILE", help="an HEOM table of your own to compare with")
+    add("--reference", metavar="FILE", help="an HEOM table to compare with, or heom to have QuTiP make one")
     add("--check", action="store_true", help="afterwards, refine each setting in turn and print the error budget")
     add("--resume", action="store_true", help="continue or extend the run in DIR")
     add("--shard", type=_shard, metavar="I/N", help="run only the trajectories I, I + N, ..., for I = 0 to N − 1")

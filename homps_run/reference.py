@@ -14,6 +14,7 @@ from homps_core.operators import on_site
 from homps_run import readers
 from homps_run.files import PathLike
 from homps_run.fingerprints import describe, differences
+from homps_run.heom import Heom
 from homps_run.observables import primary
 from homps_run.readers import TABLES
 from homps_run.results import Result
@@ -124,21 +125,37 @@ def read(path: PathLike, names: list[str], times: np.ndarray) -> tuple[np.ndarra
     return table_times, table
 
 
-def compare(result: Result, table: PathLike | None = None) -> Comparison:
-    """Hold a result against a file with the columns t and observables; by default the shipped one for its model.
+def compare(result: Result, table: PathLike | Heom | None = None, *, reference: Heom | None = None) -> Comparison:
+    """Hold a result against what `heom` returns, or a file with the columns t and observables.
 
-    They agree if |mean − table| ≤ 4 standard errors + 0.005 at every time, and that test was able to fail.
+    By default that is the shipped table for its model. They agree if |mean − table| ≤ 4 standard errors + 0.005 at
+    every time, and that test was able to fail.
     """
     if not isinstance(result, Result):
         raise ValueError(f"the result is a {type(result).__name__}; tables are compared with the Result of `solve`")
-    if (path := table or shipped_table(result.problem)) is None:
-        raise ValueError("no shipped HEOM table has this physics; give the file of one of yours")
-    names = [name for name in primary(result.names) if np.isrealobj(result.mean[name])]
-    return verdict(result, *read(path, names, result.times))
+    if (given := reference or table or shipped_table(result.problem)) is None:
+        raise ValueError("no shipped HEOM table has this physics; make one with homps.heom(model, t_max)")
+    if not isinstance(given, Heom):
+        names = [name for name in primary(result.names) if np.isrealobj(result.mean[name])]
+        return verdict(result, *read(given, names, result.times))
+    ours = real_parts(result.mean)
+    if not (shared := {name: curve for name, curve in real_parts(given.mean).items() if name in ours}):
+        raise ValueError("the result and the HEOM curves have no observable in common; give both the same model")
+    return verdict(result, given.times, shared)
+
+
+def real_parts(curves: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The primary observables, with a complex one as name_re and name_im."""
+    parts: dict[str, np.ndarray] = {}
+    for name in primary(curves):
+        curve = curves[name]
+        parts |= {f"{name}_re": curve.real, f"{name}_im": curve.imag} if np.iscomplexobj(curve) else {name: curve}
+    return parts
 
 
 def verdict(result: Result, table_times: np.ndarray, table: dict[str, np.ndarray]) -> Comparison:
-    times, names, means, errors = common_times(result.times, table_times), list(table), result.mean, result.error
+    times, names = common_times(result.times, table_times), list(table)
+    means, errors = real_parts(result.mean), real_parts(result.error)
     expected = np.array([CubicSpline(table_times, table[name])(times) for name in names])
     signed = np.array([CubicSpline(result.times, means[name])(times) for name in names]) - expected
     gap = np.abs(signed)

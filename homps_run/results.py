@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fitting import Decomposition
-from homps_core import checks
+from homps_core import checks, units
 from homps_run import figures, files, line_shapes
 from homps_run.averages import HEADS, Averages, roots, terms
 from homps_run.files import PathLike
@@ -151,13 +151,19 @@ class Result(Stored):
         best = sorted(names, key=lambda name: (np.iscomplexobj(mean[name]), -np.nan_to_num(np.abs(mean[name]).max())))
         return [name for name in names if name in best[:count]]
 
-    def plot(self, axes: Any = None, names: Sequence[str] | None = None) -> Any:
-        """Draw the means with bands of two standard errors, by default in a new pyplot figure. Returns the figure."""
+    def plot(self, axes: Any = None, names: Sequence[str] | None = None, reference: Any = None) -> Any:
+        """Draw the means with bands of two standard errors, by default in a new pyplot figure. Returns the figure.
+
+        reference: what `homps.heom` returns, which is drawn as dots.
+        """
+        if reference is not None and not hasattr(reference, "mean"):
+            raise ValueError(f"reference is {checks.brief(reference)}; give what homps.heom returns")
         mean, error = self.mean, self.error
         names = self.prominent(figures.COLOURS) if names is None else [names] if isinstance(names, str) else names
         if unknown := [name for name in names if name not in mean]:
             raise ValueError(f"there is no observable {unknown[0]!r}; see result.names")
-        return figures.curves(axes, self.times, {name: (mean[name], error[name]) for name in names}, "t")
+        dots = reference and (reference.times, [reference.mean[name] for name in names if name in reference.mean])
+        return figures.curves(axes, self.times, {name: (mean[name], error[name]) for name in names}, "t", dots)
 
     def to_csv(self, path: PathLike) -> None:
         """Write the drivers' table: t, and each observable with its standard error."""
@@ -209,7 +215,8 @@ class Correlation(Stored):
     def __str__(self) -> str:
         peak = np.nan_to_num(self.intensity).argmax()
         height = f"{self.intensity[peak]:.4g} +- {self.intensity_error[peak]:.1g}"
-        row = f"{self.kind}: C(0) = {self.correlation[0]:.4g}; the highest peak, {height}, is at {self.omega[peak]:.6g}"
+        where = f"{self.omega[peak]:.6g}, which in rad/fs is {self.omega[peak] / units.cm:.0f} cm^-1"
+        row = f"{self.kind}: C(0) = {self.correlation[0]:.4g}; the highest peak, {height}, is at {where}"
         return self.report([row])
 
     @property
@@ -275,10 +282,15 @@ class Correlation(Stored):
         edge = np.max(np.abs(self.intensity[[0, -1]]) - CLEAR * self.intensity_error[[0, -1]])
         if left > LEFT_OVER:
             more = np.log(2 * left / LEFT_OVER) / ((1 - END) * self.grid[-1])
-            offer = (self.problem["two_time"]["broadening"] + more) / self.unit
+            offer = self.problem["two_time"]["broadening"] + more
+            wavenumbers = (
+                ""
+                if "physics" in self.notes
+                else f" ({float(f'{offer / units.cm:.2g}'):g} * units.cm, if times are in fs)"
+            )
             found.append(
                 f"C(t) has not died away: {left:.0%} is left near the end, so the spectrum has ripples; raise t_max= "
-                f"or accept wider lines with broadening={offer:.2g}"
+                f"or accept wider lines{wavenumbers} with broadening={offer / self.unit:.2g}"
             )
         elif edge > FOLDED * np.abs(self.intensity).max():
             found.append("the spectrum reaches the ends of its grid and is folded back there; give more points")

@@ -74,6 +74,9 @@ def test_a_function_that_has_not_died_away_is_left_alone_and_the_offer_works():
     assert np.abs(result.correlation - 2 * np.exp(-1j * result.times)).max() < 1e-3
     offer = float(str(caught[0].message).split("=")[-1])
     assert homps.absorption(model, 10, broadening=offer, progress=False).warnings == []
+    wavenumbers = float(str(caught[0].message).split("(")[-1].split(" * units.cm")[0])
+    assert wavenumbers * homps.units.cm == pytest.approx(offer, rel=0.05)
+    assert float(str(result).split(" cm^-1")[0].split()[-1]) == pytest.approx(5309, rel=0.02)  # 1 rad/fs
 
 
 @pytest.mark.parametrize("method", ["mps", "hops"])
