@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from threadpoolctl import threadpool_limits
 
 from homps_core import checks, operators, signals
 from homps_core.operators import Integral, Operator, Ratio
@@ -176,7 +177,8 @@ class Hierarchy:
             solver = qutip.MESolver(generator, options=options)
         finer = 8 if any(isinstance(each, Integral) for each in model.observables.values()) else 1
         times = np.linspace(0, self.times[-1], finer * (len(self.times) - 1) + 1)
-        rho = np.array([state.full() for state in solver.run(self.start, times).states])
+        with threadpool_limits(1):  # more threads only get in each other's way here
+            rho = np.array([state.full() for state in solver.run(self.start, times).states])
 
         def expectation(operator: Operator) -> np.ndarray:
             elements = self.sector.matrix(operator)
