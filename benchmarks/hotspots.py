@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from homps_run.pool import Pool
 
 import homps
 from benchmarks.problems import BENCHMARKS
 from benchmarks.speed import workload
 from homps_core import jit, mps
+from homps_run.parallel import Pool
 from homps_run.problem import Problem
 from homps_run.propagation import Propagation
 
