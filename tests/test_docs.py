@@ -53,11 +53,17 @@ def test_the_readmes_example_is_short_and_agrees_with_heom():
     assert Path("fmo.png").exists() and Path("fmo.csv").exists()
 
 
-def test_the_tutorial():
-    *_, names = run_python("docs/tutorial.md")
-    assert names["density"].reorganization / homps.units.cm == pytest.approx(35, abs=0.1)
-    assert names["comparison"].verdict == "agrees"
-    assert names["spectrum"].correlation[0] == pytest.approx(7)
+def test_the_tutorial_in_a_jupyter_kernel_shows_every_figure(monkeypatch):
+    _, _, nbformat, nbclient = map(pytest.importorskip, ("qutip", "ipykernel", "nbformat", "nbclient"))
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    checks = """
+assert abs(density.reorganization / units.cm - 35) < 0.1 and comparison.verdict == "agrees"
+assert abs(spectrum.correlation[0] - 7) < 0.01 and result.warnings == spectrum.warnings == []"""
+    cells = [nbformat.v4.new_code_cell(block) for block in [*blocks("docs/tutorial.md", "python"), checks]]
+    notebook = nbclient.execute(nbformat.v4.new_notebook(cells=cells), timeout=240)
+    shown = [sum("image/png" in output.get("data", {}) for output in cell.outputs) for cell in notebook.cells]
+    assert shown == [0, 1, 1, 1, 0]
 
 
 def test_the_recipes():
