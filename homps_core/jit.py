@@ -36,22 +36,17 @@ LOCK_SECONDS = 180  # several compilations long; a lock that is held for longer 
 # NaN and infinity keep their meaning, so that divergence shows.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
-# LLVM optimises a function again in each of its callers. The loops that matter are in leaves, so the rest gets less.
-LEAF_LEVEL = config.OPT
-GLUE_LEVEL = type(LEAF_LEVEL)(min(LEAF_LEVEL, 1))
-
 _compiling = threading.Lock()
 
 
 @contextmanager
-def _configured(**values: Any) -> Iterator[None]:
-    """Change Numba's configuration for our own code alone."""
-    saved = {name: getattr(config, name) for name in values}
-    vars(config).update(values)
+def _caching_in(folder: Path) -> Iterator[None]:
+    """Numba has one cache folder for all code, and reads it when a function's cache is made."""
+    before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:
         yield
     finally:
-        vars(config).update(saved)
+        config.CACHE_DIR = before
 
 
 class _Kernel(CPUDispatcher):
@@ -61,8 +56,7 @@ class _Kernel(CPUDispatcher):
         return self.py_func(*arguments)
 
     def get_call_template(self, types: Any, keywords: Any) -> Any:
-        with _configured(OPT=GLUE_LEVEL if self.targetoptions["_nrt"] else LEAF_LEVEL):
-            return super().get_call_template([numba.types.unliteral(kind) for kind in types], keywords)
+        return super().get_call_template([numba.types.unliteral(kind) for kind in types], keywords)
 
 
 def _register(function: Function, allocates: bool, inline: bool = False) -> Function:
@@ -162,7 +156,7 @@ def _machine() -> list[Any]:
 @cache
 def _folder(function: Callable[..., Any], variant: str) -> Path | None:
     """Named after all that goes into the machine code, since Numba itself watches only the file of `function`."""
-    ingredients = [*_ingredients(function, variant, set()), sorted(OPTIONS["fastmath"]), repr(LEAF_LEVEL), _machine()]
+    ingredients = [*_ingredients(function, variant, set()), sorted(OPTIONS["fastmath"]), repr(config.OPT), _machine()]
     return cache_folder(f"{variant}-{hashlib.sha256(repr(ingredients).encode()).hexdigest()[:16]}")
 
 
@@ -214,7 +208,7 @@ def _dispatcher(function: Callable[..., Any], variant: str) -> Any:
     """Numba would compile anew whenever the function's file is touched, so it is shown a copy that never changes."""
     if folder := _folder(function, variant):
         copy = folder / "source.py"
-        with _configured(CACHE_DIR=str(folder)), suppress(OSError, RuntimeError):
+        with _caching_in(folder), suppress(OSError, RuntimeError):
             with suppress(FileExistsError), open(copy, "x", encoding="utf-8") as file:
                 file.write(inspect.getsource(function))
             if copy.stat().st_mtime:
@@ -236,6 +230,5 @@ def compiled(function: Callable[..., Any], variant: str, arguments: tuple[Any, .
     if config.DISABLE_JIT:
         return function
     signature = tuple(numba.typeof(argument) for argument in arguments)
-    with _compiling, _configured(OPT=GLUE_LEVEL):
-        with _taking_turns(_folder(function, variant) if is_cold(function, variant) else None):
-            return _dispatcher(function, variant).compile(signature)
+    with _compiling, _taking_turns(_folder(function, variant) if is_cold(function, variant) else None):
+        return _dispatcher(function, variant).compile(signature)
