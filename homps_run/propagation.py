@@ -164,14 +164,16 @@ class Propagation:
         measured = np.full(shape, np.nan, complex)
         bonds = np.ones((count, self.outputs, engine.bonds), np.int32)
         logs = np.zeros((count, 3))
-        sizes = 0 if course.linear else self.means, (len(course.feedback.friction), 3), len(course.feedback.modes)
+        means = np.zeros((count, 0 if course.linear else self.means), complex)
+        history = np.zeros((count, len(course.feedback.friction), 3), complex)
+        modes = np.zeros((count, len(course.feedback.modes)), complex)
+        weights = np.ones((count, 1))
+        components, paths = self.components(seed, indices), self.signals(seed, indices)
 
         trajectory = None
-        for i, (component, path) in enumerate(
-            zip(self.components(seed, indices), self.signals(seed, indices), strict=True)
-        ):
-            state = engine.starts[component]
-            memory = Memory._make([*(np.zeros(size, complex) for size in sizes), np.ones(1)])
+        for i in range(count):
+            state, path = engine.starts[components[i]], paths[i]
+            memory = Memory(means[i], history[i], modes[i], weights[i])
             record = Record(measured[i, 0], bonds[i], logs[i], float(most_work))
             trajectory = trajectory or jit.compiled(
                 self.trajectory, engine.variant, (plan, state, course, path, memory, record, stop)
