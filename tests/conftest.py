@@ -4,8 +4,6 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-import homps
-
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -19,13 +17,6 @@ def one_blas_thread():
 @pytest.fixture(autouse=True, scope="session")
 def no_windows():
     os.environ["MPLBACKEND"] = "Agg"
-
-
-@pytest.fixture(autouse=True, scope="session")
-def one_engine_each(worker_id):
-    """The two workers compile different engines first, so that neither just waits for the other."""
-    engine = {"method": "hops", "depth": 1} if worker_id == "gw1" else {"cutoff": 1e-4, "n_max": 1}
-    homps.solve(homps.chain(2, None), 0.1, settings=homps.Settings(dt=0.001, **engine), progress=False)
 
 
 @pytest.fixture
