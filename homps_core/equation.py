@@ -14,6 +14,8 @@ MODE = np.dtype(
     [("bath", "i8"), ("decay", "c16"), ("phi1", "c16"), ("d_phi1", "c16"), ("d_phi2", "c16"), ("d_phi3", "c16")]
 )
 
+Route = tuple[int, ...]  # the branch that a trajectory has taken at each stage of its run so far
+
 # The entries of a log: operations, the largest weight on a top level, and the largest norm that max_bond cut.
 WORK, TOP_LEVEL, REFUSED = range(3)
 

@@ -7,7 +7,7 @@ state, so a chain is solved in the sector of its number of excitons.
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from homps_core import hierarchy
-from homps_core.equation import TOP_LEVEL, WORK, Equation
+from homps_core.equation import TOP_LEVEL, WORK, Equation, Route
 from homps_core.hierarchy import LOWERING, NUMBER, RAISING, Elements, Members
 from homps_core.jit import inlined, kernel, leaf
 from homps_core.linalg import clear, copy_into, matmul, norm2
@@ -39,6 +39,7 @@ LEAPFROG = np.array([0.5, 1, 0.5])
 FINE_LEAPFROG = np.array([0.1932, 0.5, 0.6136, 0.5, 0.1932])
 WEAK = 0.1
 
+SMALL_KICK = 10_000  # elements; up to here a dense matrix is quicker than a sparse one
 UNKNOWN_MEMORY = 8e9  # bytes, on a system that does not say
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
@@ -80,6 +81,16 @@ FACTOR, SIZE, STEPS = range(3)
 LOOK_EVERY = 4  # steps; ‖Ψ‖ serves only to notice a full top tier or a divergence
 
 
+class Space(NamedTuple):
+    """The equation among the states that the system can reach after some kicks."""
+
+    states: int
+    entries: np.ndarray
+    probes: np.ndarray
+    kicks: list[Any]  # the transposed matrices that lead here from the stage before
+    idle: bool
+
+
 class HopsEngine:
     """Prepares the arrays of a direct run. It raises TooLarge beyond half the memory, or beyond `most_equations`."""
 
@@ -92,26 +103,36 @@ class HopsEngine:
         equation: Equation,
         state: State,
         measured: Sequence[Operator],
-        kicks: Sequence[Operator],
+        kicks: Mapping[Route, Sequence[Operator]],
         depth: int,
         tolerance: float,
         most_equations: float,
     ) -> None:
-        moves = equation.moves() + [factors for kick in kicks for _, factors in kick.terms]
-        sector = reached(
-            state, moves, min(MAX_STATES, most_equations / max(len(equation.row.dims) - len(state.dims), 4))
-        )
-        self.states, self.tolerance = len(sector), tolerance
-        self.rates, self.entries = hierarchy.sort_terms(equation, sector)
-        _refuse_if_too_large(len(self.rates), depth, self.rates.shape[1] - 1, self.states, most_equations)
+        moves = equation.moves()
+        most = min(MAX_STATES, most_equations / max(len(equation.row.dims) - len(state.dims), 4))
+        sectors: dict[Route, Sector] = {(): reached(state, moves, most)}
+        self.starts = np.array([sectors[()].vector(tensors) for tensors in state.components])
+        self.tolerance = tolerance
+        self.spaces: dict[Route, Space] = {}
+        for route, operators in kicks.items():
+            before = sectors[route[:-1]]
+            sector = sectors[route] = before.kicked(operators, moves, most)
+            self.rates, entries = hierarchy.sort_terms(equation, sector)
+            _refuse_if_too_large(len(self.rates), depth, self.rates.shape[1] - 1, len(sector), most_equations)
+            matrices = [sector.matrix(kick, before).T.tocsc() for kick in operators]
+            matrices = [m.toarray() if np.prod(m.shape) <= SMALL_KICK else m for m in matrices]
+            idle = not entries["value"][~np.isin(entries["field"], equation.field.mean)].any()
+            self.spaces[route] = Space(len(sector), entries, _probes(sector, measured), matrices, idle)
         self.members = hierarchy.members(self.rates, depth)
-        self.equations = len(self.members.rates) * self.states
-        self.probes = _probes(sector, measured)
-        self.starts = np.array([sector.vector(tensors) for tensors in state.components])
-        self._kicks = [sector.matrix(kick).tocsr() for kick in kicks]
+        self.equations = len(self.members.rates) * max(space.states for space in self.spaces.values())
 
-    def plan(self, dt: float) -> HopsPlan:
-        states, members, entries = self.states, self.members, self.entries
+    def is_idle(self, route: Route) -> bool:
+        """Whether the modes only decay there, as they do in the ground state. One step of any length is then exact."""
+        return self.spaces[route].idle
+
+    def plan(self, dt: float, route: Route) -> HopsPlan:
+        states, entries, probes, *_ = self.spaces[route]
+        members = self.members
         nu = self.rates[:, 0] - self.rates[:, 1]
         link = np.sqrt(hierarchy.link_strength(entries, states))
         strongest = link * np.sqrt(len(members.tiers) - 2)
@@ -130,11 +151,14 @@ class HopsEngine:
         work = (count + states) * product * dense + count * states + links * (len(leaps) // 2)
         damping = np.exp(h / 2 * members.rates)
         tolerance = self.tolerance / pieces
-        return HopsPlan(members, elements, self.probes, damping, pieces, h, leaps, bool(dense), tolerance, work)
+        return HopsPlan(members, elements, probes, damping, pieces, h, leaps, bool(dense), tolerance, work)
 
-    def kicked(self, vector: np.ndarray, number: int) -> np.ndarray:
-        """The state with one of the `kicks` applied to the whole hierarchy."""
-        return (self._kicks[number] @ vector.reshape(-1, self.states).T).T.flatten()
+    def kicked(self, vector: np.ndarray, route: Route, component: int) -> np.ndarray:
+        """The state with the route's last kick applied to the whole hierarchy."""
+        if not (kicks := self.spaces[route].kicks):
+            return vector
+        kick = kicks[component % len(kicks)]
+        return np.ravel(vector.reshape(-1, kick.shape[0]) @ kick)
 
 
 def _refuse_if_too_large(modes: int, depth: int, n_max: int, states: int, most_equations: float) -> None:

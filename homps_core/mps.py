@@ -5,13 +5,13 @@ wholly out there can change. The window widens as soon as the terms that cross i
 After a sweep every tensor has legs (behind, level, ahead) as that sweep saw them, and all but the last are isometries.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from homps_core import expectation, mpo
-from homps_core.equation import CONSTANT, Equation
+from homps_core.equation import CONSTANT, Equation, Route
 from homps_core.expectation import Physical, Strings
 from homps_core.jit import inlined, kernel, leaf
 from homps_core.linalg import abs2, arrange, as_columns, copy_into, empty, in_basis, merge, norm2, scale
@@ -86,7 +86,7 @@ class MpsEngine:
         equation: Equation,
         state: State,
         measured: Sequence[Operator],
-        kicks: Sequence[Operator],
+        kicks: Mapping[Route, Sequence[Operator]],
         dt: float,
         cutoff: float,
         max_bond: int | None,
@@ -101,16 +101,24 @@ class MpsEngine:
         self._plan = MpsPlan(built, expectation.pack(measured), sites, largest_dims, _carriers(equation), limits)
         self.starts = [_start(equation, sites, tensors) for tensors in state.components]
         self.bonds = len(row.dims) - 1
-        self._kicks = [mpo.dense(mpo.build(row.place(kick).terms, row.dims), row.dims) for kick in kicks]
+        distinct = {kick for operators in kicks.values() for kick in operators}
+        tensors = {kick: mpo.dense(mpo.build(row.place(kick).terms, row.dims), row.dims) for kick in distinct}
+        self._kicks = {route: [tensors[kick] for kick in operators] for route, operators in kicks.items()}
 
-    def plan(self, dt: float) -> MpsPlan:
+    def is_idle(self, route: Route) -> bool:
+        """Never, since the backward step of a sweep turns the modes' decay into growth."""
+        return False
+
+    def plan(self, dt: float, route: Route) -> MpsPlan:
         return self._plan
 
-    def kicked(self, packed: Packed, number: int) -> Packed:
-        """The state with one of the `kicks` applied to the whole hierarchy."""
+    def kicked(self, packed: Packed, route: Route, component: int) -> Packed:
+        """The state with the route's last kick applied to the whole hierarchy."""
+        if not (kicks := self._kicks[route]):
+            return packed
         pieces = np.split(packed.data, np.cumsum(packed.shapes.prod(axis=1))[:-1])
         tensors = []
-        for piece, (left, n, right), w in zip(pieces, packed.shapes, self._kicks[number], strict=True):
+        for piece, (left, n, right), w in zip(pieces, packed.shapes, kicks[component % len(kicks)], strict=True):
             tensor = np.einsum("wvmn,anb->wamvb", w[:, :, :n, :n], piece.reshape(left, n, right))
             tensors.append(tensor.reshape(len(w) * left, n, -1))
         return _pack(tensors, 0, len(tensors) - 1, canonical=False)

@@ -45,21 +45,27 @@ class Sector:
     def __len__(self) -> int:
         return len(self.states)
 
-    def elements(self, factors: Factors) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Rows, columns and values of a product of site operators."""
+    def kicked(self, kicks: Sequence[Operator], moves: Sequence[Factors], most: float) -> "Sector":
+        """The sector in which these states stay after any one of the `kicks`."""
+        seeds = [_apply(factors, self.states)[0] for kick in kicks for c, factors in kick.terms if c]
+        return Sector(np.unique(np.concatenate(seeds), axis=0), moves, most) if kicks else self
+
+    def elements(self, factors: Factors, origin: "Sector | None" = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows, columns and values of a product of site operators. The columns may be those of another sector."""
         if not factors:
             return np.arange(len(self)), np.arange(len(self)), np.ones(len(self))
-        targets, source, value = _apply(factors, self.states)
+        targets, source, value = _apply(factors, (origin or self).states)
         row = np.array([self.index.get(state.tobytes(), -1) for state in targets], int)
         return row[row >= 0], source[row >= 0], value[row >= 0]
 
-    def matrix(self, operator: Operator) -> sparse.coo_array:
+    def matrix(self, operator: Operator, origin: "Sector | None" = None) -> sparse.coo_array:
         parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, complex))]
         for coefficient, factors in operator.terms:
-            rows, columns, values = self.elements(factors)
+            rows, columns, values = self.elements(factors, origin)
             parts.append((rows, columns, coefficient * values))
         rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return sparse.coo_array((values[values != 0], (rows[values != 0], columns[values != 0])), (len(self),) * 2)
+        kept = values != 0
+        return sparse.coo_array((values[kept], (rows[kept], columns[kept])), (len(self), len(origin or self)))
 
     def vector(self, tensors: list[np.ndarray]) -> np.ndarray:
         """An MPS that lies within the sector."""

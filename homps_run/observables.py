@@ -12,6 +12,7 @@ from homps_core.equation import Equation
 from homps_core.operators import Integral, Operator, Ratio, is_hermitian, on_site, strengths
 from homps_run import reduction
 from homps_run.reduction import Frame
+from homps_run.stages import Stage
 from models import Model
 
 
@@ -41,10 +42,18 @@ class Readout:
     loss: Operator  # Σ Γ L†L of the decays that need no noise
     every_step: bool = False  # whether a quantity is summed over time
     least_size: Any = 1.0  # of each judged column: the tolerance is relative to its largest value, or else to this
-    kicks: Sequence[Operator] = ()  # for a two-time function: each is applied to the state after `wait`
-    wait: float = 0.0
+    stages: Sequence[Stage] = (Stage(),)
     without_noise: bool = False  # whether the average over the noise is the linear trajectory without noise
-    request: dict[str, Any] | None = None  # the arguments that define a two-time function
+    request: dict[str, Any] | None = None  # the arguments that define a spectrum
+
+    @property
+    def wait(self) -> float:
+        """The longest time before the last stage."""
+        return sum(stage.stops[-1] for stage in self.stages[:-1])
+
+    @property
+    def kicks(self) -> list[Operator]:
+        return [kick for stage in self.stages for branch in stage.kicks for kick in branch]
 
     @property
     def operators(self) -> list[Operator]:
@@ -58,8 +67,8 @@ class Readout:
         starts = np.cumsum([0, *map(len, self.parts[:-1])])
         return np.add.reduceat(values * np.exp(1j * np.outer(times, frequencies)), starts, axis=-1)
 
-    def table(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """From (trajectory, kick, output, operator) to (trajectory, time, column)."""
+    def table(self, values: np.ndarray, times: np.ndarray, components: np.ndarray) -> np.ndarray:
+        """From (trajectory, last leg, output, operator) to (trajectory, time, column), given where each one started."""
         raise NotImplementedError
 
 
@@ -70,7 +79,7 @@ class Observables(Readout):
     integrated: list[int]  # the columns that are summed over time
     in_sinks: np.ndarray  # (sink, column)
 
-    def table(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def table(self, values: np.ndarray, times: np.ndarray, components: np.ndarray) -> np.ndarray:
         outputs = np.linspace(0, times[-1], values.shape[2])
         table = self.quantities(values[:, 0], outputs)
         if len(self.in_sinks):

@@ -139,7 +139,7 @@ class Problem:
             return known[site, id(matrix)]
 
         parts: list[Any] = [*model.baths, *self.given.decays, *model.drives, *model.disorder]
-        acting = [part.placed for part in parts] + list(self.readout.kicks)
+        acting = [part.placed for part in parts] + self.readout.kicks
         if self.readout.kicks:  # a spectrum shows the frequencies of what is measured, too
             acting += self.readout.operators
         products = [factors for _, factors in self.hopping] + [factors for o in acting for _, factors in o.terms]

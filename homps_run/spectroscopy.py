@@ -21,6 +21,7 @@ from homps_run.line_shapes import PADDING
 from homps_run.observables import Columns, Readout
 from homps_run.problem import Method, Problem, checked_model
 from homps_run.reduction import Frame
+from homps_run.stages import Stage
 from models import LOWER, NUMBER, RAISE, Model
 
 FEWEST_POINTS = 101
@@ -39,7 +40,7 @@ class TwoTime(Readout):
     conjugate: bool
     broadening: float
 
-    def table(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def table(self, values: np.ndarray, times: np.ndarray, components: np.ndarray) -> np.ndarray:
         values = self.quantities(values, self.wait + times)
         count, kicks, points, _ = values.shape
         pairs = values[..., : self.signals * kicks].reshape(count, kicks, points, self.signals, kicks)
@@ -113,8 +114,7 @@ def _measure(asked: dict[str, Any], model: Model, equation: Equation) -> tuple[M
         parts=[each or {0.0: Operator()} for each in parts] + [marked(o, LOWER @ RAISE) for o in watched.values()],
         loss=sum((sink.rate for sink in sinks), Operator()),
         least_size=NOTHING * size * _size(measured[0]),
-        kicks=kicks,
-        wait=asked["wait"],
+        stages=[Stage(stops=[asked["wait"]]), Stage([[kick] for kick in kicks])],
         without_noise=at_rest,
         request=asked,
         signals=len(probes),

@@ -28,8 +28,8 @@ def test_the_dense_and_the_sparse_way_of_the_split_step_agree():
     )
     runs = []
     for way in (False, True):
-        ((steps, plan, course),) = prepared.stretches
-        prepared.stretches = [(steps, plan._replace(dense=way, tolerance=1e-13), course)]
+        (call,) = prepared.calls
+        prepared.calls = [call._replace(plan=call.plan._replace(dense=way, tolerance=1e-13))]
         runs.append(prepared(0, [0], never()).values)
     assert np.abs(runs[0] - runs[1]).max() < 1e-10
 
