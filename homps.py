@@ -40,12 +40,14 @@ from homps_run.corrections import Budget
 from homps_run.ensemble import Interrupted, RunFailed
 from homps_run.files import PathLike
 from homps_run.heom import Heom, solve_by_heom
+from homps_run.loading import load, merge
 from homps_run.parallel import Progress
 from homps_run.problem import Method, Problem
 from homps_run.readers import TABLES, read_matrix, read_spectral_density, read_vectors
 from homps_run.reference import compare
-from homps_run.results import Correlation, Result, Trajectories, load, merge
+from homps_run.results import Result, Trajectories
 from homps_run.settings import Settings
+from homps_run.spectra import Correlation, PumpProbe, TwoDimensional
 
 # isort: off
 from models import LOWER, NUMBER, RAISE, SIGMA_MINUS, SIGMA_PLUS, SX, SY, SZ, Bath, Decay, Disorder, Drive, Model
@@ -57,7 +59,7 @@ __all__ += ["Spectrum", "debye", "brownian", "ohmic", "lorentzian", "undamped", 
 __all__ += ["from_function", "from_table", "read_spectral_density", "read_matrix", "read_vectors", "TABLES"]
 __all__ += ["Model", "Bath", "Decay", "Drive", "Disorder", "product_state", "spin_boson", "chain"]
 __all__ += ["Settings", "solve", "correlation", "absorption", "fluorescence", "sample", "check", "plot_fit"]
-__all__ += ["heom", "compare"]
+__all__ += ["pump_probe", "two_dimensional", "PumpProbe", "TwoDimensional", "heom", "compare"]
 __all__ += ["Result", "Correlation", "Trajectories", "Budget", "load", "merge"]
 __all__ += ["AccuracyWarning", "Interrupted", "RunFailed"]
 
@@ -462,8 +464,8 @@ def correlation(
     points: the output times; by default as many as the spectrum needs.
     options: the other arguments of `solve`.
     """
-    asked = spectroscopy.general(model, a, b)
-    return spectroscopy.run(METHOD, model, asked, t_max, wait, broadening, points, Request(**options))
+    asked = spectroscopy.general(model, a, b, wait)
+    return spectroscopy.run(METHOD, model, asked, t_max, broadening, points, Request(**options))
 
 
 def absorption(
@@ -484,8 +486,8 @@ def absorption(
     axis: three numbers; adds the linear dichroism.
     The other arguments are those of `correlation`.
     """
-    asked = spectroscopy.optical("absorption", model, dipoles, positions, axis)
-    return spectroscopy.run(METHOD, model, asked, t_max, 0.0, broadening, points, Request(**options))
+    asked = spectroscopy.optical("absorption", model, dipoles, positions, axis, 0.0)
+    return spectroscopy.run(METHOD, model, asked, t_max, broadening, points, Request(**options))
 
 
 def fluorescence(
@@ -504,9 +506,50 @@ def fluorescence(
 
     It warns if the state is plainly still relaxing at `wait`. The other arguments are those of `absorption`.
     """
-    asked = spectroscopy.optical("fluorescence", model, dipoles, positions, axis)
-    wait = t_max if wait is None else wait
-    return spectroscopy.run(METHOD, model, asked, t_max, wait, broadening, points, Request(**options))
+    asked = spectroscopy.optical("fluorescence", model, dipoles, positions, axis, t_max if wait is None else wait)
+    return spectroscopy.run(METHOD, model, asked, t_max, broadening, points, Request(**options))
+
+
+def two_dimensional(
+    model: Model,
+    t_max: float,
+    dipoles: Any = None,
+    waits: Any = (0,),
+    *,
+    points: int | None = None,
+    broadening: float = 0.0,
+    polarization: str = "parallel",
+    **options: Any,
+) -> TwoDimensional:
+    """Bleach + stimulated emission − excited-state absorption of molecules that start in the ground state.
+
+    One molecule without a bath gives 2μ⁴ e^{±iεt1 − iεt3}, with + for rephasing. Both t1 and t3 run up to `t_max`.
+
+    dipoles: of shape (n,), or (n, 3) for the average over all orientations; by default all are 1.
+    waits: the times between the second pulse and the third.
+    points: of t1 and of t3; by default as many as the spectrum needs.
+    broadening: the responses are multiplied by e^{−broadening (t1 + t3)}.
+    polarization: of the last pulse and the signal against the first two: "parallel", "perpendicular" or "magic".
+    options: the other arguments of `solve`.
+    """
+    asked = spectroscopy.third_order("2d", model, dipoles, waits, polarization)
+    return spectroscopy.run(METHOD, model, asked, t_max, broadening, points, Request(**options))
+
+
+def pump_probe(
+    model: Model,
+    t_max: float,
+    dipoles: Any = None,
+    waits: Any = (0,),
+    *,
+    points: int | None = None,
+    broadening: float = 0.0,
+    polarization: str = "parallel",
+    **options: Any,
+) -> PumpProbe:
+    """The row t1 = 0 of `two_dimensional`, with the same arguments and at a small part of the cost."""
+    asked = spectroscopy.third_order("pump-probe", model, dipoles, waits, polarization)
+    return spectroscopy.run(METHOD, model, asked, t_max, broadening, points, Request(**options))
 
 
 def sample(
@@ -527,7 +570,7 @@ def sample(
 
 def check(
     model: Model,
-    result: Result | Correlation,
+    result: Result | Correlation | TwoDimensional,
     *,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -535,7 +578,7 @@ def check(
 ) -> Budget:
     """Refine each setting of `result` in turn, on the same noise, and report the bias that it leaves."""
     t_max, points = float(result.grid[-1]), len(result.grid)
-    if isinstance(result, Correlation):
+    if "two_time" in result.problem:
         problem = spectroscopy.problem_for(METHOD, model, result.problem["two_time"], t_max, points)
     else:
         problem = Problem(METHOD, model, t_max, points)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import homps
-from homps_run import chain_flags, driver
+from homps_run import chain_flags, driver, figures
 from homps_run.flags import Case, title, unit_labels
 
 __all__ = ["main"]
@@ -44,9 +44,17 @@ def model(case: Case) -> homps.Model:
 
 
 # 3. The run
-def solve(model: homps.Model, case: Case) -> homps.Result | homps.Correlation:
+SPECTRA: dict[str, Any] = {
+    "absorption": homps.absorption,
+    "fluorescence": homps.fluorescence,
+    "pump-probe": homps.pump_probe,
+    "2d": homps.two_dimensional,
+}
+
+
+def solve(model: homps.Model, case: Case) -> Any:
     if case.args.spectrum:
-        spectrum: Any = homps.absorption if case.args.spectrum == "absorption" else homps.fluorescence
+        spectrum = SPECTRA[case.args.spectrum]
         return spectrum(model, case.t_max, settings=case.settings, **chain_flags.spectrum_options(case, model))
     case.notes["curves"] = bath_curves(model.baths[0], case.t_max, case.unit)
     return homps.solve(model, case.t_max, points=case.points, settings=case.settings, **case.options())
@@ -68,6 +76,9 @@ def bath_curves(bath: homps.Bath, t_max: float, unit: float) -> dict[str, Any]:
 # 4. The plot. `heom` is the comparison with a table, or None.
 def plot(figure: Any, result: Any, heom: Any) -> None:
     figure.suptitle(title(result), fontsize=10)
+    if isinstance(result, homps.TwoDimensional):
+        plot_two_dimensional(figure, result)
+        return
     if isinstance(result, homps.Correlation):
         plot_spectrum(figure, result)
         return
@@ -146,8 +157,17 @@ def plot_spectrum(figure: Any, result: homps.Correlation) -> None:
     time, energy = unit_labels(result)
     result.plot(spectrum, unit=result.notes["unit"])
     spectrum.set(title=result.kind, xlabel="ω" + energy, ylabel="intensity" + (" (per cm$^{-1}$)" if energy else ""))
-    function.plot(result.times, np.abs(result.correlation))
+    function.plot(result.times, np.abs(result.correlation).T)
     function.set(title="correlation function", xlabel="t" + time, ylabel="|C(t)|", xlim=(0, result.times[-1]))
+
+
+def plot_two_dimensional(figure: Any, result: homps.TwoDimensional) -> None:
+    time, energy = unit_labels(result)
+    panels = figures.map_panels(figure, len(result.waits))
+    figure.set_size_inches(np.maximum(figure.get_size_inches() + [0, 0.6], [11, 0]))  # for the title
+    result.plot(panels, unit=result.notes["unit"])
+    for axes, wait in zip(panels, result.waits, strict=True):
+        axes.set(title=f"T = {wait:g}{' fs' if time else ''}", xlabel="ω1" + energy, ylabel="ω3" + energy)
 
 
 DRIVER = driver.Driver(

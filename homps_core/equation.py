@@ -20,6 +20,13 @@ Route = tuple[int, ...]  # the branch that a trajectory has taken at each stage 
 WORK, TOP_LEVEL, REFUSED = range(3)
 
 
+class Kick(NamedTuple):
+    """What is applied to the whole hierarchy where a route's last stage begins."""
+
+    operators: Sequence[Operator]  # none, one, or one for each component of the initial state
+    repeated: bool  # whether it is applied again within the stage
+
+
 class Row:
     """The order of the tensors. A bath's modes follow the system site in the middle of those that its L acts on."""
 

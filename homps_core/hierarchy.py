@@ -71,6 +71,21 @@ def members(rates: np.ndarray, depth: int) -> Members:
     return Members(np.array(tiers), even, odd, np.concatenate(above), np.concatenate(roots), np.concatenate(totals))
 
 
+def copies(single: Members, count: int) -> Members:
+    """So many hierarchies that have no links between them, as one. The copies of a member stand side by side."""
+    if count == 1:
+        return single
+
+    def numbers(indices: np.ndarray) -> np.ndarray:
+        spread = [count * indices + np.uint32(copy) for copy in range(count)]
+        return np.stack(spread, axis=1).reshape(count * len(indices), *indices.shape[1:])
+
+    tiers, even, odd, above, roots, rates = single
+    return Members(
+        count * tiers, numbers(even), numbers(odd), numbers(above), roots.repeat(count, 0), rates.repeat(count)
+    )
+
+
 class Elements(NamedTuple):
     """The system's matrix elements in all terms, in groups. Each is a constant plus its gains × their fields.
 

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from homps_core import hierarchy
-from homps_core.equation import TOP_LEVEL, WORK, Equation, Route
+from homps_core.equation import TOP_LEVEL, WORK, Equation, Kick, Route
 from homps_core.hierarchy import LOWERING, NUMBER, RAISING, Elements, Members
 from homps_core.jit import inlined, kernel, leaf
-from homps_core.linalg import clear, copy_into, matmul, norm2
+from homps_core.linalg import clear, copy_into, matmul, norm2, scale
 from homps_core.operators import Operator
 from homps_core.sector import MAX_STATES, Sector, TooLarge, reached
 from homps_core.simd import LANES, add_scaled, load, store, times_i, zero
@@ -69,7 +69,7 @@ class Hops(NamedTuple):
     psi: np.ndarray  # (member, state)
     values: np.ndarray  # of the elements, at the present fields
     matrices: np.ndarray  # on the dense way: the half that is owed, the newest half, and their product; all transposed
-    lowest: np.ndarray  # ψ⁰
+    lowest: np.ndarray  # ψ⁰, of one copy after the other
     numbers: np.ndarray  # by the names below
     room: np.ndarray  # three chunks
     weights: np.ndarray  # room for a number for each mode
@@ -85,9 +85,10 @@ class Space(NamedTuple):
     """The equation among the states that the system can reach after some kicks."""
 
     states: int
+    copies: int  # of the hierarchy, one for each level of a marker; they share the fields and the small matrix
     entries: np.ndarray
     probes: np.ndarray
-    kicks: list[Any]  # the transposed matrices that lead here from the stage before
+    kicks: list[list[Any]]  # the transposed matrices that lead here from the stage before, and then any from here
     idle: bool
 
 
@@ -103,7 +104,7 @@ class HopsEngine:
         equation: Equation,
         state: State,
         measured: Sequence[Operator],
-        kicks: Mapping[Route, Sequence[Operator]],
+        kicks: Mapping[Route, Kick],
         depth: int,
         tolerance: float,
         most_equations: float,
@@ -111,28 +112,32 @@ class HopsEngine:
         moves = equation.moves()
         most = min(MAX_STATES, most_equations / max(len(equation.row.dims) - len(state.dims), 4))
         sectors: dict[Route, Sector] = {(): reached(state, moves, most)}
+        columns = dict(sectors)  # of Ψ, with the copies of a member read as one row
         self.starts = np.array([sectors[()].vector(tensors) for tensors in state.components])
         self.tolerance = tolerance
         self.spaces: dict[Route, Space] = {}
-        for route, operators in kicks.items():
-            before = sectors[route[:-1]]
-            sector = sectors[route] = before.kicked(operators, moves, most)
-            self.rates, entries = hierarchy.sort_terms(equation, sector)
-            _refuse_if_too_large(len(self.rates), depth, self.rates.shape[1] - 1, len(sector), most_equations)
-            matrices = [sector.matrix(kick, before).T.tocsc() for kick in operators]
-            matrices = [m.toarray() if np.prod(m.shape) <= SMALL_KICK else m for m in matrices]
+        for route, kick in kicks.items():
+            sectors[route] = sectors[route[:-1]].kicked(kick, moves, most)
+            whole, single = sectors[route].as_copies(moves) if kick.operators else (columns[route[:-1]],) * 2
+            columns[route] = whole
+            self.rates, entries = hierarchy.sort_terms(equation, single)
+            _refuse_if_too_large(len(self.rates), depth, self.rates.shape[1] - 1, len(whole), most_equations)
+            origins = [columns[route[:-1]], whole][: 1 + kick.repeated]
+            matrices = [[_kick(whole, operator, origin) for operator in kick.operators] for origin in origins]
             idle = not entries["value"][~np.isin(entries["field"], equation.field.mean)].any()
-            self.spaces[route] = Space(len(sector), entries, _probes(sector, measured), matrices, idle)
-        self.members = hierarchy.members(self.rates, depth)
-        self.equations = len(self.members.rates) * max(space.states for space in self.spaces.values())
+            probes = _probes(whole, measured)
+            self.spaces[route] = Space(len(single), len(whole) // len(single), entries, probes, matrices, idle)
+        members = hierarchy.members(self.rates, depth)
+        self.members = {space.copies: hierarchy.copies(members, space.copies) for space in self.spaces.values()}
+        self.equations = len(members.rates) * max(map(len, columns.values()))
 
     def is_idle(self, route: Route) -> bool:
         """Whether the modes only decay there, as they do in the ground state. One step of any length is then exact."""
         return self.spaces[route].idle
 
     def plan(self, dt: float, route: Route) -> HopsPlan:
-        states, entries, probes, *_ = self.spaces[route]
-        members = self.members
+        states, copies, entries, probes, *_ = self.spaces[route]
+        members = self.members[copies]
         nu = self.rates[:, 0] - self.rates[:, 1]
         link = np.sqrt(hierarchy.link_strength(entries, states))
         strongest = link * np.sqrt(len(members.tiers) - 2)
@@ -153,9 +158,9 @@ class HopsEngine:
         tolerance = self.tolerance / pieces
         return HopsPlan(members, elements, probes, damping, pieces, h, leaps, bool(dense), tolerance, work)
 
-    def kicked(self, vector: np.ndarray, route: Route, component: int) -> np.ndarray:
+    def kicked(self, vector: np.ndarray, route: Route, component: int, again: bool) -> np.ndarray:
         """The state with the route's last kick applied to the whole hierarchy."""
-        if not (kicks := self.spaces[route].kicks):
+        if not (kicks := self.spaces[route].kicks[again]):
             return vector
         kick = kicks[component % len(kicks)]
         return np.ravel(vector.reshape(-1, kick.shape[0]) @ kick)
@@ -168,6 +173,11 @@ def _refuse_if_too_large(modes: int, depth: int, n_max: int, states: int, most_e
         raise TooLarge(
             f"depth {depth} with {modes} modes needs {count * states:.3g} equations and {needed / 1e9:.3g} GB"
         )
+
+
+def _kick(sector: Sector, operator: Operator, origin: Sector) -> Any:
+    matrix = sector.matrix(operator, origin).T
+    return matrix.toarray() if len(sector) * len(origin) <= SMALL_KICK else matrix.tocsc()
 
 
 def _probes(sector: Sector, operators: Sequence[Operator]) -> np.ndarray:
@@ -191,25 +201,24 @@ def begin(plan: HopsPlan, start: np.ndarray, fields: np.ndarray, log: np.ndarray
     numbers = np.zeros(3)
     room = np.zeros((3, CHUNK, n), np.complex128)
     weights = np.zeros(plan.members.above.shape[1], np.complex128)
-    return Hops(
-        plan, psi, plan.elements.constants.copy(), matrices, np.zeros(n, np.complex128), numbers, room, weights, log
-    )
+    lowest = np.zeros(plan.members.tiers[1] * n, np.complex128)
+    return Hops(plan, psi, plan.elements.constants.copy(), matrices, lowest, numbers, room, weights, log)
 
 
 @inlined
 def normalise(state: Hops) -> tuple[float, float]:
     """Make ‖ψ⁰‖ = 1. Returns the former ‖ψ⁰‖ and the new ‖Ψ‖."""
-    lowest, numbers, n = state.lowest, state.numbers, len(state.lowest)
+    lowest, numbers, n = state.lowest, state.numbers, state.psi.shape[1]
+    copies = state.plan.members.tiers[1]
     if state.plan.dense:
-        matmul(state.psi, state.matrices, lowest, (1, n, n))
+        matmul(state.psi, state.matrices, lowest, (copies, n, n))
     else:
-        copy_into(state.psi[0], lowest)
+        copy_into(state.psi[:copies], lowest)
     norm = np.sqrt(norm2(lowest))
     numbers[FACTOR] = 1 / norm
-    for i in range(n):
-        lowest[i] *= numbers[FACTOR]
+    scale(lowest, numbers[FACTOR])
     if int(numbers[STEPS] + 0.5) % LOOK_EVERY == 0:
-        last_tier = max(state.plan.members.tiers[-2], 1)
+        last_tier = max(state.plan.members.tiers[-2], copies)
         top = norm2(state.psi[last_tier:]) / norm**2
         state.log[TOP_LEVEL] = max(state.log[TOP_LEVEL], top)
         numbers[SIZE] = np.sqrt(top + norm2(state.psi[:last_tier]) / norm**2)

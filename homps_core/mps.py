@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from homps_core import expectation, mpo
-from homps_core.equation import CONSTANT, Equation, Route
+from homps_core.equation import CONSTANT, Equation, Kick, Route
 from homps_core.expectation import Physical, Strings
 from homps_core.jit import inlined, kernel, leaf
 from homps_core.linalg import abs2, arrange, as_columns, copy_into, empty, in_basis, merge, norm2, scale
@@ -86,7 +86,7 @@ class MpsEngine:
         equation: Equation,
         state: State,
         measured: Sequence[Operator],
-        kicks: Mapping[Route, Sequence[Operator]],
+        kicks: Mapping[Route, Kick],
         dt: float,
         cutoff: float,
         max_bond: int | None,
@@ -101,9 +101,9 @@ class MpsEngine:
         self._plan = MpsPlan(built, expectation.pack(measured), sites, largest_dims, _carriers(equation), limits)
         self.starts = [_start(equation, sites, tensors) for tensors in state.components]
         self.bonds = len(row.dims) - 1
-        distinct = {kick for operators in kicks.values() for kick in operators}
+        distinct = {kick for operators, _ in kicks.values() for kick in operators}
         tensors = {kick: mpo.dense(mpo.build(row.place(kick).terms, row.dims), row.dims) for kick in distinct}
-        self._kicks = {route: [tensors[kick] for kick in operators] for route, operators in kicks.items()}
+        self._kicks = {route: [tensors[kick] for kick in operators] for route, (operators, _) in kicks.items()}
 
     def is_idle(self, route: Route) -> bool:
         """Never, since the backward step of a sweep turns the modes' decay into growth."""
@@ -112,7 +112,7 @@ class MpsEngine:
     def plan(self, dt: float, route: Route) -> MpsPlan:
         return self._plan
 
-    def kicked(self, packed: Packed, route: Route, component: int) -> Packed:
+    def kicked(self, packed: Packed, route: Route, component: int, again: bool) -> Packed:
         """The state with the route's last kick applied to the whole hierarchy."""
         if not (kicks := self._kicks[route]):
             return packed

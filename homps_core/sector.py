@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from homps_core.equation import Kick
 from homps_core.operators import Factors, Operator
 from homps_core.states import State
 
@@ -45,10 +46,28 @@ class Sector:
     def __len__(self) -> int:
         return len(self.states)
 
-    def kicked(self, kicks: Sequence[Operator], moves: Sequence[Factors], most: float) -> "Sector":
-        """The sector in which these states stay after any one of the `kicks`."""
-        seeds = [_apply(factors, self.states)[0] for kick in kicks for c, factors in kick.terms if c]
-        return Sector(np.unique(np.concatenate(seeds), axis=0), moves, most) if kicks else self
+    def kicked(self, kick: Kick, moves: Sequence[Factors], most: float) -> "Sector":
+        """The sector in which these states stay after the kick."""
+        products = [factors for operator in kick.operators for c, factors in operator.terms if c]
+        if not products:
+            return self
+        products = list({tuple((j, m.tobytes()) for j, m in factors): factors for factors in products}.values())
+        seeds = np.unique(np.concatenate([_apply(factors, self.states)[0] for factors in products]), axis=0)
+        return Sector(seeds, [*moves, *(products if kick.repeated else ())], most)
+
+    def as_copies(self, moves: Sequence[Factors]) -> tuple["Sector", "Sector"]:
+        """These states as copies of one sector, a copy for each level of the last site: all of them, and the first.
+
+        That takes a last site on which no move acts, such as a marker, and it must not double the number of states.
+        """
+        levels, last = np.unique(self.states[:, -1]), self.states.shape[1] - 1
+        if len(levels) == 1 or any(site == last for factors in moves for site, _ in factors):
+            return self, self
+        rest = np.unique(self.states[:, :-1], axis=0)
+        if len(levels) * len(rest) >= 2 * len(self):
+            return self, self
+        copies = [np.insert(rest, last, level, axis=1) for level in levels]
+        return Sector(np.concatenate(copies), (), np.inf), Sector(copies[0], (), np.inf)
 
     def elements(self, factors: Factors, origin: "Sector | None" = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows, columns and values of a product of site operators. The columns may be those of another sector."""

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from homps_core import checks, geometry
-from homps_run import line_shapes, readers
+from homps_run import line_shapes, pulses, readers
 from homps_run.arguments import Relative
 from homps_run.flags import Case, whole
 from models import Model
 
-SPECTRUM_ERRORS = {"absorption": 0.005, "fluorescence": 0.02}  # a dim emitter scatters far more than its mean
+# The default targets, as shares of the largest value. All but absorption scatter by more than their mean.
+SPECTRUM_ERRORS = {"absorption": 0.005, "fluorescence": 0.02, "pump-probe": 0.02, "2d": 0.02}
+THIRD_ORDER = ("pump-probe", "2d")
 FMO = "--hamiltonian fmo_hamiltonian.txt --units cm-1 --reorganization 35 --gamma 53 --temperature 300"
 TABLES = {
     "chain5_debye": "debye --sites 5 --start 2",
@@ -35,10 +37,22 @@ def add_flags(add: Any) -> None:
     add("--decay", type=float, metavar="RATE", help="loss from every site; with cm-1, a rate of 5.31 is 1/ps")
     add("--trap", type=float, nargs=2, action="append", metavar=("SITE", "RATE"), help="loss from one site; repeatable")
     add("--annihilation", type=float, metavar="RATE", help="at which an exciton removes one on a neighbouring site")
-    add("--spectrum", choices=["absorption", "fluorescence"], help="compute this in place of the populations")
+    add("--spectrum", choices=list(SPECTRUM_ERRORS), help="compute this in place of the populations")
     add("--dipoles", metavar="FILE", help="spectrum: one number, or x, y and z, for each molecule (default: all 1)")
-    add("--axis", type=float, nargs=3, metavar=("X", "Y", "Z"), help="spectrum: adds the linear dichroism about it")
-    add("--wait", type=float, metavar="TIME", help="fluorescence: how long the state relaxes first (default: --t-max)")
+    add("--axis", type=float, nargs=3, metavar=("X", "Y", "Z"), help="absorption, fluorescence: adds the dichroism")
+    add(
+        "--wait",
+        type=float,
+        nargs="+",
+        metavar="TIME",
+        help="fluorescence: how long the state relaxes first (default: --t-max); pump-probe, 2d: the waits (default 0)",
+    )
+    add(
+        "--polarization",
+        "--polarisation",
+        choices=list(pulses.POLARIZATIONS),
+        help="pump-probe, 2d: of the probe against the pump (default parallel)",
+    )
     add("--broadening", type=float, metavar="WIDTH", help="spectrum: a half width added to each line (default 0)")
     add("--validate", action="store_true", help="run the chains that have a shipped HEOM table, and list the verdicts")
 
@@ -87,26 +101,34 @@ def read_spectrum_flags(case: Case, model: Model) -> None:
     """Check them before any case runs."""
     if kind := case.args.spectrum:
         case.suffix = f"_{kind}"
-        if kind == "absorption":  # which starts from the ground state
+        if kind != "fluorescence":  # the others start from the ground state
             del case.used["--start"]
         options = spectrum_options(case, model)
-        line_shapes.signal_weights(
-            options["dipoles"], geometry.checked(options["positions"], len(model.dims)), options["axis"]
-        )
-    case.refuse_unused(("dipoles", "axis", "wait", "broadening"), kind or "populations (see --spectrum)")
+        if kind in THIRD_ORDER:
+            pulses.orientations(options["dipoles"], options["polarization"])
+        else:
+            places = geometry.checked(options["positions"], len(model.dims))
+            line_shapes.signal_weights(options["dipoles"], places, options["axis"])
+    case.refuse_unused(
+        ("dipoles", "axis", "wait", "broadening", "polarization"), kind or "populations (see --spectrum)"
+    )
 
 
 def spectrum_options(case: Case, model: Model) -> dict[str, Any]:
-    """The arguments of `absorption` or `fluorescence`. The default target error is relative to the largest |C|."""
-    sites = len(model.dims)
+    """The arguments of the spectrum's function in `homps`. The default target error is relative to the largest |C|."""
+    sites, kind = len(model.dims), case.args.spectrum
     dipoles = line_shapes.checked_dipoles(_rows(case, "dipoles", sites), sites)
-    options = case.options(Relative(SPECTRUM_ERRORS[case.args.spectrum])) | {
-        "dipoles": dipoles,
-        "points": case.args.points,
-    }
+    options = case.options(Relative(SPECTRUM_ERRORS[kind])) | {"dipoles": dipoles, "points": case.args.points}
+    options["broadening"] = case.optional("broadening", checks.non_negative)
+    if kind in THIRD_ORDER:
+        options["waits"] = pulses.checked_waits("--wait", case.value("wait", [0.0]))
+        options["polarization"] = case.value("polarization", "parallel")
+        return options
     options["positions"] = _rows(case, "positions", sites) if dipoles.shape[1] == 3 else None
     options["axis"] = case.value("axis") if case.given("axis") else None
-    options["broadening"] = case.optional("broadening", checks.non_negative)
-    if case.args.spectrum == "fluorescence":
-        options["wait"] = checks.non_negative("--wait", case.value("wait", case.t_max))
+    if kind == "fluorescence":
+        wait, *more = case.value("wait", [case.t_max])
+        if more:
+            raise ValueError("fluorescence takes one --wait; run it once for each")
+        options["wait"] = checks.non_negative("--wait", wait)
     return options

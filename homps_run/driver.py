@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from homps_run import figures, files, flags, heom, parallel, reference, results
+from homps_run import figures, files, flags, heom, loading, parallel, reference
 from homps_run.arguments import Request
 from homps_run.ensemble import Interrupted, RunFailed
 from homps_run.fingerprints import describe, plain
@@ -25,8 +25,8 @@ from homps_run.flags import Case
 from homps_run.observables import primary
 from homps_run.parallel import on_interrupt
 from homps_run.reference import Comparison
-from homps_run.results import Correlation
 from homps_run.settings import as_flags
+from homps_run.spectra import Spectral
 from models import Model
 
 VALIDATION_ERROR = "0.01"
@@ -53,6 +53,9 @@ class Driver:
         parser.add_argument("case", nargs="?", choices=list(self.cases), help="default: both")
         self.add_flags(parser.add_argument_group("system").add_argument)
         flags.add_shared(parser)
+        for i in range(1, len(words)):  # a flag that takes several numbers would swallow the case's name
+            if words[i] in self.cases and flags.NUMBER.fullmatch(words[i - 1]):
+                return parser.read([words[i], *words[:i], *words[i + 1 :]])
         return parser.read(words)
 
 
@@ -123,7 +126,7 @@ def report(driver: Driver, result: Any, path: Path) -> Comparison | None:
         return None
     stored = result.notes["reference"]
     comparison = reference.verdict(result, np.array(stored["times"]), stored["table"]) if stored else None
-    is_spectrum = isinstance(result, Correlation)
+    is_spectrum = isinstance(result, Spectral)
     result.to_csv(path.with_suffix(".csv"), **({"unit": result.notes["unit"]} if is_spectrum else {}))
     drawn = _draw(driver, result, comparison, path.with_suffix(".png"))
 
@@ -140,7 +143,7 @@ def _failed(result: Any, comparison: Comparison | None) -> bool:
 
 
 def _from_files(driver: Driver, args: Namespace) -> int:
-    result = results.merge(args.merge) if args.merge else results.load(args.redraw)
+    result = loading.merge(args.merge) if args.merge else loading.load(args.redraw)
     if "kind" not in result.notes or not result.trajectories:
         raise ValueError("this result has no trajectories yet, or no driver wrote it; open it with homps.load")
     path = args.redraw

@@ -15,7 +15,7 @@ import numpy as np
 
 from homps_core import checks
 from homps_core.checks import AccuracyWarning
-from homps_run import corrections, counts, files, results, rungs
+from homps_run import corrections, counts, files, loading, rungs
 from homps_run.arguments import Relative, Request, check_exponentials, check_length
 from homps_run.averages import Aim
 from homps_run.corrections import Budget
@@ -55,7 +55,7 @@ def _begin(sampler: Sampler, request: Request) -> Stored:
     if aim.trajectories and not problem.exact:  # each stratum needs two
         problem.set_strata(min(len(problem.shares), aim.trajectories // 2))
     doubts = check_exponentials(problem, given.tolerance) + rungs.doubts(problem, given)
-    kind, columns = results.kind_of(problem.description), problem.readout.columns
+    kind, columns = loading.kind_of(problem.description), problem.readout.columns
     run = kind(problem.times, columns, [], request.seed or 0, problem.description, given, problem.exact, aim, doubts)
     Ladder(sampler, run, request.levels, request.shard).begin()
     return run
@@ -63,7 +63,7 @@ def _begin(sampler: Sampler, request: Request) -> Stored:
 
 def _take_up(problem: Problem, request: Request, path: Path) -> Stored:
     """The stored run, if it is this one. It keeps its aim unless it is given another."""
-    run = results.load(path)
+    run = loading.load(path)
     if found := _mismatches(problem, request, run):
         raise ValueError(f"cannot resume {path}: the stored run differs from this one in {', '.join(found)}")
     problem.set_strata(len(run.levels[0].own.shares))

@@ -1,4 +1,4 @@
-"""What all figures share: loading Matplotlib whatever its set-up, curves with error bands, and the plot of a fit.
+"""What all figures share: loading Matplotlib whatever its set-up, curves with error bands, maps, and the plot of a fit.
 
 Matplotlib takes a while to load and many runs do without it, so it is imported on first use.
 """
@@ -15,6 +15,8 @@ from fitting import Decomposition
 
 COLOURS = 10  # in Matplotlib's cycle; more curves than this cannot be told apart
 DASHES = ("-", "--", "-.", ":")
+CONTOURS = 20  # an even number, so that none lies at zero and traces the noise
+MAPS_IN_A_ROW = 4
 OVERLAP = 0.02  # of the plot's height; a curve that runs this close to an earlier one is dashed, so that both show
 
 
@@ -79,6 +81,32 @@ def curves(
         axes.set(xlabel=label, xlim=(x[0], x[-1]))
         axes.legend(frameon=False, ncols=1 + (len(parts) - 1) // 5)
     return axes.get_figure()
+
+
+def maps(axes: Any, omega: np.ndarray, named: dict[str, np.ndarray]) -> Any:
+    """Draw each [ω1, ω3] as filled contours, on one scale that is white around zero. Returns the figure."""
+    if axes is not None and np.size(axes) != len(named):
+        raise ValueError(f"there are {np.size(axes)} axes for {len(named)} waits; give one for each, or none")
+    levels = (np.abs(list(named.values())).max() or 1) * np.linspace(-1, 1, CONTOURS)
+    with plain_text():
+        panels = list(np.ravel(map_panels(new_figure(shown=True), len(named)) if axes is None else axes))
+        for panel, (name, values) in zip(panels, named.items(), strict=True):
+            filled = panel.contourf(omega, omega, values.T, levels, cmap="RdBu_r")
+            panel.contour(filled, colors="k", linewidths=0.3)
+            panel.plot(omega[[0, -1]], omega[[0, -1]], "k--", linewidth=0.7)
+            panel.set(title=name, xlabel="excitation ω1", ylabel="detection ω3", aspect="equal")
+            panel.locator_params(nbins=5)
+        figure = panels[0].get_figure()
+        figure.colorbar(filled, ax=panels, format="%.2g", shrink=0.8, label="bleach + emission − absorption")
+    return figure
+
+
+def map_panels(figure: Any, count: int) -> list[Any]:
+    """Size a figure for so many square panels, and add them."""
+    rows = -(-count // MAPS_IN_A_ROW)
+    columns = -(-count // rows)
+    figure.set_size_inches(3.9 * columns + 1.2, 3.7 * rows + 0.4)
+    return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
 def fit(decomposition: Decomposition) -> Any:

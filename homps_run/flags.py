@@ -25,7 +25,7 @@ from homps_run import readers
 from homps_run.settings import DECOMPOSITIONS, METHODS, Settings, flag
 
 SPELLINGS = {"−": "-", "±": "+-", "≈": "~", "≥": ">=", "≤": "<=", "†": "+", "ħ": "hbar", "⁻": "^-", "×": "x"}
-NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 TARGET_ERROR = 0.005  # of a run that is given no aim
 OUTPUTS_PER_TIME = 10
@@ -73,7 +73,7 @@ class Parser(argparse.ArgumentParser):
                 close = difflib.get_close_matches(given.lower(), sorted(known), 1, cutoff=0.7)
                 self.error(f"there is no flag {given}; " + (f"did you mean {close[0]}?" if close else "see --help"))
         # argparse takes -1e-3 for a flag, unless it has a space in it.
-        return self.parse_args([f" {word}" if NEGATIVE_NUMBER.fullmatch(word) else word for word in words])
+        return self.parse_args([f" {word}" if word[:1] == "-" and NUMBER.fullmatch(word) else word for word in words])
 
 
 def _shard(text: str) -> tuple[int, int]:

@@ -11,13 +11,10 @@ from homps_core.spectral_density import Spectrum
 from homps_run.problem import Problem
 
 PADDING = 8  # frequencies for each time; the spacing is then about a tenth of the narrowest line that can die away
+MAP_PADDING = 2  # the same for a two-dimensional spectrum, which is the least that holds all of it
 TAIL = 1e-4  # the share of a spectrum that may lie beyond the grid
+GAUSSIAN_REACH = 5  # standard deviations, within which a line safely falls to that share
 INDEPENDENT = 1e-9  # the relative remainder below which one pattern of dipoles follows from the others
-
-# A line's reach, in units of each thing that widens it: until a Gaussian or a Lorentzian has fallen to about TAIL.
-SYSTEM_REACH = 2.5  # `Problem.frequency` counts two standard deviations of the disorder
-GAUSSIAN_REACH = 5
-LORENTZIAN_REACH = 50
 
 
 def checked_dipoles(dipoles: Any, n: int) -> np.ndarray:
@@ -61,18 +58,30 @@ def on_all_sites(amplitudes: np.ndarray, matrix: np.ndarray) -> Operator:
     return Operator(tuple((c, ((j, matrix),)) for j, c in enumerate(amplitudes)))
 
 
-def frequencies(times: np.ndarray, centre: float) -> np.ndarray:
-    return centre + 2 * np.pi * fft.fftshift(fft.fftfreq(PADDING * len(times), times[1]))
+def frequencies(times: np.ndarray, centre: float, padding: int = PADDING) -> np.ndarray:
+    return centre + 2 * np.pi * fft.fftshift(fft.fftfreq(padding * len(times), times[1]))
 
 
-def transform(correlation: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """(1/π) Re ∫ C e^{iωt} dt along the last axis, at `frequencies` around 0.
+def transform(correlation: np.ndarray, times: np.ndarray, centre: float) -> np.ndarray:
+    """(1/π) Re ∫ C e^{iωt} dt along the last axis, at the `frequencies`.
 
     As C(−t) = C(t)*, the trapezoid rule errs only by what lies beyond the grid, and by what is left at the end.
     """
-    ends = np.r_[0.5, np.ones(len(times) - 2), 0.5]
-    sums = fft.ifft(correlation * ends, PADDING * len(times), norm="forward")
-    return fft.fftshift(sums.real, axes=-1) * times[1] / np.pi
+    return _integral(correlation, times, PADDING, centre).real / np.pi
+
+
+def _integral(function: np.ndarray, times: np.ndarray, padding: int, centre: float) -> np.ndarray:
+    """∫ f e^{iωt} dt along the last axis, at `frequencies` around the centre."""
+    weights = times[1] * np.r_[0.5, np.ones(len(times) - 2), 0.5] * np.exp(1j * centre * times)
+    return fft.fftshift(fft.ifft(function * weights, padding * len(times), norm="forward"), axes=-1)
+
+
+def absorptive(
+    rephasing: np.ndarray, nonrephasing: np.ndarray, times: np.ndarray, centre: float, padding: int
+) -> np.ndarray:
+    """(1/2π²) Re ∫∫ (R e^{−iω₁t₁} + N e^{iω₁t₁}) e^{iω₃t₃} dt₁ dt₃, from (..., t₁, t₃) to (..., ω₁, ω₃)."""
+    detected = _integral(rephasing, times, padding, centre).conj() + _integral(nonrephasing, times, padding, centre)
+    return _integral(detected.swapaxes(-1, -2), times, padding, centre).real.swapaxes(-1, -2) / (2 * np.pi**2)
 
 
 def _oscillators(spectrum: Spectrum, temperature: float, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,8 +91,8 @@ def _oscillators(spectrum: Spectrum, temperature: float, edges: np.ndarray) -> t
     return np.r_[omega, w], np.r_[weight, d * (1 + 2 * temperature / w)]
 
 
-def reach(problem: Problem, broadening: float) -> float:
-    """How far from the carrier the spectrum can extend, with its vibronic progressions."""
+def reach(problem: Problem, broadening: float, tail: float) -> float:
+    """How far from the carrier all but a `tail` of the spectrum can extend, with its vibronic progressions."""
     progression = 0.0
     for (spectrum, temperature), size in problem.sizes.items():
         omega, weight = _oscillators(spectrum, temperature, np.r_[0, problem.bandwidth * np.geomspace(0.1, 1e6, 80)])
@@ -91,11 +100,13 @@ def reach(problem: Problem, broadening: float) -> float:
         weight = np.r_[weight, [abs(d) for d, _ in spectrum.terms]]
         order = np.argsort(-omega)[: np.count_nonzero(omega > 0.1 * problem.bandwidth)]
         huang_rhys = np.cumsum(size**2 * weight[order] / omega[order] ** 2)  # of all modes from each ω up
-        quanta = np.where(huang_rhys > TAIL, np.ceil(special.pdtrik(1 - TAIL, huang_rhys.clip(TAIL))).clip(1), 0)
-        tails = [(size**2 * abs(d) * nu.real / TAIL) ** (1 / 3) for d, nu in spectrum.terms]
+        quanta = np.where(huang_rhys > tail, np.ceil(special.pdtrik(1 - tail, huang_rhys.clip(tail))).clip(1), 0)
+        tails = [(size**2 * abs(d) * nu.real / tail) ** (1 / 3) for d, nu in spectrum.terms]
         progression = max(progression, np.max(quanta * omega[order], initial=0), *tails)
-    widths = GAUSSIAN_REACH * max(problem.widths, default=0) + LORENTZIAN_REACH * (broadening + problem.decay_rate)
-    return SYSTEM_REACH * problem.frequency + progression + widths
+    deviation = max(problem.widths, default=0) + problem.frequency / 2  # which counts two deviations of the disorder
+    gaussian = GAUSSIAN_REACH * np.sqrt(np.log(tail) / np.log(TAIL)) * deviation
+    lorentzian = (broadening + problem.decay_rate) / (2 * np.sqrt(tail))
+    return gaussian + progression + lorentzian
 
 
 def unrelaxed_phase(problem: Problem, times: np.ndarray) -> np.ndarray:

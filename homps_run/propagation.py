@@ -64,6 +64,7 @@ class Call(NamedTuple):
     """A leg, with what `trajectory` needs for it."""
 
     route: Route
+    again: bool
     kicked: bool
     steps: slice
     plan: Any
@@ -142,10 +143,10 @@ class Propagation:
             return self.engine.plan(dt, route), course
 
         calls = []
-        for route, kicked, dt, steps in timetable.legs:
+        for route, again, kicked, dt, steps in timetable.legs:
             if steps.stop > steps.start and len(route) < len(timetable.stages) and self.engine.is_idle(route):
                 dt, steps = dt * (steps.stop - steps.start), slice(0, 1)
-            calls.append(Call(route, kicked, steps, *prepared(dt, route)))
+            calls.append(Call(route, again, kicked, steps, *prepared(dt, route)))
         return calls
 
     def must_compile(self) -> bool:
@@ -203,11 +204,12 @@ class Propagation:
         trajectory = None
         for i, component in enumerate(components.tolist()):
             held[0], outputs = engine.starts[component], iter(measured[i])
-            for route, kicked, steps, plan, course in self.calls:
+            for route, again, kicked, steps, plan, course in self.calls:
                 k = len(route)
+                if not again:
+                    held[k], modes[k], weights[k] = held[k - 1], modes[k - 1], weights[k - 1]
                 if kicked:
-                    held[k] = engine.kicked(held[k - 1], route, component)
-                    modes[k], weights[k] = modes[k - 1], weights[k - 1]
+                    held[k] = engine.kicked(held[k], route, component, again)
                 if steps.start == steps.stop:
                     continue
                 values, sizes = (next(outputs), bonds[i]) if k == last else unseen

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from homps_core.equation import Route
+from homps_core.equation import Kick, Route
 from homps_core.operators import Operator
 from homps_core.signals import Grid
 
@@ -22,21 +22,22 @@ class Stage(NamedTuple):
 
     kicks: Sequence[Sequence[Operator]] = ((),)
     stops: Sequence[float] = ()  # the rising times after the kick; the last stage has the output times instead
-    backwards: bool = False  # whether it is the stops that fall at one time, and the kicks that lie so long before
+    repeated: bool = False  # whether the kick comes again at each stop, and the next stage only after the last
 
 
-def routes(stages: Sequence[Stage]) -> dict[Route, Sequence[Operator]]:
+def routes(stages: Sequence[Stage]) -> dict[Route, Kick]:
     """Every way through the branches, the shorter ones first, with the kick that it takes last."""
     found = {}
     for depth, stage in enumerate(stages, 1):
         for route in product(*(range(len(each.kicks)) for each in stages[:depth])):
-            found[route] = stage.kicks[route[-1]]
+            found[route] = Kick(stage.kicks[route[-1]], stage.repeated)
     return found
 
 
 class Leg(NamedTuple):
     route: Route
-    kicked: bool  # whether it begins with its stage's kick, or else goes on from that stage's latest stop
+    again: bool  # whether it goes on from the latest stop of its own stage, and not of the stage before
+    kicked: bool
     dt: float
     steps: slice  # among the steps of all grids, which the signals have one after the other
 
@@ -65,14 +66,15 @@ class Timetable:
         for branch in range(len(stage.kicks)):
             route = (*before, branch)
             if len(route) == len(self.stages):
-                yield Leg(route, True, *self._stretch(clock, self.t_max))
-            elif stage.backwards:
+                yield Leg(route, False, True, *self._stretch(clock, self.t_max))
+            elif stage.repeated:  # whose stops lie on one grid
                 dt, steps = self._stretch(clock, stage.stops[-1])
-                for stop in stage.stops:
-                    yield Leg(route, True, dt, slice(steps.stop - round(stop / dt), steps.stop))
-                    yield from self._legs(route, clock + stage.stops[-1])
+                ends = [steps.start + round(stop / dt) for stop in (0, *stage.stops)]
+                for i, (begin, end) in enumerate(zip(ends, [*ends[1:], ends[-1]], strict=True)):
+                    yield Leg(route, i > 0, True, dt, slice(begin, end))
+                yield from self._legs(route, clock + stage.stops[-1])
             else:
                 for i, stop in enumerate(stage.stops):
                     reached = stage.stops[i - 1] if i else 0.0
-                    yield Leg(route, i == 0, *self._stretch(clock + reached, stop - reached))
+                    yield Leg(route, i > 0, i == 0, *self._stretch(clock + reached, stop - reached))
                     yield from self._legs(route, clock + stop)
