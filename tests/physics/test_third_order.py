@@ -134,7 +134,7 @@ def test_a_dimer_against_heom():
     options = {"settings": Settings(method="hops", dt=0.125, modes=2, depth=2), "points": 8, "progress": False}
     maps = homps.two_dimensional(DIMER, 3.5, DIPOLES, [0, 1.1, 4], trajectories=1000, **options)
     assert_agrees(responses(maps), responses(maps, "_error"), exact, 0.03)
-    row = homps.pump_probe(DIMER, 3.5, DIPOLES, [0, 1.1, 4], trajectories=1500, **options)
+    row = homps.pump_probe(DIMER, 3.5, DIPOLES, [0, 1.1, 4], trajectories=2200, **options)
     assert_agrees(row.correlation, row.error, exact[0, :, 0], 0.02)
     spacing = maps.omega[1] - maps.omega[0]
     assert maps.absorptive.sum(axis=(1, 2)) * spacing**2 == pytest.approx(maps.rephasing[:, 0, 0].real)
