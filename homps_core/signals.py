@@ -43,7 +43,7 @@ def normals(generators: Sequence[np.random.Generator], count: int) -> np.ndarray
     z = np.empty((len(generators), 2 * count))
     for row, source in zip(z, generators, strict=True):
         source.standard_normal(out=row)
-    return np.ascontiguousarray(z.view(complex).T)
+    return z.view(complex).T
 
 
 class Process:
@@ -64,19 +64,21 @@ class Process:
             position = w * dt * size / (2 * np.pi)
             rows = np.floor(position).astype(int)[:, None] + np.arange(1 - REACH, REACH + 1)
             window = special.i0(shape * np.sqrt(np.maximum(1 - ((rows - position[:, None]) / REACH) ** 2, 0)))
-            step_average = np.sinc(w * dt / (2 * np.pi)) * np.exp(1j * w * (start + dt * (centre + 0.5)))
+            step_average = np.sinc(w * dt / (2 * np.pi))
             values = window * (amplitude * step_average)[:, None] / np.sqrt(2)
             columns = np.repeat(np.arange(len(w)), 2 * REACH)
             spread.append(sparse.csr_array((values.ravel(), (rows.ravel() % size, columns)), (size, len(w))))
             spread[-1].eliminate_zeros()
-        self._of_conjugate, self._of_normal = spread
+        self._up, self._down = spread  # which are real, and so twice as quick
+        self._phases = np.exp(-1j * omega * (start + dt * (centre + 0.5)))[:, None]
         self._offsets = np.arange(steps) - centre
         root = np.sqrt(shape**2 - (2 * np.pi * REACH * self._offsets / size) ** 2)
         self._unwindow = root / (2 * REACH * np.sinh(root))
 
     def paths(self, z: np.ndarray) -> np.ndarray:
         """The step averages of the paths that these `normals` make, as (path, step)."""
-        grid = self._of_conjugate @ z.conj() + self._of_normal @ z
+        turned = np.multiply(z, self._phases, order="C").view(float)
+        grid = (self._up @ turned).view(complex).conj() + (self._down @ turned).view(complex)
         return fft.ifft(grid.T, norm="forward")[:, self._offsets] * self._unwindow
 
 

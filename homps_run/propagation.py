@@ -123,6 +123,7 @@ class Propagation:
         self.bonds, self.equations, self.engine_name = engine.bonds, engine.equations, settings.method
         self.engine: Any = engine
         self.trajectory = problem.method.trajectory
+        self._compiled: Any = None
         self.means = len(fits) + 1  # each ⟨L⟩ and the rate of loss, which the engine measures first
         self.calls = self._calls(timetable, fits, linear)
         self.last_legs = sum(len(call.route) == len(readout.stages) for call in self.calls)
@@ -148,6 +149,9 @@ class Propagation:
                 dt, steps = dt * (steps.stop - steps.start), slice(0, 1)
             calls.append(Call(route, again, kicked, steps, *prepared(dt, route)))
         return calls
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": None}
 
     def must_compile(self) -> bool:
         return jit.is_cold(self.trajectory, self.engine.variant)
@@ -201,7 +205,6 @@ class Propagation:
         memories = [Memory(means, history, *own) for own in zip(modes, weights, strict=True)]
         unseen = np.zeros((2, self.means), complex), np.ones((2, engine.bonds), np.int32)  # of the earlier stages
 
-        trajectory = None
         for i, component in enumerate(components.tolist()):
             held[0], outputs = engine.starts[component], iter(measured[i])
             for route, again, kicked, steps, plan, course in self.calls:
@@ -216,8 +219,8 @@ class Propagation:
                 values[-1, -1] = np.nan
                 record = Record(values, sizes, logs[i], float(most_work))
                 arguments = plan, held[k], course, paths[i, steps], memories[k], record, stop
-                trajectory = trajectory or jit.compiled(self.trajectory, engine.variant, arguments)
-                held[k] = trajectory(*arguments)
+                self._compiled = self._compiled or jit.compiled(self.trajectory, engine.variant, arguments)
+                held[k] = self._compiled(*arguments)
                 if cmath.isnan(values[-1, -1]):
                     break
             if stop[0] and np.isnan(measured[i, -1, -1, -1]):
