@@ -123,9 +123,9 @@ def apply_mpo(tensor: np.ndarray, G: tdvp.Generator, out: np.ndarray, work: tdvp
         tdvp.contract_sparse(G.alone, tensor, out)  # (n')
     else:
         for a in range(len(tensor)):  # one a' at a time, so that the buffers stay in the processor's cache
-            tdvp.contract_behind(G.behind, a, G.site.used, tensor, work.stack)  # (w, n, b)
-            tdvp.contract_site(G.site, G.fed[a], work.stack, work.half)  # (n', v, b)
-            tdvp.contract_ahead(work.half, G.live[a], G.ahead, out[a])  # (n', b')
+            tdvp.contract_behind(G.behind, a, G.site.places, tensor, work.stack)  # (w, n, b)
+            tdvp.contract_site(G.site, G.fed[a], work.stack, tensor.shape[1])  # (v, n', b)
+            tdvp.contract_ahead(work.stack, G.fed[a], G.live[a], G.ahead, out[a])  # (n', b')
 
 
 @leaf

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from homps_core.jit import inlined, kernel, leaf
-from homps_core.simd import HAS_MASKS, LANES, add_scaled, flat, load, store, times_i, zero
+from homps_core.simd import HAS_MASKS, LANES, add_scaled, add_squares, flat, load, store, times_i, zero
 
 BLAS_ABOVE = 16  # elements of the right-hand matrix, on a processor without masked loads
 
@@ -21,6 +21,17 @@ def norm2(tensor: np.ndarray) -> float:
     for i in range(tensor.size):
         total += abs2(tensor.flat[i])
     return total
+
+
+@inlined
+def column_norms(tensor: np.ndarray, out: np.ndarray) -> None:
+    """For each value of the last index, the sum of the squared real parts, plus i times that of the imaginary parts."""
+    width = tensor.shape[-1]
+    for first in range(0, width, LANES):
+        total = zero()
+        for start in range(first, tensor.size, width):
+            total = add_squares(total, load(tensor, start, width - first))
+        store(out, first, width - first, total)
 
 
 @leaf

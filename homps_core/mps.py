@@ -20,7 +20,7 @@ from homps_core.operators import Operator
 from homps_core.simd import borrowed
 from homps_core.splitting import Limits, limits_for, span
 from homps_core.states import State
-from homps_core.tdvp import OPEN, Block, extend, fill, new_block, renew, site_action
+from homps_core.tdvp import OPEN, Block, extend, new_block, renew, site_action
 
 COMPRESSION = 0.01  # couplings are compressed to this share of cutoff/dt, as their error adds up over all steps
 EDGE_RATIO = 0.1  # the window widens at this share of the flux that opens a bond, since the flux is only an estimate
@@ -176,7 +176,7 @@ def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> 
             tensors[i] = as_columns(basis[:rank])
 
     nothing = new_block(OPEN, 1)
-    fill(nothing, np.zeros((1, OPEN, 1), np.complex128))
+    nothing.operators[1, 0, 0] = 0
     blocks = [nothing] * (len(tensors) + 1)
     for i in range(start.low):
         blocks[i + 1] = extend(blocks[i], site_action(plan.mpo, fields, i, tensors[i].shape[1], 1), tensors[i])

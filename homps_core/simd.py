@@ -92,6 +92,11 @@ def _emit_add_scaled(context: Any, builder: Any, signature: Any, arguments: list
     return _call(builder, f"llvm.fmuladd.v{_DOUBLES}f64", _VECTOR, [_broadcast(builder, factor), z, total])
 
 
+def _emit_add_squares(context: Any, builder: Any, signature: Any, arguments: list[Any]) -> Any:
+    total, z = arguments
+    return _call(builder, f"llvm.fmuladd.v{_DOUBLES}f64", _VECTOR, [z, z, total])
+
+
 def _emit_times_i(context: Any, builder: Any, signature: Any, arguments: list[Any]) -> Any:
     swapped = _shuffle(builder, arguments[0], [i ^ 1 for i in range(_DOUBLES)])
     return builder.fmul(swapped, ir.Constant(_VECTOR, [-1.0, 1.0] * LANES))
@@ -177,6 +182,11 @@ def store(array: np.ndarray, start: int, count: int, z: np.ndarray) -> None:
 @_instruction(_emit_add_scaled, _REGISTER, _RegisterType, types.float64, _RegisterType)
 def add_scaled(total: np.ndarray, factor: float, z: np.ndarray) -> np.ndarray:
     return total + factor * z
+
+
+@_instruction(_emit_add_squares, _REGISTER, _RegisterType, _RegisterType)
+def add_squares(total: np.ndarray, z: np.ndarray) -> np.ndarray:
+    return total + z.real**2 + 1j * z.imag**2
 
 
 @_instruction(_emit_times_i, _REGISTER, _RegisterType)

@@ -6,7 +6,7 @@ import numpy as np
 
 from homps_core.equation import REFUSED, TOP_LEVEL
 from homps_core.jit import kernel, leaf
-from homps_core.linalg import abs2, arrange, as_columns, as_rows, empty, enlarge, in_basis, mirrored
+from homps_core.linalg import abs2, arrange, as_columns, as_rows, column_norms, empty, enlarge, in_basis, mirrored
 from homps_core.mpo import ROUNDING
 from homps_core.tdvp import OPEN, Action, Block, open_ahead
 
@@ -67,18 +67,16 @@ def openings(tensor: np.ndarray, behind: Block, action: Action, ahead: Block, fl
     left, n, right = tensor.shape
     half = open_ahead(behind, action, tensor, OPEN, action.width)
     vectors = empty((action.width - OPEN) * right, left, n)
+    norms = half[0]  # of no other use, as that channel was not asked for
     count = 0
     for w in range(OPEN, action.width):
+        column_norms(half[w * left : (w + 1) * left], norms)
         for ket in range(right):
-            weight = np.sqrt(ahead.leak[w, ket])
-            if weight == 0:
-                continue
-            size = 0.0
-            for m in range(left * n):
-                z = weight * np.conj(half[m, w, ket])
-                vectors.flat[count * left * n + m] = z
-                size += abs2(z)
-            if size > floor**2:
+            if ahead.leak[w, ket] * (norms.flat[ket].real + norms.flat[ket].imag) > floor**2:
+                weight = np.sqrt(ahead.leak[w, ket])
+                for m in range(left * n):
+                    z = half.flat[(w * left * n + m) * right + ket]
+                    vectors.flat[count * left * n + m] = complex(weight * z.real, -weight * z.imag)
                 count += 1
     return vectors[:count]
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from homps_core.jit import inlined, kernel, leaf
-from homps_core.linalg import abs2, as_rows, clear, combine, empty, in_basis, norm2
-from homps_core.mpo import ROUNDING, Mpo
-from homps_core.simd import add_product, borrowed
+from homps_core.linalg import abs2, as_rows, clear, column_norms, combine, empty, matmul, norm2
+from homps_core.mpo import DONE, ROUNDING, Mpo
+from homps_core.simd import LANES, add_product, add_scaled, borrowed, load, store
 
 OPEN = 2
 signed: Any = np.int64  # indices are stored unsigned, and Numba compiles a function anew for each mixture of types
@@ -46,13 +46,18 @@ class Action(NamedTuple):
 
 
 class Site(NamedTuple):
-    """The non-zero elements of W[w, v, n', n], in groups of equal (n', v)."""
+    """The non-zero elements of W[w, v, n', n], in groups of equal (v, n'), and the rows of the stack that they use.
+
+    The stack has the channels ahead, and then those behind. Most terms merely pass a site, so a channel behind that
+    becomes one ahead as it is goes straight to that one's place, and needs no elements.
+    """
 
     values: np.ndarray
-    sources: np.ndarray  # (w, n) of each, as one number
+    sources: np.ndarray  # the row of each one's (w, n)
     starts: np.ndarray  # of each group, and the end of the last
     order: np.ndarray  # 0, 1, 2, ...
-    used: np.ndarray  # whether any element takes from channel w
+    places: np.ndarray  # of each channel behind: 1 + its first row, or 0 if nothing takes from it
+    passed: np.ndarray  # of each channel ahead: whether it needs no elements
 
 
 class Generator(NamedTuple):
@@ -65,7 +70,7 @@ class Generator(NamedTuple):
     site: Site
     ahead: np.ndarray  # (v, b, b')
     fed: np.ndarray  # (a', v): whether anything reaches that channel
-    live: np.ndarray  # (a', 1 + index): how many pairs (v, b) can contribute, and then those
+    live: np.ndarray  # (a', 2, 1 + index): how many pairs (v, b) can contribute, then those in `ahead` and in the stack
     alone: np.ndarray  # for a tensor without bonds, the elements of G in place of all these
     room: np.ndarray
     cost: int  # of one application
@@ -77,15 +82,13 @@ class Work(NamedTuple):
     term: np.ndarray
     image: np.ndarray
     total: np.ndarray
-    stack: np.ndarray  # read as (w, n, b)
-    half: np.ndarray  # read as (n', v, b)
+    stack: np.ndarray  # read as (v or w, n, b)
 
 
 @inlined
 def buffers(generator: Generator) -> Work:
     room = generator.room
-    end = 3 + (len(generator.behind.operators) - 1) // room.shape[1] + 1
-    return Work(room[0], room[1], room[2], room[3:end], room[end:])
+    return Work(room[0], room[1], room[2], room[3:])
 
 
 @leaf
@@ -167,32 +170,43 @@ def bond_action(width: int) -> Action:
 
 
 @kernel
-def grouped(elements: np.ndarray, dim: int, channels: int, first: int, width: int) -> Site:
-    """The elements that lead from any of the `channels` to those from `first` up to `width`."""
-    count, groups = len(elements), dim * width
-    indices = np.zeros(2 * count + groups + 2 + channels, np.uint32)  # one array is quicker to make than four
-    sources, order, starts = indices[:count], indices[count : 2 * count], indices[2 * count : -channels]
+def grouped(elements: np.ndarray, dim: int, channels: int, first: int, width: int, pitch: int) -> Site:
+    """The elements that lead from any of the `channels` to those from `first` up to `width`, `pitch` rows apart."""
+    count = len(elements)
+    indices = np.zeros(2 * count + dim * width + 2 + channels + width, np.uint32)  # one array is quicker than five
+    view = borrowed(indices)
+    sources, order, starts = view[:count], view[count : 2 * count], view[2 * count : -channels - width]
     site = Site(
-        np.empty(count, np.complex128), borrowed(sources), borrowed(starts), borrowed(order), indices[-channels:]
+        np.empty(count, np.complex128), sources, starts, order, view[-channels - width : -width], indices[-width:]
     )
-    _group(elements, dim, first, width, site)
+    _group(elements, dim, first, pitch, site)
     return site
 
 
 @leaf
-def _group(elements: np.ndarray, dim: int, first: int, width: int, site: Site) -> None:
-    starts = site.starts
-    for e in elements:
+def _group(elements: np.ndarray, dim: int, first: int, pitch: int, site: Site) -> None:
+    starts, places, passed = site.starts, site.places, site.passed
+    width, mixed = len(passed), len(places) + 1
+    for e in elements:  # meanwhile `passed` is 1 + the only channel behind, or else `mixed`
         if first <= e["ahead"] < width:
-            starts.flat[e["row"] * width + e["ahead"] + 2] += 1
-            site.used[e["behind"]] = 1
-    for group in range(2, len(starts)):
-        starts.flat[group] += starts.flat[group - 1]
+            starts.flat[e["ahead"] * dim + e["row"] + 2] += 1
+            alike = passed[e["ahead"]] == 0 or passed[e["ahead"]] == 1 + e["behind"]
+            passed[e["ahead"]] = 1 + e["behind"] if alike and e["row"] == e["col"] and e["value"] == 1 else mixed
+    for v in range(width):
+        passes = 0 < passed.flat[v] < mixed and places.flat[passed.flat[v] - 1] == 0
+        for group in range(v * dim + 2, (v + 1) * dim + 2):
+            passes &= starts.flat[group] == 1
+            starts.flat[group] += starts.flat[group - 1]
+        if passes:
+            places.flat[passed.flat[v] - 1] = 1 + v * pitch
+        passed.flat[v] = passes or v < first
     for e in elements:  # meanwhile starts[group + 1] moves from the group's start to its end
         if first <= e["ahead"] < width:
-            group = e["row"] * width + e["ahead"] + 1
+            if not places[e["behind"]]:
+                places[e["behind"]] = 1 + (width + e["behind"]) * pitch
+            group = e["ahead"] * dim + e["row"] + 1
             at = starts.flat[group]
-            site.values[at], site.sources[at], site.order[at] = e["value"], e["behind"] * dim + e["col"], at
+            site.values[at], site.sources[at], site.order[at] = e["value"], places[e["behind"]] - 1 + e["col"], at
             starts.flat[group] += 1
 
 
@@ -214,15 +228,15 @@ def local_generator(tensor: np.ndarray, behind: Block, action: Action, ahead: Bl
             for bra in range(right):
                 turned[v, ket, bra] = ahead.operators[opposite(v), bra, ket]
     alone = np.empty(len(action.elements) * lone, ELEMENT)
-    site = grouped(action.elements[len(alone) :], n, len(behind.operators), 0, width)
+    site = grouped(action.elements[len(alone) :], n, len(behind.operators), 0, width, n)
     fed = np.zeros((left, width), np.uint8)
-    live = np.empty((left, 2 + width * right), np.uint32)
+    live = np.empty((left, 2, 2 + width * right), np.uint32)
     if lone:
         _fold(behind.operators, action.elements, turned, alone)
         cost = SPARSE_OVERHEAD + len(alone) + n
     else:
         cost = _find_live(behind.kets, action.elements, turned, n, fed, live)
-    room = np.empty((5 + (len(behind.operators) + width) // left, left, n, right), np.complex128)
+    room = np.empty((4 + (len(behind.operators) + width) // left, left, n, right), np.complex128)
     return Generator(borrowed(behind), site, turned, fed, live, alone, room, cost)
 
 
@@ -233,18 +247,19 @@ def _find_live(
     """Fill in `fed` and `live` of a Generator, and return its cost."""
     width, right, _ = ahead.shape
     for a in range(len(fed)):
-        live[a, 0] = 0
+        live[a, 0, 0] = 0
         for e in elements:
             fed[a, e["ahead"]] |= kets[a, e["behind"], 0] > 0
     for v in range(width):
         for b in range(right):
-            if norm2(ahead[v, b]) > 0:
+            if v != DONE and norm2(ahead[v, b]) > 0:
                 for a in range(len(fed)):
-                    live[a, 1 + live[a, 0]] = v * right + b
-                    live[a, 0] += fed[a, v]
+                    at = live[a, 0, 0] + np.uint32(1)
+                    live[a, 0, at], live[a, 1, at] = v * right + b, v * n * right + b
+                    live[a, 0, 0] += fed[a, v]
     passes = 0  # through two registers
     for a in range(len(fed)):
-        passes += n * (live[a, 0] + 3 * width) * ((right + 15) // 8)
+        passes += n * (live[a, 0, 0] + 3 * width) * ((right + 15) // 8)
         for w in range(kets.shape[1]):
             passes += kets[a, w, 0] * ((n * right + 15) // 8)
     return SWEEP_OVERHEAD + PER_PASS * passes
@@ -260,71 +275,74 @@ def contract_sparse(site: np.ndarray, tensor: np.ndarray, out: np.ndarray) -> No
 
 
 @inlined
-def contract_behind(behind: Block, a: int, used: np.ndarray, tensor: np.ndarray, stack: np.ndarray) -> None:
-    """stack[w, n, b] = Σ behind[w, a', a] tensor[a, n, b], for one a' and the channels that are used."""
+def contract_behind(behind: Block, a: int, places: np.ndarray, tensor: np.ndarray, stack: np.ndarray) -> None:
+    """stack[w, n, b] = Σ behind[w, a', a] tensor[a, n, b], for one a' and the channels that have a place."""
     left, n, right = tensor.shape
     kets = behind.kets
-    for w in range(len(used)):
-        if used.flat[w]:
-            start = (a * len(used) + w) * kets.shape[2] + 1
-            terms = start, start + kets.flat[start - 1]
-            combine(behind.operators, (w * left + a) * left, kets, kets, terms, tensor, n * right, stack, w * n * right)
+    for w in range(len(places)):
+        if places.flat[w]:
+            start = (a * len(places) + w) * kets.shape[2] + 1
+            terms, at = (start, start + kets.flat[start - 1]), (places.flat[w] - 1) * right
+            combine(behind.operators, (w * left + a) * left, kets, kets, terms, tensor, n * right, stack, at)
 
 
 @inlined
-def contract_site(site: Site, fed: np.ndarray, stack: np.ndarray, half: np.ndarray) -> None:
-    """half[n', v, b] = Σ W[w, v, n', n] stack[w, n, b], for the channels v that are fed."""
+def contract_site(site: Site, fed: np.ndarray, stack: np.ndarray, pitch: int) -> None:
+    """stack[v, n', b] = Σ W[w, v, n', n] stack[w, n, b], for the channels v that are fed."""
     n, right = stack.shape[-2:]
     for v in range(len(fed)):
-        for row in range(n * fed.flat[v]):
-            group = row * len(fed) + v
-            terms = site.starts.flat[group], site.starts.flat[group + 1]
-            combine(site.values, 0, site.order, site.sources, terms, stack, right, half, group * right)
+        for row in range(n if fed.flat[v] and not site.passed.flat[v] else 0):
+            terms = site.starts.flat[v * n + row], site.starts.flat[v * n + row + 1]
+            combine(site.values, 0, site.order, site.sources, terms, stack, right, stack, (v * pitch + row) * right)
 
 
 @inlined
-def contract_ahead(half: np.ndarray, live: np.ndarray, ahead: np.ndarray, out: np.ndarray) -> None:
-    """out[n', b'] = Σ half[n', v, b] ahead[v, b, b']."""
+def contract_ahead(stack: np.ndarray, fed: np.ndarray, live: np.ndarray, ahead: np.ndarray, out: np.ndarray) -> None:
+    """out[n', b'] = Σ stack[v, n', b] ahead[v, b, b']. Ahead of the finished terms stands the identity."""
     n, right = out.shape
     for row in range(n):
-        combine(half, row * len(ahead) * right, live, live, (1, 1 + live.flat[0]), ahead, right, out, row * right)
+        combine(stack, row * right, live[1], live, (1, 1 + live.flat[0]), ahead, right, out, row * right)
+    for i in range(0, out.size * fed.flat[DONE], LANES):
+        finished = load(stack, DONE * out.size + i, out.size - i)
+        store(out, i, out.size - i, add_scaled(load(out, i, out.size - i), 1.0, finished))
 
 
 @kernel
 def open_ahead(behind: Block, action: Action, tensor: np.ndarray, first: int, width: int) -> np.ndarray:
-    """The first two contractions alone, which leave the channel ahead open: (a' n', v, b), with zeros below `first`."""
+    """The first two contractions alone, which leave the channel ahead open: (v a', n', b), for v from `first` on."""
     left, n, right = tensor.shape
-    half = empty(left * n, width, right)
-    stack = empty(len(behind.operators), n, right)
-    _open_ahead(
-        behind, grouped(action.elements, n, len(stack), first, width), np.ones(width, np.uint8), tensor, stack, half
-    )
+    half = empty((width + len(behind.operators)) * left, n, right)
+    site = grouped(action.elements, n, len(behind.operators), first, width, left * n)
+    _open_ahead(behind, site, np.ones(width, np.uint8), tensor, half)
     return half
 
 
 @leaf
-def _open_ahead(
-    behind: Block, site: Site, fed: np.ndarray, tensor: np.ndarray, stack: np.ndarray, half: np.ndarray
-) -> None:
-    for a in range(len(tensor)):
-        contract_behind(behind, a, site.used, tensor, stack)
-        contract_site(site, fed, stack, half[a * tensor.shape[1] :])
+def _open_ahead(behind: Block, site: Site, fed: np.ndarray, tensor: np.ndarray, half: np.ndarray) -> None:
+    left, n, _ = tensor.shape
+    for a in range(left):
+        contract_behind(behind, a, site.places, tensor, half[a:])
+        contract_site(site, fed, half[a:], left * n)
 
 
 @kernel
 def new_block(width: int, size: int) -> Block:
-    return Block(empty(width, size, size), np.zeros((width, size)), np.zeros((size, width, 2 + size), np.uint32))
+    """With the identity in channel 0, and nothing yet in the others."""
+    block = Block(empty(width, size, size), np.zeros((width, size)), np.zeros((size, width, 2 + size), np.uint32))
+    clear(block.operators[0])
+    for i in range(size):
+        block.operators[0, i, i] = 1
+        block.kets[i, 0, 0], block.kets[i, 0, 1] = 1, i
+    return block
 
 
 @kernel
 def extend(block: Block, action: Action, isometry: np.ndarray) -> Block:
     """The block with one more site in it."""
-    right = isometry.shape[2]
+    longer = new_block(action.width, isometry.shape[2])
     half = open_ahead(block, action, isometry, 1, action.width)
-    inside = in_basis(as_rows(isometry), half, action.width, right)  # (bra, channel, ket)
-    longer = new_block(action.width, right)
-    fill(longer, inside)
-    _leak_here(half, inside, longer.leak)
+    _close(longer, as_rows(isometry), half, action.width)
+    _leak_here(half, len(isometry), longer, empty(2, 1, isometry.shape[2]))
     _leak_before(block, action, isometry, longer)
     return longer
 
@@ -332,39 +350,35 @@ def extend(block: Block, action: Action, isometry: np.ndarray) -> Block:
 @kernel
 def renew(longer: Block, block: Block, action: Action, isometry: np.ndarray) -> None:
     """Make only the channel of the finished terms anew, in what `extend` made of the same tensors before."""
-    half = open_ahead(block, action, isometry, 1, OPEN)
-    fill(longer, in_basis(as_rows(isometry), half, OPEN, isometry.shape[2]))
+    _close(longer, as_rows(isometry), open_ahead(block, action, isometry, 1, OPEN), OPEN)
 
 
 @leaf
-def fill(block: Block, elements: np.ndarray) -> None:
-    """Set the first operators from (bra, channel, ket). Channel 0 is always the identity."""
-    size, width, _ = elements.shape
-    for bra in range(size):
-        for w in range(width):
+def _close(block: Block, bras: np.ndarray, half: np.ndarray, width: int) -> None:
+    """Set the operators up to `width` from what `open_ahead` gave, and note where they are not zero."""
+    size, left, n = bras.shape
+    for w in range(1, width):
+        matmul(bras, half[w * left :], block.operators[w], (size, left * n, size))
+        for bra in range(size):
             kets = block.kets[bra, w]
             count = 0
             for ket in range(size):
-                z = elements.flat[(bra * width + w) * size + ket] if w else (bra == ket) + 0j
-                block.operators.flat[(w * size + bra) * size + ket] = z
+                z = block.operators.flat[(w * size + bra) * size + ket]
                 kets[np.uint64(1 + count)] = ket
                 count += (z.real != 0) | (z.imag != 0)
             kets[0] = count
 
 
 @leaf
-def _leak_here(half: np.ndarray, inside: np.ndarray, leak: np.ndarray) -> None:
+def _leak_here(half: np.ndarray, left: int, block: Block, room: np.ndarray) -> None:
     """What leaves the basis at the new site: the whole of each image, less the part that the basis holds."""
-    size, first = leak.size, OPEN * leak.shape[1]
-    for m in range(len(half)):
-        for i in range(first, size):
-            leak.flat[i] += abs2(half.flat[m * size + i])
-    for i in range(first, size):
-        whole = leak.flat[i]
-        for bra in range(len(inside)):
-            leak.flat[i] -= abs2(inside.flat[bra * size + i])
-        if leak.flat[i] <= ROUNDING * whole:
-            leak.flat[i] = 0
+    for w in range(OPEN, len(block.leak)):
+        column_norms(half[w * left : (w + 1) * left], room[0])
+        column_norms(block.operators[w], room[1])
+        for ket in range(room.shape[2]):
+            whole, rest = room[0, 0, ket], room[0, 0, ket] - room[1, 0, ket]
+            leak = rest.real + rest.imag
+            block.leak[w, ket] = leak if leak > ROUNDING * (whole.real + whole.imag) else 0.0
 
 
 @leaf
