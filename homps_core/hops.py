@@ -115,6 +115,7 @@ class HopsEngine:
         columns = dict(sectors)  # of Ψ, with the copies of a member read as one row
         self.starts = np.array([sectors[()].vector(tensors) for tensors in state.components])
         self.tolerance = tolerance
+        stages = max(map(len, kicks))
         self.spaces: dict[Route, Space] = {}
         for route, kick in kicks.items():
             sectors[route] = sectors[route[:-1]].kicked(kick, moves, most)
@@ -125,7 +126,8 @@ class HopsEngine:
             origins = [columns[route[:-1]], whole][: 1 + kick.repeated]
             matrices = [[_kick(whole, operator, origin) for operator in kick.operators] for origin in origins]
             idle = not entries["value"][~np.isin(entries["field"], equation.field.mean)].any()
-            probes = _probes(whole, measured)
+            # Before the last stage only each L and the loss are measured, which come first.
+            probes = _probes(whole, measured if len(route) == stages else measured[: len(equation.field.mean) + 1])
             self.spaces[route] = Space(len(single), len(whole) // len(single), entries, probes, matrices, idle)
         members = hierarchy.members(self.rates, depth)
         self.members = {space.copies: hierarchy.copies(members, space.copies) for space in self.spaces.values()}

@@ -104,7 +104,9 @@ def _apply(factors: Factors, states: np.ndarray) -> tuple[np.ndarray, np.ndarray
     source = np.arange(len(states))
     value = np.ones(len(states), complex)
     for site, matrix in factors:
-        level, which = np.nonzero(matrix[:, states[:, site]])
+        moved = np.flatnonzero(np.take(matrix.any(axis=0), states[:, site]))
+        level, which = np.nonzero(matrix[:, states[moved, site]])
+        which = moved[which]
         source = source[which]
         value = value[which] * matrix[level, states[which, site]]
         states = states[which]

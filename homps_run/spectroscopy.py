@@ -18,7 +18,8 @@ FEWEST_POINTS = {"2d": 16, "pump-probe": 33}
 USUAL_POINTS = 101
 UNRELAXED_TIMES = 101
 THIRD_ORDER_TAIL = 3e-3  # the share of such a spectrum that may lie beyond the grid, whose every point is dear
-MOST_MAP_VALUES = 1_000_000  # waits × t1 × t3; the running sums then take about half a gigabyte a level
+MOST_MAP_POINTS = 201  # Beyond these, the marker's operators
+MOST_MAP_VALUES = 500_000  # (waits × t1 × t3) or the running sums of a level take half a gigabyte.
 
 
 def problem_for(method: Method, model: Model, asked: dict[str, Any], t_max: float, points: int) -> Problem:
@@ -27,10 +28,11 @@ def problem_for(method: Method, model: Model, asked: dict[str, Any], t_max: floa
     if "waits" not in asked:
         return Problem(method, model, t_max, points, partial(two_time.measure, asked))
     points = checks.integer("points", points, 2)
-    if asked["kind"] == "2d" and len(asked["waits"]) * points**2 > MOST_MAP_VALUES:
+    if asked["kind"] == "2d" and (points > MOST_MAP_POINTS or len(asked["waits"]) * points**2 > MOST_MAP_VALUES):
         raise ValueError(
-            f"{len(asked['waits'])} maps of {points} x {points} times are more than the limit of {MOST_MAP_VALUES:,} "
-            "values; check the units, or give fewer waits, a shorter t_max= or fewer points="
+            f"the spectrum has {len(asked['waits'])} x {points} x {points} times, and the limits are {MOST_MAP_POINTS} "
+            f"on an axis and {MOST_MAP_VALUES:,} in all; check the units, or give fewer waits, a shorter t_max= or "
+            "fewer points="
         )
     times = np.linspace(0, checks.positive("t_max", t_max), points)
     return Problem(method, model, t_max, points, partial(pulses.measure, asked, times))

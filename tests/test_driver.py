@@ -116,6 +116,11 @@ def test_each_family_can_be_chosen(call, flags, reorganization):
         (run_chain, "--trap 21 1", "count from 0 to 20"),
         (run_chain, "--decay -1", "--decay is -1"),
         (run_chain, "--wait 3 --spectrum absorption", "no effect"),
+        (run_chain, "--wait 3 4 --spectrum fluorescence", "one --wait"),
+        (run_chain, "--wait 3 -1 --spectrum 2d", "none negative"),
+        (run_chain, "--polarization magic --spectrum pump-probe", "directions"),
+        (run_chain, "--polarization magic --spectrum absorption", "no effect"),
+        (run_chain, "--axis 1 0 0 --spectrum 2d", "no effect"),
         (run_chain, "--start 21", "out of range"),
         (run_chain, "--start 3 3", "twice"),
         (run_chain, "two-peak --temperature 1", "no effect"),
@@ -244,3 +249,15 @@ def test_mpi_is_not_started_where_no_rank_needs_another(call, monkeypatch):
     for flags in (f"{RUN} --shard 0/2", f"{RUN} --shard 1/2", "--redraw results/sbm_hot.shard0of2.npz"):
         assert call(run_sbm, flags)[0] == 0
     assert call(run_sbm, "--merge results/sbm_hot.shard0of2.npz results/sbm_hot.shard1of2.npz")[0] == 0
+
+
+@pytest.mark.parametrize(("kind", "name"), [("pump-probe", "T=20"), ("2d", "absorptive")])
+def test_third_order_spectra_in_wavenumbers(call, kind, name):
+    """A molecule without a bath, with the case's name after the waits."""
+    flags = "--sites 1 --units cm-1 --hopping 0 --energy 12000 --reorganization 0 --gamma 50 --temperature 77"
+    status, out, _ = call(run_chain, f"{flags} --t-max 500 --broadening 60 --spectrum {kind} --wait 0 20 debye")
+    rows = np.genfromtxt(f"results/chain_debye_{kind}.csv", delimiter=",", names=True, deletechars="")
+    peak = rows[rows[name].argmax()]
+    assert status == 0 and ".png" in out and peak[0 if kind == "pump-probe" else 2] == pytest.approx(12000)
+    assert peak[name] == pytest.approx(2 / (60 * np.pi) ** (1 if kind == "pump-probe" else 2), rel=0.04)
+    assert homps.load(f"results/chain_debye_{kind}.npz").waits.tolist() == [0, 20]

@@ -208,7 +208,7 @@ def test_too_few_points_for_the_band_are_named():
         ({}, {"waits": [1, 1.0]}, "twice"),
         ({}, {"polarization": "crossed"}, "one of parallel"),
         ({}, {"polarization": "magic"}, "directions"),
-        ({}, {"points": 1001}, "fewer points"),
+        ({}, {"points": 202}, "fewer points"),
         ({"hamiltonian": on_site(0, NUMBER + SX)}, {}, "conserve the number"),
         ({"baths": [homps.Bath(LOWER, HOT, 0)]}, {}, "conserve the number"),
         ({"decays": [homps.Decay(RAISE, 1)]}, {}, "each decay"),
