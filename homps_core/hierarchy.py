@@ -71,21 +71,6 @@ def members(rates: np.ndarray, depth: int) -> Members:
     return Members(np.array(tiers), even, odd, np.concatenate(above), np.concatenate(roots), np.concatenate(totals))
 
 
-def copies(single: Members, count: int) -> Members:
-    """So many hierarchies that have no links between them, as one. The copies of a member stand side by side."""
-    if count == 1:
-        return single
-
-    def numbers(indices: np.ndarray) -> np.ndarray:
-        spread = [count * indices + np.uint32(copy) for copy in range(count)]
-        return np.stack(spread, axis=1).reshape(count * len(indices), *indices.shape[1:])
-
-    tiers, even, odd, above, roots, rates = single
-    return Members(
-        count * tiers, numbers(even), numbers(odd), numbers(above), roots.repeat(count, 0), rates.repeat(count)
-    )
-
-
 class Elements(NamedTuple):
     """The system's matrix elements in all terms, in groups. Each is a constant plus its gains × their fields.
 
@@ -100,7 +85,7 @@ class Elements(NamedTuple):
     gains: np.ndarray
 
 
-def sort_terms(equation: Equation, sector: Sector) -> tuple[np.ndarray, np.ndarray]:
+def sort_terms(equation: Equation, sector: Sector, copies: int) -> tuple[np.ndarray, np.ndarray]:
     """The rates of the terms in one mode alone as (mode, level), and the entries of all other terms."""
     row = equation.row
     rates = np.zeros((len(row.dims) - len(row.sites), len(row.lower)), complex)
@@ -114,7 +99,7 @@ def sort_terms(equation: Equation, sector: Sector) -> tuple[np.ndarray, np.ndarr
         elif np.array_equal(matrix, row.lower.T):
             kind = RAISING
         elif np.array_equal(matrix, row.lower):
-            kind = LOWERING if system or len(sector) <= FEW_STATES else NUMBER
+            kind = LOWERING if system or copies * len(sector) <= FEW_STATES else NUMBER
         elif not system and field == CONSTANT and np.array_equal(matrix, np.diag(matrix.diagonal())):
             rates[mode] += c * matrix.diagonal()
             continue

@@ -21,7 +21,7 @@ from homps_core.jit import inlined, kernel, leaf
 from homps_core.linalg import clear, copy_into, matmul, norm2, scale
 from homps_core.operators import Operator
 from homps_core.sector import MAX_STATES, Sector, TooLarge, reached
-from homps_core.simd import LANES, add_scaled, load, store, times_i, zero
+from homps_core.simd import LANES, add_product, add_scaled, load, store, times_i, zero
 from homps_core.states import State
 
 CHUNK = 32  # members that are worked on together, which then stay in the processor's cache
@@ -40,6 +40,8 @@ FINE_LEAPFROG = np.array([0.1932, 0.5, 0.6136, 0.5, 0.1932])
 WEAK = 0.1
 
 SMALL_KICK = 10_000  # elements; up to here a dense matrix is quicker than a sparse one
+CACHED = 500_000  # equations; beyond these Ψ has outgrown the processor's cache,
+FAR_LINK = 4  # and a link takes so many times as long
 UNKNOWN_MEMORY = 8e9  # bytes, on a system that does not say
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
@@ -48,9 +50,10 @@ class HopsPlan(NamedTuple):
     """All that the trajectories of a run share."""
 
     members: Members
+    copies: int
     elements: Elements
     probes: np.ndarray  # the elements of the measured operators, in their order
-    damping: np.ndarray  # exp(hD/2) of each member
+    damping: np.ndarray  # exp(hD/2) of each row of Ψ
     pieces: int  # in a step, each of length h
     h: float
     leaps: np.ndarray  # the times by which the tiers of either parity move in turn
@@ -66,7 +69,7 @@ class Hops(NamedTuple):
     """
 
     plan: HopsPlan
-    psi: np.ndarray  # (member, state)
+    psi: np.ndarray  # (member and copy, state)
     values: np.ndarray  # of the elements, at the present fields
     matrices: np.ndarray  # on the dense way: the half that is owed, the newest half, and their product; all transposed
     lowest: np.ndarray  # ψ⁰, of one copy after the other
@@ -121,7 +124,7 @@ class HopsEngine:
             sectors[route] = sectors[route[:-1]].kicked(kick, moves, most)
             whole, single = sectors[route].as_copies(moves) if kick.operators else (columns[route[:-1]],) * 2
             columns[route] = whole
-            self.rates, entries = hierarchy.sort_terms(equation, single)
+            self.rates, entries = hierarchy.sort_terms(equation, single, len(whole) // len(single))
             _refuse_if_too_large(len(self.rates), depth, self.rates.shape[1] - 1, len(whole), most_equations)
             origins = [columns[route[:-1]], whole][: 1 + kick.repeated]
             matrices = [[_kick(whole, operator, origin) for operator in kick.operators] for origin in origins]
@@ -129,9 +132,8 @@ class HopsEngine:
             # Before the last stage only each L and the loss are measured, which come first.
             probes = _probes(whole, measured if len(route) == stages else measured[: len(equation.field.mean) + 1])
             self.spaces[route] = Space(len(single), len(whole) // len(single), entries, probes, matrices, idle)
-        members = hierarchy.members(self.rates, depth)
-        self.members = {space.copies: hierarchy.copies(members, space.copies) for space in self.spaces.values()}
-        self.equations = len(members.rates) * max(map(len, columns.values()))
+        self.members = hierarchy.members(self.rates, depth)
+        self.equations = len(self.members.rates) * max(map(len, columns.values()))
 
     def is_idle(self, route: Route) -> bool:
         """Whether the modes only decay there, as they do in the ground state. One step of any length is then exact."""
@@ -139,7 +141,7 @@ class HopsEngine:
 
     def plan(self, dt: float, route: Route) -> HopsPlan:
         states, copies, entries, probes, *_ = self.spaces[route]
-        members = self.members[copies]
+        members = self.members
         nu = self.rates[:, 0] - self.rates[:, 1]
         link = np.sqrt(hierarchy.link_strength(entries, states))
         strongest = link * np.sqrt(len(members.tiers) - 2)
@@ -150,15 +152,17 @@ class HopsEngine:
         elements = hierarchy.gather(np.concatenate([entries, hierarchy.correction(entries, nu, h, states)]), states)
 
         # The operations for one member, as measured on chains, rings and spins.
-        count, linked = len(members.rates), len(members.above)
+        count, linked = copies * len(members.rates), len(members.above)
         series = 12 * elements.starts[states] / LANES
         product = states * (states + 16) / 12
         dense = states * (series + product) + count * product < 2 * count * series
-        links = 0.3 * members.above.size * (states + 4) + 1.5 * linked * (elements.starts[-1] - elements.starts[states])
+        links = 0.3 * members.above.size * (copies * states + 4)
+        links += (0.8 + 0.7 * copies) * linked * (elements.starts[-1] - elements.starts[states])
+        links *= FAR_LINK if count * states > CACHED else 1
         work = (count + states) * product * dense + count * states + links * (len(leaps) // 2)
-        damping = np.exp(h / 2 * members.rates)
+        damping = np.exp(h / 2 * members.rates).repeat(copies)
         tolerance = self.tolerance / pieces
-        return HopsPlan(members, elements, probes, damping, pieces, h, leaps, bool(dense), tolerance, work)
+        return HopsPlan(members, copies, elements, probes, damping, pieces, h, leaps, bool(dense), tolerance, work)
 
     def kicked(self, vector: np.ndarray, route: Route, component: int, again: bool) -> np.ndarray:
         """The state with the route's last kick applied to the whole hierarchy."""
@@ -203,7 +207,7 @@ def begin(plan: HopsPlan, start: np.ndarray, fields: np.ndarray, log: np.ndarray
     numbers = np.zeros(3)
     room = np.zeros((3, CHUNK, n), np.complex128)
     weights = np.zeros(plan.members.above.shape[1], np.complex128)
-    lowest = np.zeros(plan.members.tiers[1] * n, np.complex128)
+    lowest = np.zeros(plan.copies * n, np.complex128)
     return Hops(plan, psi, plan.elements.constants.copy(), matrices, lowest, numbers, room, weights, log)
 
 
@@ -211,7 +215,7 @@ def begin(plan: HopsPlan, start: np.ndarray, fields: np.ndarray, log: np.ndarray
 def normalise(state: Hops) -> tuple[float, float]:
     """Make ‖ψ⁰‖ = 1. Returns the former ‖ψ⁰‖ and the new ‖Ψ‖."""
     lowest, numbers, n = state.lowest, state.numbers, state.psi.shape[1]
-    copies = state.plan.members.tiers[1]
+    copies = state.plan.copies
     if state.plan.dense:
         matmul(state.psi, state.matrices, lowest, (copies, n, n))
     else:
@@ -220,7 +224,7 @@ def normalise(state: Hops) -> tuple[float, float]:
     numbers[FACTOR] = 1 / norm
     scale(lowest, numbers[FACTOR])
     if int(numbers[STEPS] + 0.5) % LOOK_EVERY == 0:
-        last_tier = max(state.plan.members.tiers[-2], copies)
+        last_tier = copies * max(state.plan.members.tiers[-2], 1)
         top = norm2(state.psi[last_tier:]) / norm**2
         state.log[TOP_LEVEL] = max(state.log[TOP_LEVEL], top)
         numbers[SIZE] = np.sqrt(top + norm2(state.psi[:last_tier]) / norm**2)
@@ -392,30 +396,52 @@ def _exponential(
 @inlined
 def exchange(state: Hops, parity: int, h: float) -> None:
     """Add h B Ψ to the members in the even (0) or the odd (1) tiers. It comes from the other tiers alone."""
+    if state.plan.copies == 1:  # which the compiler then knows
+        _exchange(state, parity, h, 1)
+    else:
+        _exchange(state, parity, h, state.plan.copies)
+
+
+@inlined
+def _exchange(state: Hops, parity: int, h: float, copies: int) -> None:
     members, elements = state.plan.members, state.plan.elements
     above, roots, psi, values, weights = members.above, members.roots, state.psi, state.values, state.weights
     these, others = (members.odd, members.even) if parity else (members.even, members.odd)
     n = psi.shape[1]
+    width = copies * n
     groups = elements.starts[n - 1 :]  # by kind
 
     # Ψ[n + e_k] += h √(n_k + 1) U_k Ψ[n]
     for member in others:
         for e in range(np.uint64(groups[RAISING]), np.uint64(groups[RAISING + 1])):
             k = elements.modes[e]
-            weight = _times(h * roots[member, k], values[e])
-            psi[above[member, k], elements.rows[e]] += weight * psi[member, elements.columns[e]]
+            to, at = above[member, k] * width + elements.rows[e], member * width + elements.columns[e]
+            _link(psi, to, _times(h * roots[member, k], values[e]), at, copies)
 
     # Ψ[n] += h √(n_k + 1) D_k Ψ[n + e_k], and the same with the mode's number, which the linear equation lacks
     for member in these if groups[NUMBER + 1] > groups[NUMBER] else these[:0]:
         for e in range(np.uint64(groups[NUMBER]), np.uint64(groups[NUMBER + 1])):
             weights[elements.modes[e]] = _times(roots[member, elements.modes[e]], values[e])
-        for j in range(0, n, 2 * LANES):
-            _add(psi, h, _combination(weights, above[member], psi, n, j, n - j), psi, np.int64(member) * n + j, n - j)
+        for j in range(0, width, 2 * LANES):
+            _add(
+                psi,
+                h,
+                _combination(weights, above[member], psi, width, j, width - j),
+                psi,
+                member * width + j,
+                width - j,
+            )
     for member in these:
         for e in range(np.uint64(groups[LOWERING]), np.uint64(groups[LOWERING + 1])):
             k = elements.modes[e]
-            weight = _times(h * roots[member, k], values[e])
-            psi[member, elements.rows[e]] += weight * psi[above[member, k], elements.columns[e]]
+            to, at = member * width + elements.rows[e], above[member, k] * width + elements.columns[e]
+            _link(psi, to, _times(h * roots[member, k], values[e]), at, copies)
+
+
+@inlined
+def _link(psi: np.ndarray, to: int, weight: complex, at: int, copies: int) -> None:
+    for copy in range(copies):
+        add_product(psi, to + copy * psi.shape[1], weight, psi, at + copy * psi.shape[1])
 
 
 @inlined
