@@ -158,7 +158,7 @@ class HopsEngine:
         dense = states * (series + product) + count * product < 2 * count * series
         links = 0.3 * members.above.size * (copies * states + 4)
         links += (0.8 + 0.7 * copies) * linked * (elements.starts[-1] - elements.starts[states])
-        links *= FAR_LINK if count * states > CACHED else 1
+        links *= slowness(count * states)
         work = (count + states) * product * dense + count * states + links * (len(leaps) // 2)
         damping = np.exp(h / 2 * members.rates).repeat(copies)
         tolerance = self.tolerance / pieces
@@ -170,6 +170,11 @@ class HopsEngine:
             return vector
         kick = kicks[component % len(kicks)]
         return np.ravel(vector.reshape(-1, kick.shape[0]) @ kick)
+
+
+def slowness(equations: float) -> float:
+    """Of the links, which reach all over Ψ."""
+    return FAR_LINK if equations > CACHED else 1
 
 
 def _refuse_if_too_large(modes: int, depth: int, n_max: int, states: int, most_equations: float) -> None:

@@ -15,6 +15,7 @@ from homps_run.settings import Settings
 HEADS = (1, 2, 3, 100, 1000, 10000)  # the sums over this many first trajectories are kept for the figures
 HARMLESS_CUT = 0.2  # max_bond may refuse a norm of this share of the tolerance without a warning.
 LARGE_BIAS = 10  # A bias is large beyond so many tolerances, and beyond a third as many standard errors.
+TRUNCATIONS = ("depth", "cutoff")
 Sums = dict[str, np.ndarray]
 
 
@@ -303,6 +304,10 @@ class Averages:
             return self.aim.target_error * float(self.sizes(0).max() or 1)
         return self.aim.target_error
 
+    def relative_target(self, least: np.ndarray | float) -> float:
+        """The target as the tolerance sees it, or else 0."""
+        return (self.target or 0) / float(self.sizes(least).max())
+
     @property
     def bias(self) -> tuple[float, float]:
         """How far the settings may leave the means from the truth, and the standard error of that figure.
@@ -313,6 +318,11 @@ class Averages:
             return np.nan, np.nan
         sizes, errors = np.transpose([bias[:2] for bias in self.biases.values()])
         return float(sizes.sum()), float(np.linalg.norm(errors))
+
+    @property
+    def truncation(self) -> float:
+        """Its last correction, as the tolerance sees it."""
+        return min((bias.relative for knob, bias in self.biases.items() if knob in TRUNCATIONS), default=np.inf)
 
     @property
     def unit(self) -> float:

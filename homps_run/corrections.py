@@ -20,6 +20,11 @@ FALSE_ALARM = 3e-4  # the chance that noise passes for a bias, at one time in on
 REMAINDER = 1.5  # A refinement removes two thirds of a bias or more, so the bias is at most this times the change.
 
 
+def remainder(knob: str) -> float:
+    """A bias over the change that refining it makes. Half the step leaves a quarter of the error."""
+    return 4 / 3 if knob == "dt" else REMAINDER
+
+
 class Correction(NamedTuple):
     """A level less the one below, at each time and for each judged observable."""
 

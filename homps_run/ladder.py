@@ -10,25 +10,24 @@ from dataclasses import replace
 import numpy as np
 
 from homps_core.equation import TOP_LEVEL
-from homps_run import corrections, counts, rungs
-from homps_run.averages import Averages, Level
-from homps_run.corrections import REMAINDER, Correction
+from homps_run import corrections, counts, handover, rungs
+from homps_run.averages import TRUNCATIONS, Averages, Level
+from homps_run.corrections import Correction, remainder
+from homps_run.handover import DEAR
 from homps_run.propagation import MAX_TRAJECTORIES
 from homps_run.sampling import SECOND, Sampler
 from homps_run.settings import USUAL_TOLERANCE, Settings
 
 # These are counts and not seconds or bytes, so that every machine climbs the same ladder.
 LARGEST_FIRST = 300_000  # equations; if the lowest direct rung has more, the ladder begins on the MPS
-LARGEST = 30_000_000  # equations, in a direct rung that nobody asked for
 SHALLOW = 0.01 * SECOND  # The step and the fit wait for the deepest hierarchy that costs no more,
 ROUGH = 0.15  # and for one whose correction is below this, since a wrong truncation spoils every comparison.
-DEAR = 0.03 * SECOND  # A direct rung that costs more is held against the cost of the MPS.
 AFFORDABLE = SECOND  # Above a rung that costs more, another follows only if its correction is plainly too large.
 
 SCATTERED = 0.15  # Pairs that keep this share of one trajectory's variance tell too little to stop on.
 VOUCHING = 4  # A fit whose own error is below this many tolerances needs no pairs to speak for it.
 STRICTEST = 0.05  # A run without noise aims at this share of the tolerance, as long as that costs next to nothing.
-TRUNCATIONS = ("depth", "cutoff")
+AMPLE_N_MAX = 40  # for an MPS that no direct rung has prepared
 
 
 class Ladder:
@@ -49,7 +48,7 @@ class Ladder:
             settings = replace(settings, depth=given.depth)
         all_stated = given.cutoff is not None and given.dt and (given.modes or not settings.modes) and not self.stacks
         if given.method != "hops" and (all_stated or not self.sampler.fits(settings, LARGEST_FIRST)):
-            settings = rungs.first_mps(self.problem, settings, given)
+            settings = rungs.first_mps(self.problem, settings, replace(given, n_max=given.n_max or AMPLE_N_MAX))
         run.levels = [self.sampler.new_level(run, settings, "", 0, 0)]
         run.pending = [knob for knob in ("dt", "modes") if run.is_open(knob) and getattr(settings, knob)]
         truncation = "depth" if settings.depth else "cutoff"
@@ -89,18 +88,19 @@ class Ladder:
         return Correction.between(self.run, level, below, self.problem.readout.least_size)
 
     def _keeps(self, knob: str) -> bool:
-        """Whether a finer rung stays even if its correction is small. One dear trajectory is too good to drop."""
-        return knob in TRUNCATIONS or (self.run.exact and self.top.cost > AFFORDABLE)
+        """Whether a finer rung stays even if its correction is small. A last, dear trajectory is too good to drop."""
+        return knob in TRUNCATIONS or (self.run.exact and self.top.cost > AFFORDABLE and self.run.pending == [knob])
 
     def _limit(self, knob: str) -> float:
-        """For a correction. A rung that is dropped leaves more than its correction, and so gets half the tolerance."""
+        """For a correction. A rung that is dropped leaves more than its correction, and so gets less."""
         run, tolerance = self.run, self.top.settings.tolerance
-        if run.exact and self._truncation() <= tolerance:
+        if run.exact and run.truncation <= tolerance:
             tolerance *= float(np.clip(self.top.cost / SECOND, STRICTEST, 1))
         if self._keeps(knob):
             return tolerance
+        share = 1 / remainder(knob) if run.exact and self.top.cost > AFFORDABLE else 1 / 2
         # While the depth is far off, it reacts to any change. What is let pass for that is looked at again.
-        return max(tolerance / 2, min(self._truncation(), ROUGH) / 10 if "depth" in run.pending else 0)
+        return max(share * tolerance, min(run.truncation, ROUGH) / 10 if "depth" in run.pending else 0)
 
     def _follow_the_target(self) -> None:
         """A bias must not hide behind a smaller error bar, so a target tightens a tolerance that nobody stated."""
@@ -124,7 +124,7 @@ class Ladder:
 
     def _look_back(self) -> None:
         """The last correction grows sharper as the run goes on, and a full top level shows only in time."""
-        run, top = self.run, self.top
+        run = self.run
         pairs = [pair for pair in zip(run.levels[1:], run.levels, strict=False) if pair[0].knob in TRUNCATIONS]
         for level, below in pairs[-1:]:
             known = run.biases.get(level.knob)
@@ -135,7 +135,10 @@ class Ladder:
                     self._doubt_the_step(level, below)
 
         self._reopen()
+        self._watch_the_top_level()
 
+    def _watch_the_top_level(self) -> None:
+        run, top = self.run, self.top
         limit = "n_max" if top.settings.method == "mps" else "depth"
         unmeasured = limit not in run.biases and (run.is_open(limit) or top.cost < DEAR)
         if unmeasured and top.mean_log(TOP_LEVEL) > top.settings.tolerance / 10 and not run.pending:
@@ -146,19 +149,25 @@ class Ladder:
         run = self.run
         for knob in sorted(run.biases, key=lambda knob: knob == "dt"):  # a short step would make the others dearer
             bias = run.biases[knob]
-            coarse = bias.relative > REMAINDER * self._limit(knob) and (run.exact or bias.plain)
+            coarse = bias.relative > remainder(knob) * self._limit(knob) and (run.exact or bias.plain)
             if coarse and run.is_open(knob) and knob not in run.pending and (run.exact or knob not in TRUNCATIONS):
                 run.pending.append(knob)
 
     def _try(self, knob: str) -> None:
         """Put up the next rung as the trial, or else strike its setting off the list."""
         run, top = self.run, self.top
-        if "depth" in run.pending and self._truncation_first():
-            knob = "depth"
+        if "depth" in run.pending and (
+            run.truncation > ROUGH or self._is_shallow(self._finer("depth") or top.settings)
+        ):
+            knob = "depth"  # for which the step and the fit have to wait
         enters = knob == "cutoff" and top.settings.method == "hops"
         settings = None if enters else self._finer(knob)
-        if enters or (settings and settings.depth and self._mps_is_cheaper(settings)):
-            settings = rungs.first_mps(self.problem, top.settings, run.given)
+        if enters or (settings and settings.depth and handover.is_due(self.sampler, run, settings, self.stacks)):
+            settings = handover.first_rung(self.sampler, run)
+            if (
+                enters and settings.n_max == top.settings.depth and "depth" in run.biases
+            ):  # which vouches for that limit
+                run.biases["n_max"] = run.biases["depth"]
             run.pending = [each for each in run.pending if each not in TRUNCATIONS] + ["cutoff"]
             knob = "cutoff"
 
@@ -185,38 +194,16 @@ class Ladder:
             return replace(settings, depth=given.depth)
         return settings
 
-    def _truncation_first(self) -> bool:
-        """Whether the step and the fit have to wait for a deeper hierarchy."""
-        return self._cost(self._finer("depth") or self.top.settings) < SHALLOW or self._truncation() > ROUGH
-
-    def _truncation(self) -> float:
-        """Its last correction, as the tolerance sees it."""
-        return min((bias.relative for knob, bias in self.run.biases.items() if knob in TRUNCATIONS), default=np.inf)
-
-    def _cost(self, settings: Settings) -> float:
-        """Of a direct rung, as foreseen from the top one."""
-        top = self.top
-        overhead = self.sampler.propagation(top.settings, top.decompositions).overhead
-        growth = rungs.members(self.problem, settings) / rungs.members(self.problem, top.settings)
-        return (overhead + (top.cost - overhead) * growth) * (top.settings.dt or 1) / (settings.dt or 1)
-
-    def _mps_is_cheaper(self, direct: Settings) -> bool:
-        """If the MPS is to be on top anyway, a direct rung must cost well less. Otherwise the MPS needs two rungs."""
-        given, cost = self.run.given, self._cost(direct)
-        if given.method == "hops":
-            return False
-        if rungs.members(self.problem, direct) * len(self.problem.model.dims) > LARGEST:
-            return True  # which spares a trial of the MPS
-        mps = rungs.first_mps(self.problem, self.top.settings, given)
-        if cost > DEAR and self.sampler.costs_less(self.run, mps, cost * (2 if given.method == "mps" else 0.5)):
-            return True
-        return not self.sampler.fits(direct, LARGEST)
+    def _is_shallow(self, direct: Settings) -> bool:
+        return handover.cost(self.sampler, self.top, direct) < SHALLOW
 
     def _settle(self, knob: str) -> None:
         run = self.run
         run.pending.remove(knob)
         if not run.pending and run.given.method == "mps" and self.top.settings.method == "hops":
             run.pending.append("cutoff")
+        elif knob not in ("n_max", "depth"):
+            self._watch_the_top_level()
 
     def _judge(self, trial: Level) -> bool:
         """Accept or drop the trial. False if it first needs more pairs."""
@@ -224,21 +211,26 @@ class Ladder:
         correction, limit = self._correction(trial, top), self._limit(knob)
         stated = not run.is_open(knob)
         on_the_way = stated and getattr(top.settings, knob) != getattr(run.given, knob)  # to the stated value
+        too_coarse = knob == "cutoff" and not stated and rungs.is_coarse(self.problem, trial.settings)
+        # While the step or the fit is open, all that matters of a dear depth is whether the one below will serve them.
+        scouts = knob == "depth" and bool({"dt", "modes"} & set(run.pending)) and not self._is_shallow(trial.settings)
+        resolution = ROUGH if scouts else max(limit, run.relative_target(self.problem.readout.least_size) / 4)
         spare = counts.work_left(run, run.levels) / 4 if run.target and not run.exact else 0
         hopeless = not stated and self._drifts_apart(trial) and not correction.is_within(limit)
-        if not on_the_way and not hopeless and correction.wants_more(limit, trial.cost + top.cost, spare):
+        decided = on_the_way or too_coarse or hopeless or correction.exceeds(limit)
+        if not decided and correction.wants_more(resolution, trial.cost + top.cost, 0 if scouts else spare):
             trial.wanted *= 2
             return False
 
         run.trial = None
         cheap = knob in TRUNCATIONS and trial.cost < DEAR  # so that one more rung is the quickest way to know
-        coarse = correction.exceeds(limit) or hopeless or (cheap and not correction.is_within(limit))
+        coarse = correction.exceeds(limit) or hopeless or too_coarse or (cheap and not correction.is_within(limit))
         enters = trial.settings.method != top.settings.method
         needless = knob == "cutoff" and not enters and correction.is_within(limit / 2)
         stays = on_the_way or (not stated and not needless and (coarse or self._keeps(knob)))
         if not on_the_way:
-            run.biases[knob] = correction.bias(1 if stays else REMAINDER, trial.settings.tolerance)
-        if knob == "depth" and {"dt", "modes"} & set(run.pending) and not self._truncation_first():
+            run.biases[knob] = correction.bias(1 if stays else remainder(knob), trial.settings.tolerance)
+        if scouts and run.truncation <= ROUGH:
             return True  # The rung below has proved good enough to settle those on, and it is cheaper.
         if stays:
             run.levels = [*run.levels, trial] if trial.first else [trial]
@@ -250,12 +242,12 @@ class Ladder:
             self._reopen()
 
         if knob == "dt" and stays and correction.is_within(3 * limit):  # The error falls as dt², so this step will do.
-            run.biases[knob] = correction.bias(REMAINDER / 3, trial.settings.tolerance)
+            run.biases[knob] = correction.bias(remainder(knob) - 1, trial.settings.tolerance)
             coarse = False
         if not coarse or stated:
             if knob != "depth" or (trial.settings.depth or 0) >= (run.given.depth or 0):
                 self._settle(knob)
-        if coarse:
+        if coarse and not too_coarse:
             self._doubt_the_step(trial, top)
         return True
 

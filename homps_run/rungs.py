@@ -15,7 +15,7 @@ FIRST_FIT_ERROR = 0.5  # A fit's own error is gloomy: the observables are mostly
 STEP_PHASE = 1.2  # radians of the fastest resonance in a step
 MODE_PHASE = 1.5  # |ν| dt, beyond which a mode is not resolved, or the backward step of the MPS blows it up
 FIRST_CUTOFF = 0.004  # for a step as long as the problem's horizon; a shorter step gets less in proportion
-FIRST_N_MAX = 40  # The MPS adds levels only as they fill, so a generous limit costs nothing.
+FIRST_N_MAX = 10  # Errors grow on their way up the levels of a weakly damped mode, so a generous limit can cost dearly.
 
 FINEST_CUTOFF = 1e-10
 MOST_GROWTH = 8  # A rung adds several tiers only while the hierarchy grows by less than this factor.
@@ -27,9 +27,10 @@ def first(problem: Problem, given: Settings) -> Settings:
     settings = _fewest_modes(problem, lowest)
     # Minimal noise gives each sharp peak far above T a second mode, at −Ω, which thermal noise does without.
     free = given.noise == "auto" and not given.modes and given.decomposition == "fit"
-    if free and any(np.any(fit.nu.imag < -fit.nu.real) for fit in problem.decompose(settings)):
+    next_fits = problem.decompose(settings, (settings.modes or 0) + 1) if free else []
+    if any(np.any(fit.nu.imag < -fit.nu.real) for fit in next_fits):
         thermal = _fewest_modes(problem, replace(lowest, noise="thermal"))
-        settings = min(settings, thermal, key=lambda each: _modes(problem, each))
+        settings = min(settings, thermal, key=lambda each: (_modes(problem, each), problem.fit_error(each)))
     dt = given.dt or max(
         min(STEP_PHASE / problem.bandwidth, resolving(problem, settings)), problem.duration / MAX_STEPS
     )
@@ -61,9 +62,14 @@ def first_cutoff(problem: Problem, settings: Settings) -> float:
     return float(f"{FIRST_CUTOFF * accuracy * min(1, (settings.dt or 0) / problem.horizon):.2g}")
 
 
+def is_coarse(problem: Problem, settings: Settings) -> bool:
+    """Whether the cutoff is well above the first guess, so that the ladder must not end on it unchecked."""
+    return (settings.cutoff or 0) > 1.8 * first_cutoff(problem, settings)
+
+
 def first_mps(problem: Problem, below: Settings, given: Settings) -> Settings:
     """The coarsest MPS, with the step and the fit of a direct rung."""
-    n_max = given.n_max or FIRST_N_MAX
+    n_max = given.n_max or max(FIRST_N_MAX, below.depth or 0)
     settings = replace(below, method="mps", depth=None, n_max=n_max, max_bond=given.max_bond, two_site=given.two_site)
     if not given.dt:
         longest = min(settings.dt or 0, resolving(problem, settings))
@@ -90,7 +96,7 @@ def finer(problem: Problem, settings: Settings, knob: str) -> Settings | None:
             return None
         return replace(settings, dt=value / 2, cutoff=settings.cutoff and settings.cutoff / 2)
     if knob == "cutoff":
-        cutoff = min(float(f"{value / 3:.2g}"), first_cutoff(problem, settings))
+        cutoff = first_cutoff(problem, settings) if is_coarse(problem, settings) else float(f"{value / 3:.2g}")
         return replace(settings, cutoff=cutoff) if value > FINEST_CUTOFF else None
     if knob == "modes":
         if fits_exactly(problem, settings):
@@ -108,7 +114,7 @@ def finer(problem: Problem, settings: Settings, knob: str) -> Settings | None:
         deeper = [replace(settings, depth=d) for d in range(value + 1, min(value + max(value // 2, 1), MAX_LEVEL) + 1)]
         modest = [each for each in deeper if members(problem, each) < MOST_GROWTH * size] or deeper[:1]
         return modest[-1] if modest and members(problem, modest[-1]) > size else None
-    larger: Any = min(max(2 * value, value + 4), MAX_LEVEL if knob == "n_max" else 2**30)
+    larger: Any = min(max(value + value // 2, value + 4), MAX_LEVEL if knob == "n_max" else 2**30)
     return replace(settings, **{knob: larger}) if larger > value else None
 
 

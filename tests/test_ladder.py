@@ -12,7 +12,7 @@ import homps
 from homps import Settings
 from homps_core import hops
 from homps_run import counts as counting
-from homps_run import ladder
+from homps_run import handover, ladder
 from homps_run.ladder import Ladder
 
 MODEL = homps.chain(3, TWO_PEAK, start=0)
@@ -55,8 +55,8 @@ def test_auto_ends_on_the_direct_hierarchy_where_that_is_cheap():
 
 
 def test_the_mps_takes_over_where_no_direct_hierarchy_fits(monkeypatch):
-    for name, most in (("SHALLOW", 0), ("LARGEST", 30), ("LARGEST_FIRST", 10)):
-        monkeypatch.setattr(ladder, name, most)
+    for module, name, most in ((ladder, "SHALLOW", 0), (handover, "LARGEST", 30), (ladder, "LARGEST_FIRST", 10)):
+        monkeypatch.setattr(module, name, most)
         if name != "SHALLOW":
             result = run(0.03, Settings(method="auto"))
             assert result.settings.method == "mps" and "depth" not in result.biases
@@ -105,6 +105,38 @@ def test_a_sharp_peak_far_above_the_temperature_gets_thermal_noise():
     model = homps.chain(2, homps.undamped(5, 5), 0.7, energies=[4.8, 0], hopping=0.4, start=0)
     result = solve(model, 5, 1, 11, tolerance=0.05)
     assert (result.settings.noise, result.automatic[-1]) == ("thermal", "noise")
+
+
+def test_a_weakly_damped_vibration_gets_no_more_levels_than_it_needs():
+    """With 40 levels, errors fill them all and the bonds triple."""
+    vibration = homps.brownian(0.2, 1, 0.007)
+    model = homps.chain(2, vibration, 0.14, hopping=0.07, energies=[0.97, 0], start=0)
+    result = solve(model, 50, 2, tolerance=0.05)
+    deep = solve(
+        model, 50, 2, method="hops", depth=10, dt=0.05, modes=result.settings.modes, noise=result.settings.noise
+    )
+    assert result.settings.n_max < 20 and result.bonds.max() < 15
+    assert np.abs(populations(result) - populations(deep)).max() < 0.05
+
+
+def test_the_limit_of_the_levels_rises_when_they_fill_even_for_a_shard(monkeypatch):
+    monkeypatch.setattr(handover, "LARGEST", 0)
+    model, stated = homps.spin_boson(1, 1, HOT, 2), Settings(noise="standard", modes=1, tolerance=0.02)
+    result = homps.solve(model, 10, 4, points=11, settings=stated, shard=(0, 1), progress=False)
+    deep = solve(model, 10, 4, 11, 0, method="hops", depth=50, dt=0.02, modes=1, noise="standard")
+    assert result.settings.n_max > 10 and np.abs(result.mean["sz"] - deep.mean["sz"]).max() < 0.02
+
+
+def test_without_noise_a_hierarchy_that_is_far_off_gives_way_at_once(monkeypatch):
+    """The next tier would fit, but not the one that it takes. The first MPS is coarse, and a finer one judges it."""
+    monkeypatch.setattr(handover, "LARGEST", 100)
+    monkeypatch.setattr(ladder, "SHALLOW", 0)
+    said, model = [], homps.chain(2, homps.exponentials([1.5, 1], [0.3 + 1j, 0.3 + 2j]))
+    result = homps.absorption(model, 5, broadening=1, settings=Settings(method="auto"), progress=said.append)
+    tried = [message.split()[-1].split("=") for message in said if "trying" in message]
+    assert ["depth", "3"] not in tried and len({value for knob, value in tried if knob == "cutoff"}) > 1
+    deep = homps.absorption(model, 5, broadening=1, settings=Settings(method="hops", depth=12, dt=0.01), progress=False)
+    assert np.abs(result.correlation - deep.correlation).max() < 0.005 * 2
 
 
 def test_the_bias_is_printed_and_stored(result, tmp_path):
