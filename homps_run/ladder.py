@@ -27,7 +27,6 @@ AFFORDABLE = SECOND  # Above a rung that costs more, another follows only if its
 SCATTERED = 0.15  # Pairs that keep this share of one trajectory's variance tell too little to stop on.
 VOUCHING = 4  # A fit whose own error is below this many tolerances needs no pairs to speak for it.
 STRICTEST = 0.05  # A run without noise aims at this share of the tolerance, as long as that costs next to nothing.
-AMPLE_N_MAX = 40  # for an MPS that no direct rung has prepared
 
 
 class Ladder:
@@ -48,7 +47,8 @@ class Ladder:
             settings = replace(settings, depth=given.depth)
         all_stated = given.cutoff is not None and given.dt and (given.modes or not settings.modes) and not self.stacks
         if given.method != "hops" and (all_stated or not self.sampler.fits(settings, LARGEST_FIRST)):
-            settings = rungs.first_mps(self.problem, settings, replace(given, n_max=given.n_max or AMPLE_N_MAX))
+            ample = replace(given, n_max=given.n_max or rungs.AMPLE_N_MAX)  # as no rung may follow to check a lower one
+            settings = rungs.first_mps(self.problem, settings, ample)
         run.levels = [self.sampler.new_level(run, settings, "", 0, 0)]
         run.pending = [knob for knob in ("dt", "modes") if run.is_open(knob) and getattr(settings, knob)]
         truncation = "depth" if settings.depth else "cutoff"

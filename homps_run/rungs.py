@@ -15,7 +15,9 @@ FIRST_FIT_ERROR = 0.5  # A fit's own error is gloomy: the observables are mostly
 STEP_PHASE = 1.2  # radians of the fastest resonance in a step
 MODE_PHASE = 1.5  # |ν| dt, beyond which a mode is not resolved, or the backward step of the MPS blows it up
 FIRST_CUTOFF = 0.004  # for a step as long as the problem's horizon; a shorter step gets less in proportion
-FIRST_N_MAX = 10  # Errors grow on their way up the levels of a weakly damped mode, so a generous limit can cost dearly.
+AMPLE_N_MAX = 40  # The MPS adds levels only as they fill, so a generous limit costs nothing,
+WEAKLY_DAMPED = 10  # unless a mode's |Im ν| is over this times its Re ν. Errors grow on their way up its levels,
+MODEST_N_MAX = 10  # and so it gets this many, or as many as the direct rung had tiers.
 
 FINEST_CUTOFF = 1e-10
 MOST_GROWTH = 8  # A rung adds several tiers only while the hierarchy grows by less than this factor.
@@ -69,7 +71,8 @@ def is_coarse(problem: Problem, settings: Settings) -> bool:
 
 def first_mps(problem: Problem, below: Settings, given: Settings) -> Settings:
     """The coarsest MPS, with the step and the fit of a direct rung."""
-    n_max = given.n_max or max(FIRST_N_MAX, below.depth or 0)
+    rings = any(np.any(np.abs(fit.nu.imag) > WEAKLY_DAMPED * fit.nu.real) for fit in problem.decompose(below))
+    n_max = given.n_max or (max(MODEST_N_MAX, below.depth or 0) if rings else AMPLE_N_MAX)
     settings = replace(below, method="mps", depth=None, n_max=n_max, max_bond=given.max_bond, two_site=given.two_site)
     if not given.dt:
         longest = min(settings.dt or 0, resolving(problem, settings))

@@ -12,7 +12,7 @@ import homps
 from homps import Settings
 from homps_core import hops
 from homps_run import counts as counting
-from homps_run import handover, ladder
+from homps_run import handover, ladder, rungs
 from homps_run.ladder import Ladder
 
 MODEL = homps.chain(3, TWO_PEAK, start=0)
@@ -121,6 +121,7 @@ def test_a_weakly_damped_vibration_gets_no_more_levels_than_it_needs():
 
 def test_the_limit_of_the_levels_rises_when_they_fill_even_for_a_shard(monkeypatch):
     monkeypatch.setattr(handover, "LARGEST", 0)
+    monkeypatch.setattr(rungs, "AMPLE_N_MAX", 10)
     model, stated = homps.spin_boson(1, 1, HOT, 2), Settings(noise="standard", modes=1, tolerance=0.02)
     result = homps.solve(model, 10, 4, points=11, settings=stated, shard=(0, 1), progress=False)
     deep = solve(model, 10, 4, 11, 0, method="hops", depth=50, dt=0.02, modes=1, noise="standard")
