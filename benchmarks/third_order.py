@@ -68,7 +68,8 @@ def main() -> None:
     compile_both()
     if "table" in args.names:
         table(args.method)
-    times([name for name in args.names if name != "table"], args.method)
+    if names := [name for name in args.names if name != "table"]:
+        times(names, args.method)
 
 
 if __name__ == "__main__":

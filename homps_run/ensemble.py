@@ -54,7 +54,7 @@ def _begin(sampler: Sampler, request: Request) -> Stored:
         warnings.warn(reason, stacklevel=5)
     if aim.trajectories and not problem.exact:  # each stratum needs two
         problem.set_strata(min(len(problem.shares), aim.trajectories // 2))
-    doubts = check_exponentials(problem, given.tolerance) + rungs.doubts(problem, given)
+    doubts = problem.doubts + check_exponentials(problem, given.tolerance) + rungs.doubts(problem, given)
     kind, columns = loading.kind_of(problem.description), problem.readout.columns
     run = kind(problem.times, columns, [], request.seed or 0, problem.description, given, problem.exact, aim, doubts)
     Ladder(sampler, run, request.levels, request.shard).begin()

@@ -72,6 +72,7 @@ class Problem:
         self.generic = generic_equation(method, model, self.t_max)
         self.model, self.readout = measure(model, self.generic)
         self.view: dict[str, Any] = {}  # how the result is to be shown
+        self.doubts: list[str] = []  # what can be said against it before the run
         self.duration = self.readout.wait + self.t_max
         self.set_points(points)
         self._fits: dict[Kind, tuple[fitting.Target, Iterator[Decomposition], list[Decomposition]]] = {}

@@ -59,6 +59,7 @@ class Spectral(Stored):
         if not size.max() > 0:
             return super().warnings
         found = []
+        folded = FOLDED_THIRD_ORDER if "waits" in self.problem["two_time"] else FOLDED
         late = self.grid >= (1 - END) * self.grid[-1]
         left = np.max((size - CLEAR * np.nan_to_num(noise))[..., late]) / size.max()
         if left > LEFT_OVER:
@@ -70,10 +71,7 @@ class Spectral(Stored):
                 f"or accept wider lines{wavenumbers * ('physics' not in self.notes)} with "
                 f"broadening={offer / self.unit:.2g}"
             )
-        folded = FOLDED_THIRD_ORDER if "waits" in self.problem["two_time"] else FOLDED
-        if len(self.grid) < self.view.get("fewest", 0):
-            found.append(f"the band is wider than the grid, and is folded back; give points={self.view['fewest']}")
-        elif left <= LEFT_OVER and self._edge() > folded:
+        elif self._edge() > folded:
             found.append("the spectrum reaches the ends of its grid and is folded back there; give more points")
         return super().warnings + found
 

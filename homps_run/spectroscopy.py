@@ -117,9 +117,9 @@ def run(
         problem.readout = replace(readout, centre=centre)
 
     problem.view = {"stride": 1 if points is None else intervals // shown, "centre": centre}
-    if kind == "2d":  # half the band, and the body of a line
-        band = problem.frequency / 2 + 2 * max(problem.widths, default=0)
-        problem.view["fewest"] = int(np.ceil(problem.t_max * band / np.pi)) + 1
+    band = problem.frequency / 2 + 2 * max(problem.widths, default=0)  # from its middle, with the body of a line
+    if intervals < (fewest := int(np.ceil(problem.t_max * band / np.pi))):
+        problem.doubts.append(f"the band is wider than the grid, and is folded back; give at least points={fewest + 1}")
     if kind == "fluorescence":
         phase = line_shapes.unrelaxed_phase(problem, np.linspace(0, problem.t_max, UNRELAXED_TIMES))
         problem.view["unrelaxed"] = phase.tolist()

@@ -118,14 +118,18 @@ def test_static_disorder_leaves_a_full_echo():
     assert result.rephasing[0].diagonal() == pytest.approx(2, abs=1e-3)
 
 
-def test_uncoupled_molecules_have_no_cross_peak():
-    model = homps.chain(2, homps.debye(0.2, 1), 1, hopping=0, energies=[47, 53])
-    stated = Settings(method="hops", dt=0.125, modes=1, depth=2)
-    result = homps.two_dimensional(
-        model, 5, None, [1], points=21, broadening=0.6, trajectories=100, settings=stated, progress=False
-    )
-    red, blue = (np.abs(result.omega - energy) < 1 for energy in (47, 53))
-    peaks = np.array([[np.abs(result.absorptive[0][np.ix_(a, b)]).max() for a in (red, blue)] for b in (red, blue)])
+def test_uncoupled_molecules_add_up_and_have_no_cross_peak():
+    def run(energies):
+        model = homps.chain(len(energies), homps.debye(0.2, 1), 1, hopping=0, energies=energies)
+        stated = Settings(method="hops", dt=0.125, modes=1, depth=2)
+        options = {"points": 21, "broadening": 0.6, "trajectories": 150, "settings": stated, "progress": False}
+        return homps.two_dimensional(model, 5, None, [1], **options)
+
+    both, *single = run([47, 53]), run([47]), run([53])
+    error = np.linalg.norm([responses(each, "_error") for each in (both, *single)], axis=0)
+    assert_agrees(responses(both), error, sum(map(responses, single)), 0.15)
+    red, blue = (np.abs(both.omega - energy) < 1 for energy in (47, 53))
+    peaks = np.array([[np.abs(both.absorptive[0][np.ix_(a, b)]).max() for a in (red, blue)] for b in (red, blue)])
     assert max(peaks[0, 1], peaks[1, 0]) < 0.06 * peaks.diagonal().min()  # which the Lorentzian wings account for
 
 
