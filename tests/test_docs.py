@@ -3,12 +3,13 @@
 import importlib
 import re
 import shlex
+import sys
 from functools import reduce
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT
 
 import homps
 import run_chain
@@ -81,14 +82,16 @@ def test_the_dimers_spectra():
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")])
-def test_the_commands(page):
+def test_the_commands(page, monkeypatch):
     script = "".join(blocks(page, "sh")).replace("\\\n", "").replace("$SLURM_ARRAY_TASK_ID", "0")
     commands = [shlex.split(part, comments=True) for line in script.splitlines() for part in line.split("&&")]
     for words in filter(None, commands):
         if words[:2] == ["pip", "install"] or words == ["python", "-m", "pytest"]:  # which brought us here
             continue
         if words[:2] == ["python", "-m"]:
-            assert "usage:" in python("-m", words[2], "--help").stdout
+            monkeypatch.setattr(sys, "argv", [words[2], "--help"])
+            with pytest.raises(SystemExit, match="0"):
+                importlib.import_module(words[2]).main()
             continue
         at = next(i for i, word in enumerate(words) if word in DRIVERS)
         flags = [

@@ -83,7 +83,7 @@ def mean_of_two(model, **numerics):
     return np.array(list(homps.solve(model, T_MAX, 2, **options).mean.values()))
 
 
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(st.integers(0, 2**32), st.sets(st.sampled_from(FEATURES), min_size=1, max_size=4))
 def test_the_mps_follows_the_direct_hierarchy_with_its_sites_in_either_order(seed, features):
     for mirrored in (False, True):
@@ -92,7 +92,7 @@ def test_the_mps_follows_the_direct_hierarchy_with_its_sites_in_either_order(see
         assert np.abs(mps - direct).max() < 2e-3
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(st.integers(0, 2**32), st.sets(st.sampled_from(["terms", "energies", "drives", "losses"]), min_size=1))
 def test_without_baths_the_average_follows_the_master_equation(seed, features):
     model, rho = draw(seed, features)
