@@ -1,8 +1,9 @@
 """Time whole runs with no numerical setting, and print the table of docs/performance.md.
 
-    python -m benchmarks.answer [NAME ...] [--method auto mps] [--out DIR]
+    python -m benchmarks.answer [NAME ...] [--method auto mps] [--out DIR [--check]]
 
-Times are CPU seconds on one thread, with all choosing counted and the compilation not. With --out the results are kept.
+Times are CPU seconds on one thread, with all choosing counted and the compilation not. With --out the results are kept,
+and a later call with --check refines each of their settings in turn.
 """
 
 import argparse
@@ -26,6 +27,13 @@ def _benchmark(name: str, **how: Any) -> homps.Result:
 
 CASES: dict[str, Callable[..., Any]] = {name: partial(_benchmark, name) for name in BENCHMARKS}
 CASES |= aggregates.CASES
+AGGREGATES: dict[str, Callable[[], homps.Model]] = {
+    "fmo": lambda: aggregates.fmo(aggregates.one_mode()),
+    "ring": aggregates.ring,
+    "polariton": aggregates.polariton,
+    "fmo-62-absorption": lambda: aggregates.fmo(aggregates.all_modes()),
+    "fmo-62": lambda: aggregates.fmo(aggregates.all_modes()),
+}
 
 
 def run(name: str, method: str) -> Any:
@@ -45,12 +53,23 @@ def run(name: str, method: str) -> Any:
     return result
 
 
+def check(name: str, path: Path) -> None:
+    model = BENCHMARKS[name]().model if name in BENCHMARKS else AGGREGATES[name]()
+    print(f"\n{path.stem}\n{homps.check(model, homps.load(path), workers=1)}", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", default=list(CASES))
     parser.add_argument("--method", nargs="+", default=["auto", "mps"])
     parser.add_argument("--out", type=Path)
+    parser.add_argument("--check", action="store_true")
     args = parser.parse_args()
+    if args.check:
+        for name in args.names:
+            for method in args.method:
+                check(name, (args.out or Path()) / f"{name} {method}.npz")
+        return
     warnings.simplefilter("ignore", homps.AccuracyWarning)
     compile_both()
     heading("case", "method", "first curve, s", "answer, s", "top rung", "trajectories", "bias")
