@@ -428,14 +428,8 @@ def _exchange(state: Hops, parity: int, h: float, copies: int) -> None:
         for e in range(np.uint64(groups[NUMBER]), np.uint64(groups[NUMBER + 1])):
             weights[elements.modes[e]] = _times(roots[member, elements.modes[e]], values[e])
         for j in range(0, width, 2 * LANES):
-            _add(
-                psi,
-                h,
-                _combination(weights, above[member], psi, width, j, width - j),
-                psi,
-                member * width + j,
-                width - j,
-            )
+            image = _combination(weights, above[member], psi, width, j, width - j)
+            _add(psi, h, image, psi, member * width + j, width - j)
     for member in these:
         for e in range(np.uint64(groups[LOWERING]), np.uint64(groups[LOWERING + 1])):
             k = elements.modes[e]

@@ -98,6 +98,10 @@ def _check_checkpoint(path: Path, resume: bool) -> None:
 
 def check_length(problem: Problem, given: Settings) -> str | None:
     """Refuse a window that needs too many steps. For one that only needs very many, return the reason."""
+    if problem.readout.wait > MAX_STEPS * problem.times[1]:  # no step is longer than the time between outputs
+        raise ValueError(
+            f"a wait of {problem.readout.wait:g} takes more than the limit of {MAX_STEPS:,} steps; check its unit"
+        )
     steps = problem.duration / (given.dt or 0.5 / problem.bandwidth)
     if given.dt and steps > MAX_STEPS:
         raise ValueError(

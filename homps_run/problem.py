@@ -178,7 +178,7 @@ class Problem:
 
     def _fluctuation(self, spectrum: Spectrum, temperature: float) -> float:
         """The width of the energy shifts that a bath with ‖L‖ = 1 causes, over the system's own time scale."""
-        cut = max(self.frequency, SLOWEST / self.duration)
+        cut = max(self.frequency, SLOWEST / self.t_max)
         explicit = [(abs(d), abs(nu)) for d, nu in spectrum.terms]
         explicit += [(d * (1 + 2 * temperature / w), w) for d, w in spectrum.sharp]
         omega, weight = spectrum.lines(temperature, cut * np.array([0, 0.1, 1, 10, 100]), 3)
@@ -195,7 +195,7 @@ class Problem:
     @cached_property
     def bandwidth(self) -> float:
         """The frequencies at which the system, broadened by its baths, is resonant."""
-        return max(self.frequency + max([*self.widths, self.decay_rate / 2]), SLOWEST / self.duration)
+        return max(self.frequency + max([*self.widths, self.decay_rate / 2]), SLOWEST / self.t_max)
 
     @cached_property
     def horizon(self) -> float:

@@ -107,12 +107,8 @@ class Propagation:
         n_max = min(n for n in (settings.n_max, settings.depth) if n)
         equation = problem.method.equation(model, fits, readout.loss, self.fields, n_max, linear)
 
-        shared = (
-            equation,
-            model.state,
-            [*model.couplings, readout.loss, *readout.operators],
-            stages.routes(readout.stages),
-        )
+        measured = [*model.couplings, readout.loss, *readout.operators]
+        shared = equation, model.state, measured, stages.routes(readout.stages)
         engine: HopsEngine | MpsEngine
         if settings.depth:
             share = EXACT_SERIES_SHARE if problem.exact else SERIES_SHARE
@@ -138,9 +134,8 @@ class Propagation:
     def _calls(self, timetable: Timetable, fits: Sequence[Decomposition], linear: bool) -> list[Call]:
         @cache
         def prepared(dt: float, route: Route) -> tuple[Any, Course]:
-            course = Course(
-                dt, linear, feedback([] if linear else fits, dt), self.fields.mean.stop, self.engine.opening
-            )
+            fed_back = feedback([] if linear else fits, dt)
+            course = Course(dt, linear, fed_back, self.fields.mean.stop, self.engine.opening)
             return self.engine.plan(dt, route), course
 
         calls = []

@@ -80,6 +80,13 @@ def test_a_bare_molecule_gives_the_lorentzian_product_at_no_cost():
     assert (high.settings, high.warnings, high.trajectories) == (low.settings, [], 1)
 
 
+@pytest.mark.parametrize("sites", [1, 2])
+def test_molecules_on_which_no_term_acts_are_only_bleached(sites):
+    model = homps.chain(sites, None, hopping=0)
+    result = homps.pump_probe(model, 1, None, [0, 1], settings=Settings(method="hops"), progress=False)
+    assert result.correlation == pytest.approx(2 * sites)
+
+
 def test_a_monomer_has_the_echo_and_the_stokes_shift_of_the_closed_form():
     spectrum, waits = homps.brownian(0.6, 1.5, 1.5), [0, 2.3]
     stated = Settings(method="hops", dt=0.1, modes=3, depth=4)
@@ -199,6 +206,14 @@ def test_the_maps_tables_and_figure(tmp_path):
     assert all(panel.get_xlim() == panel.get_ylim() and panel.get_aspect() == 1 for panel in panels)
 
 
+def test_a_long_wait_leaves_the_grid_as_fine():
+    model, stated = homps.chain(1, homps.debye(8, 0.5), 3), Settings(method="hops", dt=0.05, modes=1, depth=1)
+    short, long = (
+        homps.pump_probe(model, 6, None, w, trajectories=1, settings=stated, progress=False) for w in (0, 200)
+    )
+    assert len(short.times) == len(long.times) > 33
+
+
 def test_too_few_points_for_the_band_are_named():
     with pytest.warns(homps.AccuracyWarning, match="band is wider than the grid.*points="):
         homps.two_dimensional(homps.chain(2, None, energies=[0, 10], hopping=0), 8, points=6, progress=False)
@@ -208,6 +223,7 @@ def test_too_few_points_for_the_band_are_named():
     ("change", "options", "message"),
     [
         ({}, {"waits": [1, -1]}, "none negative"),
+        ({}, {"waits": [1e9]}, "check its unit"),
         ({}, {"waits": []}, "one or more"),
         ({}, {"waits": [1, 1.0]}, "twice"),
         ({}, {"polarization": "crossed"}, "one of parallel"),
