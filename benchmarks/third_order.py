@@ -28,8 +28,9 @@ FMO = aggregates.fmo(homps.debye(70 * cm, 53 * cm))
 CASES: dict[str, Callable[..., Any]] = {
     "dimer-2d": partial(homps.two_dimensional, DIMER, 250, [[1, 0, 0], [0.6, 0.8, 0]], [0, 200, 1000], points=32),
     "fmo-pump-probe": partial(homps.pump_probe, FMO, 500, aggregates.fmo_dipoles(), [0, 100, 200, 500, 1000]),
-    "fmo-2d": partial(homps.two_dimensional, FMO, 400, aggregates.fmo_dipoles(), [1000], points=32),
+    "fmo-2d": partial(homps.two_dimensional, FMO, 400, aggregates.fmo_dipoles(), [1000], points=32, broadening=20 * cm),
 }
+TOLERANCES = {"fmo-2d": {"tolerance": 0.02}}  # the default's depth would take hours
 
 
 def table(methods: list[str]) -> None:
@@ -49,8 +50,9 @@ def table(methods: list[str]) -> None:
 def times(names: list[str], methods: list[str]) -> None:
     heading("case", "method", "seconds", "top rung", "trajectories", "error of the spectrum", "stated bias")
     for name in names:
+        stated: dict[str, Any] = TOLERANCES.get(name, {})
         for method in methods:
-            options = {"settings": homps.Settings(method=method), "workers": 1, "progress": False}
+            options = {"settings": homps.Settings(method=method, **stated), "workers": 1, "progress": False}
             result, seconds = timed(CASES[name], target_error=Relative(0.02), **options)
             kind = "absorptive" if result.kind == "2d" else "intensity"
             error = getattr(result, f"{kind}_error").max() / np.abs(getattr(result, kind)).max()

@@ -97,7 +97,10 @@ def maps(axes: Any, omega: np.ndarray, named: dict[str, np.ndarray]) -> Any:
             panel.set(title=name, xlabel="excitation ω1", ylabel="detection ω3", aspect="equal")
             panel.locator_params(nbins=5)
         figure = panels[0].get_figure()
-        figure.colorbar(filled, ax=panels, format="%.2g", shrink=0.8, label="bleach + emission − absorption")
+        ticks = levels[-1] * np.linspace(-1, 1, 5)
+        figure.colorbar(
+            filled, ax=panels, ticks=ticks, format="%.2g", shrink=0.8, label="bleach + emission − absorption"
+        )
     return figure
 
 
