@@ -163,14 +163,15 @@ def combine(
 @kernel
 def _zgemm(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int]) -> None:
     rows, depth, columns = shape
-    np.dot(a.reshape(rows, depth), b.reshape(depth, columns), out.reshape(rows, columns))
+    first, second = a[: rows * depth].reshape(rows, depth), b[: depth * columns].reshape(depth, columns)
+    np.dot(first, second, out[: rows * columns].reshape(rows, columns))
 
 
 @leaf
 def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int]) -> None:
     columns = shape[2]
     if not HAS_MASKS:  # decided at compile time
-        if b.size > BLAS_ABOVE:
+        if shape[1] * columns > BLAS_ABOVE:
             _zgemm(a, b, out, shape)
             return
     for first in range(0, columns, 4 * LANES):
@@ -182,7 +183,7 @@ def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, in
 
 @inlined
 def matmul(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int]) -> None:
-    """out = a @ b, for shape = (rows of a, columns of a, columns of b), whatever shapes the arrays themselves have."""
+    """out = a @ b, for shape = (rows of a, columns of a, columns of b), from the beginnings of arrays of any shape."""
     _product(flat(a), flat(b), flat(out), shape)
 
 

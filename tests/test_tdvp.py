@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 import homps
 from homps import on_site
-from homps_core import mpo
+from homps_core import linalg, mpo
 
 DIMS = (2, 3, 2, 2)
 
@@ -43,3 +43,13 @@ def test_the_sweep_follows_its_plain_twin(two_site):
     assert np.abs(plain - expm(0.8 * dense(generator.terms, dims)) @ start).max() < 1e-10  # exact, at full bonds
     expected = np.vdot(plain[::4], dense(seen.terms, DIMS) @ plain[::4])
     assert abs(propagation(0, [0], never()).values[0, -1, 0] - expected) < 1e-5
+
+
+@pytest.mark.parametrize("has_masks", [True, False])
+def test_a_product_reads_and_writes_only_the_beginnings_of_its_arrays(has_masks, monkeypatch):
+    """Without masked loads, as on ARM, it goes through BLAS."""
+    monkeypatch.setattr(linalg, "HAS_MASKS", has_masks)
+    rng = np.random.default_rng(0)
+    a, b, out = random_matrix(rng, 4, 5), random_matrix(rng, 2, 5, 6), np.ones((4, 6), complex)
+    linalg.matmul(a, b, out, (3, 5, 6))
+    assert out[:3] == pytest.approx(a[:3] @ b[0]) and np.all(out[3] == 1)
