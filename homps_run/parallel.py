@@ -20,6 +20,8 @@ from threadpoolctl import ThreadpoolController
 from homps_core import checks
 
 GRACE_SECONDS = 0.5  # how long a stop waits for the trajectories that are already complete
+# Once it has freed an array this large, glibc keeps such memory. A cheap batch then no longer pays for fresh pages.
+KEPT_BYTES = 2**24
 TICK_SECONDS = 0.1  # between looks at the stop flag
 INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
 
@@ -88,6 +90,7 @@ class Pool:
             self._exit.callback(self.executor.shutdown, wait=False, cancel_futures=True)
 
     def __enter__(self) -> "Pool":
+        np.empty(KEPT_BYTES, np.uint8)
         self._exit.enter_context(_libraries().limit(limits=1, user_api="blas"))
         return self
 
