@@ -75,7 +75,7 @@ def bath_curves(bath: homps.Bath, t_max: float, unit: float) -> dict[str, Any]:
 
 # 4. The plot. `heom` is the comparison with a table, or None.
 def plot(figure: Any, result: Any, heom: Any) -> None:
-    figure.suptitle(title(result), fontsize=10)
+    figure.suptitle(title(result), fontsize=10, wrap=True)
     if isinstance(result, homps.TwoDimensional):
         plot_two_dimensional(figure, result)
         return
@@ -164,7 +164,7 @@ def plot_spectrum(figure: Any, result: homps.Correlation) -> None:
 def plot_two_dimensional(figure: Any, result: homps.TwoDimensional) -> None:
     time, energy = unit_labels(result)
     panels = figures.map_panels(figure, len(result.waits))
-    figure.set_size_inches(np.maximum(figure.get_size_inches() + [0, 0.6], [11, 0]))  # for the title
+    figure.set_size_inches(np.maximum(figure.get_size_inches() + [0, 0.8], [6.5, 0]))  # for the title
     result.plot(panels, unit=result.notes["unit"])
     for axes, wait in zip(panels, result.waits, strict=True):
         axes.set(title=f"T = {wait:g}{' fs' if time else ''}", xlabel="ω1" + energy, ylabel="ω3" + energy)

@@ -2,10 +2,12 @@
 
     python -m benchmarks.third_order [table] [dimer-2d] [fmo-pump-probe] [fmo-2d] [--method auto mps]
 
-The times are CPU seconds on one thread, to a standard error of 2% of the largest value in time.
+The times are CPU seconds on one thread, to a standard error of 2% of the largest value, both in time and in the
+spectrum.
 """
 
 import argparse
+import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -21,6 +23,7 @@ from homps_run.arguments import Relative
 from homps_run.reference import AGREES, ALLOWED, DISAGREES, SIGMAS
 
 cm = units.cm
+SHARE = 0.02
 DIMER = homps.chain(
     2, homps.debye(120 * cm, 100 * cm), 77 * units.K, hopping=100 * cm, energies=[12600 * cm, 12300 * cm]
 )
@@ -47,18 +50,31 @@ def table(methods: list[str]) -> None:
         row(method, result.settings.brief(), result.trajectories, f"{gap.max():.4f}", f"{error.max():.4f}", verdict)
 
 
+def _error_of_the_spectrum(result: Any) -> float:
+    name = "absorptive" if result.kind == "2d" else "intensity"
+    return float(getattr(result, f"{name}_error").max() / np.abs(getattr(result, name)).max())
+
+
+def to_two_percent(name: str, method: str) -> Any:
+    """A target refers to the functions of time, so the run is resumed with a smaller one if the spectrum needs that."""
+    stated: dict[str, Any] = TOLERANCES.get(name, {})
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"checkpoint": f"{folder}/run.npz", "resume": True, "workers": 1, "progress": False}
+        run = partial(CASES[name], settings=homps.Settings(method=method, **stated), **options)
+        result = run(target_error=Relative(SHARE))
+        while (error := _error_of_the_spectrum(result)) > SHARE:
+            result = run(target_error=0.98 * result.largest_error * SHARE / error)
+    return result
+
+
 def times(names: list[str], methods: list[str]) -> None:
     heading("case", "method", "seconds", "top rung", "trajectories", "error of the spectrum", "stated bias")
     for name in names:
-        stated: dict[str, Any] = TOLERANCES.get(name, {})
         for method in methods:
-            options = {"settings": homps.Settings(method=method, **stated), "workers": 1, "progress": False}
-            result, seconds = timed(CASES[name], target_error=Relative(0.02), **options)
-            kind = "absorptive" if result.kind == "2d" else "intensity"
-            error = getattr(result, f"{kind}_error").max() / np.abs(getattr(result, kind)).max()
-            bias = result.bias[0] * 0.02 / result.target
+            result, seconds = timed(to_two_percent, name, method)
             counts = " + ".join(str(level.trajectories) for level in result.levels)
-            row(name, method, f"{seconds:.0f}", result.settings.brief(), counts, f"{error:.1%}", f"{bias:.1%}")
+            shares = _error_of_the_spectrum(result), result.bias[0] / result.sizes(0).max()
+            row(name, method, f"{seconds:.0f}", result.settings.brief(), counts, *(f"{x:.1%}" for x in shares))
 
 
 def main() -> None:

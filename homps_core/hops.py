@@ -39,7 +39,6 @@ LEAPFROG = np.array([0.5, 1, 0.5])
 FINE_LEAPFROG = np.array([0.1932, 0.5, 0.6136, 0.5, 0.1932])
 WEAK = 0.1
 
-SMALL_KICK = 10_000  # elements; up to here a dense matrix is quicker than a sparse one
 CACHED = 500_000  # equations; beyond these Ψ has outgrown the processor's cache,
 FAR_LINK = 4  # and a link takes so many times as long
 UNKNOWN_MEMORY = 8e9  # bytes, on a system that does not say
@@ -91,7 +90,7 @@ class Space(NamedTuple):
     copies: int  # of the hierarchy, one for each level of a marker; they share the fields and the small matrix
     entries: np.ndarray
     probes: np.ndarray
-    kicks: list[list[Any]]  # the transposed matrices that lead here from the stage before, and then any from here
+    kicks: list[list[Any]]  # the sparse matrices that lead here from the stage before, and then any from here
     idle: bool
 
 
@@ -127,7 +126,7 @@ class HopsEngine:
             self.rates, entries = hierarchy.sort_terms(equation, single, len(whole) // len(single))
             _refuse_if_too_large(len(self.rates), depth, self.rates.shape[1] - 1, len(whole), most_equations)
             origins = [columns[route[:-1]], whole][: 1 + kick.repeated]
-            matrices = [[_kick(whole, operator, origin) for operator in kick.operators] for origin in origins]
+            matrices = [[whole.matrix(operator, origin).tocsr() for operator in kick.operators] for origin in origins]
             idle = not entries["value"][~np.isin(entries["field"], equation.field.mean)].any()
             # Before the last stage only each L and the loss are measured, which come first.
             probes = _probes(whole, measured if len(route) == stages else measured[: len(equation.field.mean) + 1])
@@ -169,7 +168,7 @@ class HopsEngine:
         if not (kicks := self.spaces[route].kicks[again]):
             return vector
         kick = kicks[component % len(kicks)]
-        return np.ravel(vector.reshape(-1, kick.shape[0]) @ kick)
+        return (kick @ vector.reshape(-1, kick.shape[1]).T).T.flatten()
 
 
 def slowness(equations: float) -> float:
@@ -184,11 +183,6 @@ def _refuse_if_too_large(modes: int, depth: int, n_max: int, states: int, most_e
         raise TooLarge(
             f"depth {depth} with {modes} modes needs {count * states:.3g} equations and {needed / 1e9:.3g} GB"
         )
-
-
-def _kick(sector: Sector, operator: Operator, origin: Sector) -> Any:
-    matrix = sector.matrix(operator, origin).T
-    return matrix.toarray() if len(sector) * len(origin) <= SMALL_KICK else matrix.tocsc()
 
 
 def _probes(sector: Sector, operators: Sequence[Operator]) -> np.ndarray:

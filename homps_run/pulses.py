@@ -27,6 +27,7 @@ from models import LOWER, NUMBER, RAISE, Model
 # The probe's directions, in a frame whose first axis is the pump's. The magic angle is the mean of all three.
 POLARIZATIONS = {"parallel": [0], "perpendicular": [1, 2], "magic": [0, 1, 2]}
 GOLDEN = (1 + np.sqrt(5)) / 2
+ONE = on_site(0, np.eye(2))
 
 
 def checked_waits(name: str, waits: Any) -> np.ndarray:
@@ -94,7 +95,10 @@ def _refuse_unless_excitons_are_conserved(model: Model, equation: Equation) -> N
     if model.drives:
         raise ValueError("the pulses of this spectrum have no fixed time for a drive to refer to; leave the drives out")
     if any(operators.charge(Operator(((1.0, factors),))) != 0 for factors in equation.moves()):
-        raise ValueError("this spectrum needs H, the baths and the disorder to conserve the number of excitons")
+        raise ValueError(
+            "this spectrum needs each term of H, the baths and the disorder to conserve the number of excitons; "
+            "write them with NUMBER, and with pairs of RAISE and LOWER"
+        )
     if any((charge := operators.charge(decay.placed)) is None or charge > 0 for decay in model.decays):
         raise ValueError("this spectrum needs each decay to keep the number of excitons, or to lower it by one amount")
 
@@ -104,6 +108,30 @@ def _unit_dipoles(amplitudes: np.ndarray) -> tuple[list[Operator], np.ndarray]:
     sizes = np.linalg.norm(amplitudes, axis=1)
     rows = [row / size if size else np.ones(len(row)) for row, size in zip(amplitudes, sizes, strict=True)]
     return [on_all_sites(row, RAISE) for row in rows], sizes
+
+
+def _two_pulses(pump: list[Operator], marker: int, times: np.ndarray, waits: np.ndarray) -> tuple[Stage, Stage]:
+    sides = np.eye(len(times) + 1)
+    unmarked, marked = on_site(marker, np.diag(sides[0])), on_site(marker, np.diag(1 - sides[0]))
+    shift = on_site(marker, np.diag(1 - sides[0, :-1], -1))
+    birth = on_site(marker, np.outer(sides[1], sides[0])) / np.sqrt(len(times))  # together they weigh as side 0 does
+    first = Stage([[unmarked + shift + up * birth for up in pump]], times[1:].tolist(), repeated=True)
+    hole = [unmarked + up.dagger() * marked for up in pump]
+    excited = [up * unmarked + marked for up in pump]
+    return first, Stage([hole, excited], waits.tolist())
+
+
+def _pairs_of_sides(marker: int, levels: int) -> list[Operator]:
+    """With side 0 as the ket, which is rephasing, and then as the bra."""
+    sides = np.eye(levels)
+    rephasing = [on_site(marker, np.outer(side, sides[0])) for side in sides[1:]]
+    return rephasing + [pair.dagger() for pair in rephasing]
+
+
+def _map_columns(rows: int) -> Columns:
+    widths = {"rephasing": rows, "nonrephasing": rows, "absorptive": rows * MAP_PADDING**2 // 2}
+    names = [f"{name}/{i}" for name, width in widths.items() for i in range(width)]
+    return Columns(names, [False] * len(names), [not name.startswith("absorptive") for name in names])
 
 
 def measure(asked: dict[str, Any], times: np.ndarray, model: Model, equation: Equation) -> tuple[Model, Readout]:
@@ -118,30 +146,18 @@ def measure(asked: dict[str, Any], times: np.ndarray, model: Model, equation: Eq
 
     (pump, pump_sizes), (probe, probe_sizes) = _unit_dipoles(pumps @ mu.T), _unit_dipoles(probes @ mu.T)
     weights = probes * (pump_sizes**2 * probe_sizes)[:, None]
-    one = on_site(0, np.eye(2))
-    third = Stage([[one + up - up.dagger() for up in probe]])
+    third = Stage([[ONE + up - up.dagger() for up in probe]])
     measured = [on_all_sites(amplitudes, LOWER) for amplitudes in mu.T]
     waits, order = np.unique(asked["waits"], return_inverse=True)
     if asked["kind"] == "pump-probe":
         stages = [Stage([(), pump], waits.tolist()), third]
         columns = columns_for({f"T={wait:g}": True for wait in asked["waits"]})
     else:
-        sides = np.eye(len(times) + 1)
-        model = with_marker(model, len(sides))
-        unmarked, marked = on_site(n, np.diag(sides[0])), on_site(n, np.diag(1 - sides[0]))
-        shift = on_site(n, np.diag(1 - sides[0, :-1], -1))
-        birth = on_site(n, np.outer(sides[1], sides[0])) / np.sqrt(len(times))  # together they weigh as much as side 0
+        model = with_marker(model, len(times) + 1)
+        stages = [*_two_pulses(pump, n, times, waits), third]
+        measured = [down * pair for pair in _pairs_of_sides(n, len(times) + 1) for down in measured]
         weights = weights * np.sqrt(len(times))
-        first = Stage([[unmarked + shift + up * birth for up in pump]], times[1:].tolist(), repeated=True)
-        hole = [unmarked + up.dagger() * marked for up in pump]
-        excited = [up * unmarked + marked for up in pump]
-        stages = [first, Stage([hole, excited], waits.tolist()), third]
-        rephasing = [on_site(n, np.outer(side, sides[0])) for side in sides[1:]]
-        measured = [down * pair for pair in rephasing + [each.dagger() for each in rephasing] for down in measured]
-        rows = len(waits) * len(times)
-        widths = {"rephasing": rows, "nonrephasing": rows, "absorptive": rows * MAP_PADDING**2 // 2}
-        names = [f"{name}/{i}" for name, width in widths.items() for i in range(width)]
-        columns = Columns(names, [False] * len(names), [not name.startswith("absorptive") for name in names])
+        columns = _map_columns(len(waits) * len(times))
 
     at_once = 2 * np.mean(np.sum((pumps @ mu.T * (probes @ mu.T)) ** 2, axis=1))  # the signal when all times are zero
     return model, (PumpProbe if asked["kind"] == "pump-probe" else Maps)(
