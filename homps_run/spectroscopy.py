@@ -18,8 +18,8 @@ FEWEST_POINTS = {"2d": 16, "pump-probe": 33}
 USUAL_POINTS = 101
 UNRELAXED_TIMES = 101
 THIRD_ORDER_TAIL = 3e-3  # the share of such a spectrum that may lie beyond the grid, whose every point is dear
-MOST_MAP_POINTS = 201  # Beyond these, the marker's operators
-MOST_MAP_VALUES = 500_000  # (waits × t1 × t3) or the running sums of a level take half a gigabyte.
+MOST_MAP_POINTS = 201  # the marker's operators then take a quarter of a gigabyte
+MOST_MAP_VALUES = 500_000  # waits × t1 × t3; the running sums of a level then take half a gigabyte
 
 
 def problem_for(method: Method, model: Model, asked: dict[str, Any], t_max: float, points: int) -> Problem:
@@ -92,9 +92,8 @@ def run(
     """
     kind = asked["kind"]
     asked |= {"broadening": checks.non_negative("broadening", broadening)}
-    problem = problem_for(
-        method, model, asked, t_max, FEWEST_POINTS.get(kind, USUAL_POINTS) if points is None else points
-    )
+    at_first = FEWEST_POINTS.get(kind, USUAL_POINTS) if points is None else points
+    problem = problem_for(method, model, asked, t_max, at_first)
     check_length(problem, request.settings)
     readout: Any = problem.readout
     tail = THIRD_ORDER_TAIL if "waits" in asked else line_shapes.TAIL
