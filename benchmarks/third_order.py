@@ -33,7 +33,7 @@ CASES: dict[str, Callable[..., Any]] = {
     "fmo-pump-probe": partial(homps.pump_probe, FMO, 500, aggregates.fmo_dipoles(), [0, 100, 200, 500, 1000]),
     "fmo-2d": partial(homps.two_dimensional, FMO, 400, aggregates.fmo_dipoles(), [1000], points=32, broadening=20 * cm),
 }
-TOLERANCES = {"fmo-2d": {"tolerance": 0.02}}  # the default's depth would take hours
+TOLERANCES = {"fmo-2d": {"tolerance": 0.02}}  # the default takes well over an hour
 
 
 def table(methods: list[str]) -> None:
