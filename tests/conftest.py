@@ -8,14 +8,18 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-NEED_NO_ENGINE = {"heom", "jit", "fitting", "models", "mpo", "splitting", "tdvp", "signals", "readers"}
+WITHOUT_THE_MPS = ["hops", "jit", "mpo", "splitting", "signals", "readers", "heom"]
 
 
 def pytest_collection_modifyitems(items):
-    """Each worker starts on one half. The second gets the tests that can run while the first compiles the engines."""
-    free = [item for item in items if item.path.stem.removeprefix("test_") in NEED_NO_ENGINE]
-    others = [item for item in items if item not in free]
-    items[:] = others[: len(items) // 2] + free + others[len(items) // 2 :]
+    """Each worker starts on one half. The first compiles the MPS at once, and the second has other work meanwhile."""
+
+    def of(names):
+        return [item for name in names for item in items if item.path.stem == f"test_{name}"]
+
+    first, second = of(["tdvp"]), of(WITHOUT_THE_MPS)
+    others = first + [item for item in items if item not in first + second]
+    items[:] = others[: len(items) // 2] + second + others[len(items) // 2 :]
 
 
 @pytest.fixture(autouse=True, scope="session")
