@@ -3,7 +3,8 @@
 The terms of G fall into three sorts. A acts on the system alone, and so is one small matrix for all members. D acts
 on the modes alone, and is one number for each member. B links each member to those with one quantum more or fewer.
 `homps.split_step` takes them in turn. The system's states are those that the equation can reach from the initial
-state, so a chain is solved in the sector of its number of excitons.
+state, so a chain is solved in the sector of its number of excitons. A marker with many levels makes copies of each
+state, which lie side by side and are worked on together.
 """
 
 import os
@@ -52,7 +53,7 @@ class HopsPlan(NamedTuple):
     copies: int
     elements: Elements
     probes: np.ndarray  # the elements of the measured operators, in their order
-    damping: np.ndarray  # exp(hD/2) of each row of Ψ
+    damping: np.ndarray  # exp(hD/2) of each member
     pieces: int  # in a step, each of length h
     h: float
     leaps: np.ndarray  # the times by which the tiers of either parity move in turn
@@ -68,10 +69,10 @@ class Hops(NamedTuple):
     """
 
     plan: HopsPlan
-    psi: np.ndarray  # (member and copy, state)
+    psi: np.ndarray  # (member, state and copy)
     values: np.ndarray  # of the elements, at the present fields
-    matrices: np.ndarray  # on the dense way: the half that is owed, the newest half, and their product; all transposed
-    lowest: np.ndarray  # ψ⁰, of one copy after the other
+    matrices: np.ndarray  # on the dense way: the half that is owed, the newest half, and their product
+    lowest: np.ndarray  # ψ⁰
     numbers: np.ndarray  # by the names below
     room: np.ndarray  # three chunks
     weights: np.ndarray  # room for a number for each mode
@@ -87,7 +88,7 @@ class Space(NamedTuple):
     """The equation among the states that the system can reach after some kicks."""
 
     states: int
-    copies: int  # of the hierarchy, one for each level of a marker; they share the fields and the small matrix
+    copies: int  # of each state, one for each level of a marker; they share the fields and the small matrix
     entries: np.ndarray
     probes: np.ndarray
     kicks: list[list[Any]]  # the sparse matrices that lead here from the stage before, and then any from here
@@ -159,7 +160,7 @@ class HopsEngine:
         links += (0.8 + 0.7 * copies) * linked * (elements.starts[-1] - elements.starts[states])
         links *= slowness(count * states)
         work = (count + states) * product * dense + count * states + links * (len(leaps) // 2)
-        damping = np.exp(h / 2 * members.rates).repeat(copies)
+        damping = np.exp(h / 2 * members.rates)
         tolerance = self.tolerance / pieces
         return HopsPlan(members, copies, elements, probes, damping, pieces, h, leaps, bool(dense), tolerance, work)
 
@@ -198,13 +199,13 @@ def _probes(sector: Sector, operators: Sequence[Operator]) -> np.ndarray:
 def begin(plan: HopsPlan, start: np.ndarray, fields: np.ndarray, log: np.ndarray) -> Hops:
     """`start` is the whole of Ψ, or ψ⁰ alone."""
     n = len(plan.elements.starts) - 4
-    psi = np.zeros((len(plan.damping), n), np.complex128)
+    psi = np.zeros((len(plan.damping), n * plan.copies), np.complex128)
     copy_into(start, psi)
     matrices = np.zeros((3, n * plan.dense, n), np.complex128)
     for i in range(matrices.shape[1]):
         matrices[0, i, i] = 1
     numbers = np.zeros(3)
-    room = np.zeros((3, CHUNK, n), np.complex128)
+    room = np.empty((3, CHUNK, n * plan.copies), np.complex128)
     weights = np.zeros(plan.members.above.shape[1], np.complex128)
     lowest = np.zeros(plan.copies * n, np.complex128)
     return Hops(plan, psi, plan.elements.constants.copy(), matrices, lowest, numbers, room, weights, log)
@@ -213,17 +214,16 @@ def begin(plan: HopsPlan, start: np.ndarray, fields: np.ndarray, log: np.ndarray
 @inlined
 def normalise(state: Hops) -> tuple[float, float]:
     """Make ‖ψ⁰‖ = 1. Returns the former ‖ψ⁰‖ and the new ‖Ψ‖."""
-    lowest, numbers, n = state.lowest, state.numbers, state.psi.shape[1]
-    copies = state.plan.copies
+    lowest, numbers = state.lowest, state.numbers
     if state.plan.dense:
-        matmul(state.psi, state.matrices, lowest, (copies, n, n))
+        _apply(state.matrices[0], state.psi[:1], lowest, state.plan.copies)
     else:
-        copy_into(state.psi[:copies], lowest)
+        copy_into(state.psi[0], lowest)
     norm = np.sqrt(norm2(lowest))
     numbers[FACTOR] = 1 / norm
     scale(lowest, numbers[FACTOR])
     if int(numbers[STEPS] + 0.5) % LOOK_EVERY == 0:
-        last_tier = copies * max(state.plan.members.tiers[-2], 1)
+        last_tier = max(state.plan.members.tiers[-2], 1)
         top = norm2(state.psi[last_tier:]) / norm**2
         state.log[TOP_LEVEL] = max(state.log[TOP_LEVEL], top)
         numbers[SIZE] = np.sqrt(top + norm2(state.psi[:last_tier]) / norm**2)
@@ -266,10 +266,14 @@ def first_half(state: Hops) -> None:
         clear(newest)
         for i in range(n):
             newest[i, i] = 1
-        _turn(newest, plan, state.values, state.room, state.log)
-        matmul(owed, newest, both, (n, n, n))
+        if plan.copies == 1:  # the matrices are transposed, as `_apply` wants them
+            _turn(newest, 1, state)
+            matmul(owed, newest, both, (n, n, n))
+        else:
+            _turn(newest, n, state)
+            matmul(newest, owed, both, (n, n, n))
     else:
-        _turn(state.psi, plan, state.values, state.room, state.log)
+        _turn(state.psi, plan.copies, state)
     _multiply(state.psi, plan, both, 2 if numbers[STEPS] else 1, numbers, state.room)
     numbers[STEPS] += 1 / plan.pieces
     state.log[WORK] += plan.work
@@ -281,7 +285,17 @@ def second_half(state: Hops) -> None:
     if state.plan.dense:
         copy_into(state.matrices[1], state.matrices[0])
     else:
-        _turn(state.psi, state.plan, state.values, state.room, state.log)
+        _turn(state.psi, state.plan.copies, state)
+
+
+@inlined
+def _apply(matrix: np.ndarray, chunk: np.ndarray, out: np.ndarray, copies: int) -> None:
+    """A small matrix on some members, with the longest index last. Copies come one member at a time."""
+    n = len(matrix)
+    if copies == 1:
+        matmul(chunk, matrix, out, (len(chunk), n, n))
+    else:
+        matmul(matrix, chunk, out, (n, n, copies))
 
 
 @inlined
@@ -290,17 +304,17 @@ def _multiply(
 ) -> None:
     """Apply the matrix, if there is one, so many halves of the damping, and the normalisation."""
     count, n = psi.shape
-    for first in range(0, count, CHUNK):
-        chunk = source = psi[first : first + CHUNK]
+    together = CHUNK if plan.copies == 1 else 1
+    for first in range(0, count, together):
+        chunk = source = psi[first : first + together]
         if plan.dense:
             source = room[0]
-            matmul(chunk, matrix, source, (len(chunk), n, n))
+            _apply(matrix, chunk, source, plan.copies)
         for m in range(len(chunk)):
             damping = plan.damping[np.uint64(first + m)]
             factor = (damping if halves == 1 else damping * damping) * numbers[FACTOR]
             for j in range(m * n, m * n + n - n % LANES, LANES):
-                z = load(source, j, LANES)
-                store(chunk, j, LANES, add_scaled(add_scaled(zero(), factor.real, z), factor.imag, times_i(z)))
+                store(chunk, j, LANES, _plus_product(zero(), factor, load(source, j, LANES)))
             for j in range(m * n + n - n % LANES, m * n + n):
                 chunk.flat[j] = factor * source.flat[j]
     numbers[FACTOR] = 1
@@ -326,14 +340,17 @@ def _add(base: np.ndarray, factor: float, registers: Any, out: np.ndarray, at: i
 
 
 @inlined
-def _turn(vectors: np.ndarray, plan: HopsPlan, values: np.ndarray, room: np.ndarray, log: np.ndarray) -> None:
-    elements = plan.elements
-    log[WORK] += _exponential(vectors, elements.starts, elements.columns, values, plan.h / 2, plan.tolerance, room)
+def _turn(vectors: np.ndarray, copies: int, state: Hops) -> None:
+    plan, starts, columns = state.plan, state.plan.elements.starts, state.plan.elements.columns
+    state.log[WORK] += _exponential(
+        vectors, copies, starts, columns, state.values, plan.h / 2, plan.tolerance, state.room
+    )
 
 
 @leaf
 def _exponential(
     vectors: np.ndarray,
+    copies: int,
     starts: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
@@ -341,11 +358,13 @@ def _exponential(
     tolerance: float,
     room: np.ndarray,
 ) -> float:
-    """Apply exp(hA) to each row of `vectors`, by a Taylor series around the mean of A's diagonal. Returns the work.
+    """Apply exp(hA) to `vectors`, read as (member, state, copy), by a Taylor series around the mean of A's diagonal.
 
-    A is sparse, and the rows are turned into columns, so that each of its elements meets a whole chunk at once.
+    A is sparse, and the vectors are put side by side, so that each of its elements meets a whole chunk at once.
+    Returns the work.
     """
-    count, n = vectors.shape
+    n = len(starts) - 4
+    count = vectors.size // n
     mean = 0j
     for row in range(n):
         mean += values[np.uint64(starts[row])] * (1 / n)  # each row begins with its diagonal element
@@ -370,8 +389,12 @@ def _exponential(
         width = taken + -taken % (2 * LANES)  # whole registers are quicker to read back
         start, latest, spare = room[0], room[1], room[2]
         for j in range(n):
-            for m in range(width):
-                latest.flat[j * width + m] = vectors.flat[(first + m) * n + j] if m < taken else 0j
+            for m in range(width - 2 * LANES, width, LANES):
+                store(latest, j * width + m, LANES, zero())
+        for m in range(taken):
+            at = _beginning(first + m, n, copies)
+            for j in range(n):
+                latest.flat[j * width + m] = vectors.flat[at + j * copies]
         for _ in range(pieces):
             start, latest = latest, start
             inner = start
@@ -384,12 +407,18 @@ def _exponential(
                 latest, spare = spare, latest
                 inner = latest
         for m in range(taken):
+            at = _beginning(first + m, n, copies)
             for j in range(n):
-                vectors.flat[(first + m) * n + j] = factor * latest.flat[j * width + m]
+                vectors.flat[at + j * copies] = factor * latest.flat[j * width + m]
 
     for row in range(n):
         values[np.uint64(starts[row])] += mean
     return pieces * order * (starts[n] + 2 * n) * (count / LANES + 1) / 2 + 2 * count * n
+
+
+@inlined
+def _beginning(vector: int, n: int, copies: int) -> int:
+    return vector * n if copies == 1 else vector // copies * n * copies + vector % copies
 
 
 @inlined
@@ -406,15 +435,14 @@ def _exchange(state: Hops, parity: int, h: float, copies: int) -> None:
     members, elements = state.plan.members, state.plan.elements
     above, roots, psi, values, weights = members.above, members.roots, state.psi, state.values, state.weights
     these, others = (members.odd, members.even) if parity else (members.even, members.odd)
-    n = psi.shape[1]
-    width = copies * n
-    groups = elements.starts[n - 1 :]  # by kind
+    width = psi.shape[1]
+    groups = elements.starts[-5:]  # by kind
 
     # Ψ[n + e_k] += h √(n_k + 1) U_k Ψ[n]
     for member in others:
         for e in range(np.uint64(groups[RAISING]), np.uint64(groups[RAISING + 1])):
             k = elements.modes[e]
-            to, at = above[member, k] * width + elements.rows[e], member * width + elements.columns[e]
+            to, at = above[member, k] * width + elements.rows[e] * copies, member * width + elements.columns[e] * copies
             _link(psi, to, _times(h * roots[member, k], values[e]), at, copies)
 
     # Ψ[n] += h √(n_k + 1) D_k Ψ[n + e_k], and the same with the mode's number, which the linear equation lacks
@@ -427,14 +455,21 @@ def _exchange(state: Hops, parity: int, h: float, copies: int) -> None:
     for member in these:
         for e in range(np.uint64(groups[LOWERING]), np.uint64(groups[LOWERING + 1])):
             k = elements.modes[e]
-            to, at = member * width + elements.rows[e], above[member, k] * width + elements.columns[e]
+            to, at = member * width + elements.rows[e] * copies, above[member, k] * width + elements.columns[e] * copies
             _link(psi, to, _times(h * roots[member, k], values[e]), at, copies)
 
 
 @inlined
 def _link(psi: np.ndarray, to: int, weight: complex, at: int, copies: int) -> None:
-    for copy in range(copies):
-        add_product(psi, to + copy * psi.shape[1], weight, psi, at + copy * psi.shape[1])
+    for j in range(0, copies - copies % LANES, LANES):
+        store(psi, to + j, LANES, _plus_product(load(psi, to + j, LANES), weight, load(psi, at + j, LANES)))
+    for j in range(copies - copies % LANES, copies):
+        add_product(psi, to + j, weight, psi, at + j)
+
+
+@inlined
+def _plus_product(total: Any, factor: complex, z: Any) -> Any:
+    return add_scaled(add_scaled(total, factor.real, z), factor.imag, times_i(z))
 
 
 @inlined

@@ -58,16 +58,16 @@ class Sector:
     def as_copies(self, moves: Sequence[Factors]) -> tuple["Sector", "Sector"]:
         """These states as copies of one sector, a copy for each level of the last site: all of them, and the first.
 
-        That takes a last site on which no move acts, such as a marker, and it must not double the number of states.
+        That takes a last site with many levels on which no move acts, and it must not double the number of states.
         """
         levels, last = np.unique(self.states[:, -1]), self.states.shape[1] - 1
-        if len(levels) == 1 or any(site == last for factors in moves for site, _ in factors):
+        if len(levels) <= 2 or any(site == last for factors in moves for site, _ in factors):
             return self, self
         rest = np.unique(self.states[:, :-1], axis=0)
         if len(levels) * len(rest) >= 2 * len(self):
             return self, self
         copies = [np.insert(rest, last, level, axis=1) for level in levels]
-        return Sector(np.concatenate(copies), (), np.inf), Sector(copies[0], (), np.inf)
+        return Sector(np.stack(copies, axis=1).reshape(-1, last + 1), (), np.inf), Sector(copies[0], (), np.inf)
 
     def elements(self, factors: Factors, origin: "Sector | None" = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows, columns and values of a product of site operators. The columns may be those of another sector."""
