@@ -19,7 +19,7 @@ from homps_core import hierarchy
 from homps_core.equation import TOP_LEVEL, WORK, Equation, Kick, Route
 from homps_core.hierarchy import LOWERING, NUMBER, RAISING, Elements, Members
 from homps_core.jit import inlined, kernel, leaf
-from homps_core.linalg import clear, copy_into, matmul, norm2, scale
+from homps_core.linalg import abs2, clear, copy_into, matmul, norm2, scale
 from homps_core.operators import Operator
 from homps_core.sector import MAX_STATES, Sector, TooLarge, reached
 from homps_core.simd import LANES, add_product, add_scaled, load, store, times_i, zero
@@ -157,7 +157,7 @@ class HopsEngine:
         product = states * (states + 16) / 12
         dense = states * (series + product) + count * product < 2 * count * series
         links = 0.3 * members.above.size * (copies * states + 4)
-        links += (0.8 + 0.7 * copies) * linked * (elements.starts[-1] - elements.starts[states])
+        links += (1.3 + 0.2 * copies) * linked * (elements.starts[-1] - elements.starts[states])
         links *= slowness(count * states)
         work = (count + states) * product * dense + count * states + links * (len(leaps) // 2)
         damping = np.exp(h / 2 * members.rates)
@@ -341,10 +341,43 @@ def _add(base: np.ndarray, factor: float, registers: Any, out: np.ndarray, at: i
 
 @inlined
 def _turn(vectors: np.ndarray, copies: int, state: Hops) -> None:
+    """Apply exp(hA/2) to `vectors`, which are read as (member, state, copy)."""
     plan, starts, columns = state.plan, state.plan.elements.starts, state.plan.elements.columns
-    state.log[WORK] += _exponential(
-        vectors, copies, starts, columns, state.values, plan.h / 2, plan.tolerance, state.room
-    )
+    values, h, tolerance = state.values, plan.h / 2, plan.tolerance
+    if len(starts) - 4 != 2 or not _two_states(vectors, copies, starts, values, h, tolerance):
+        state.log[WORK] += _exponential(vectors, copies, starts, columns, values, h, tolerance, state.room)
+
+
+@leaf
+def _two_states(
+    vectors: np.ndarray, copies: int, starts: np.ndarray, values: np.ndarray, h: float, tolerance: float
+) -> bool:
+    """The short cut for a spin or a dimer, whose step would be mostly series. False if hA is too large for it.
+
+    With hA = m + [[z, x], [y, −z]] and s² = z² + xy, exp(hA) = e^m (cosh s + (hA − m) sinh(s)/s).
+    """
+    second = starts[1]  # each row begins with its diagonal element, and may lack the other
+    m, z = _times(h / 2, values[0] + values[second]), _times(h / 2, values[0] - values[second])
+    x = _times(h, values[1]) if second == 2 else 0j
+    y = _times(h, values[second + 1]) if starts[2] - second == 2 else 0j
+    square = z * z + x * y
+    if not abs2(square) < SERIES_PHASE**4:
+        return False
+
+    even = odd = term = 1 + 0j
+    order = 0
+    while abs2(term) > tolerance**2:
+        order += 2
+        term *= _times(1 / ((order - 1) * order), square)
+        even += term
+        odd += _times(1 / (order + 1), term)
+    factor = np.exp(m)
+    for vector in range(vectors.size // 2):
+        at = _beginning(vector, 2, copies)
+        a, b = vectors.flat[at], vectors.flat[at + copies]
+        vectors.flat[at] = factor * (even * a + odd * (z * a + x * b))
+        vectors.flat[at + copies] = factor * (even * b + odd * (y * a - z * b))
+    return True
 
 
 @leaf
@@ -358,10 +391,9 @@ def _exponential(
     tolerance: float,
     room: np.ndarray,
 ) -> float:
-    """Apply exp(hA) to `vectors`, read as (member, state, copy), by a Taylor series around the mean of A's diagonal.
+    """Apply exp(hA) by a Taylor series around the mean of A's diagonal. Returns the work.
 
     A is sparse, and the vectors are put side by side, so that each of its elements meets a whole chunk at once.
-    Returns the work.
     """
     n = len(starts) - 4
     count = vectors.size // n

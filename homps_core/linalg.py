@@ -15,7 +15,7 @@ def abs2(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
-@leaf
+@inlined
 def norm2(tensor: np.ndarray) -> float:
     total = 0.0
     for i in range(tensor.size):
@@ -42,27 +42,30 @@ def inner(bra: np.ndarray, ket: np.ndarray) -> complex:
     return total
 
 
-@leaf
+@inlined
 def scale(tensor: np.ndarray, factor: float) -> None:
-    for i in range(tensor.size):
+    whole = tensor.size - tensor.size % LANES
+    for i in range(0, whole, LANES):
+        store(tensor, i, LANES, add_scaled(zero(), factor, load(tensor, i, LANES)))
+    for i in range(whole, tensor.size):
         z = tensor.flat[i]
         tensor.flat[i] = complex(factor * z.real, factor * z.imag)
 
 
-@leaf
+@inlined
 def clear(tensor: np.ndarray) -> None:
     for i in range(tensor.size):
         tensor.flat[i] = 0
 
 
-@leaf
+@inlined
 def copy_into(source: np.ndarray, out: np.ndarray) -> None:
     """Overwrite the beginning of `out` with `source`."""
     for i in range(source.size):
         out.flat[i] = source.flat[i]
 
 
-@leaf
+@inlined
 def _narrow_product(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int], first: int) -> None:
     """One register's worth of the columns of a @ b, from column `first` on."""
     rows, depth, columns = shape
