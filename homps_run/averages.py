@@ -1,5 +1,6 @@
 """The running statistics of a run, level by level."""
 
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -31,30 +32,35 @@ class Moments:
     highest: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, strata: np.ndarray, shares: np.ndarray) -> "Moments":
-        """`values` is (trajectory, time, column), and `strata` says where each trajectory started."""
-        values = np.ascontiguousarray(values, complex).view(float)
-        arrays = np.zeros((4, len(shares), *values.shape[1:]))
-        for stratum in np.unique(strata):
-            part = values[strata == stratum]
-            mean = part.mean(axis=0)
-            arrays[:, stratum] = mean, ((part - mean) ** 2).sum(axis=0), part.min(axis=0), part.max(axis=0)
-        return cls(shares, np.bincount(strata, minlength=len(shares)), *arrays.view(complex))
-
-    @classmethod
     def empty(cls, points: int, columns: int, shares: np.ndarray) -> "Moments":
-        return cls.of(np.zeros((0, points, columns)), np.zeros(0, int), shares)
+        return cls(shares, np.zeros(len(shares), int), *np.zeros((4, len(shares), points, columns), complex))
+
+    def take(self, values: np.ndarray, strata: np.ndarray) -> None:
+        """`values` is (trajectory, time, column), and `strata` says where each trajectory started."""
+        for stratum in np.unique(strata):
+            part = np.ascontiguousarray(values[strata == stratum], complex).view(float)  # which is a copy
+            mean, lowest, highest = part.mean(axis=0), part.min(axis=0), part.max(axis=0)
+            part -= mean
+            self._pool(stratum, len(part), mean, np.einsum("ntc,ntc->tc", part, part), lowest, highest)
 
     def add(self, new: "Moments") -> None:
+        for stratum in np.flatnonzero(new.counts):
+            self._pool(stratum, new.counts[stratum], *new._parts(stratum))
+
+    def _parts(self, stratum: int) -> list[np.ndarray]:
+        return [array[stratum].view(float) for array in (self.means, self.squares, self.lowest, self.highest)]
+
+    def _pool(self, stratum: int, count: int, *new: np.ndarray) -> None:
         """Pool two samples by their means and squared deviations (Chan, Golub and LeVeque), which loses no digits."""
-        for i in np.flatnonzero(new.counts):
-            before, share = self.counts[i], new.counts[i] / (self.counts[i] + new.counts[i])
-            gap = new.means[i] - self.means[i]
-            self.squares[i] += new.squares[i] + (before * share * gap.view(float) ** 2).view(complex)
-            self.means[i] += share * gap
-            for ours, theirs, pick in ((self.lowest, new.lowest, np.minimum), (self.highest, new.highest, np.maximum)):
-                ours[i] = pick(ours[i].view(float), theirs[i].view(float)).view(complex) if before else theirs[i]
-        self.counts = self.counts + new.counts
+        mean, squares, lowest, highest = self._parts(stratum)
+        new_mean, new_squares, new_lowest, new_highest = new
+        before = self.counts[stratum]
+        self.counts[stratum] += count
+        share, gap = count / self.counts[stratum], new_mean - mean
+        mean += share * gap
+        squares += new_squares + before * share * gap**2
+        np.minimum(lowest if before else new_lowest, new_lowest, out=lowest)
+        np.maximum(highest if before else new_highest, new_highest, out=highest)
 
     @property
     def mean(self) -> np.ndarray:
@@ -150,33 +156,31 @@ class Level:
 
     def add(self, batch: Batch, partners: Batch | None = None) -> None:
         good, indices, shares = batch.finite, batch.indices - self.first, self.own.shares
-        own, bonds, strata = batch.values[good], batch.bonds[good], states.stratum(indices, shares)
-        heads = np.zeros_like(self.sums["heads"])
-        for head, size in zip(heads, HEADS, strict=True):
+        values, bonds, strata = batch.or_zeros, batch.bonds[good], states.stratum(indices, shares)
+        for head, size in zip(self.sums["heads"], HEADS, strict=True):
             if indices.min(initial=size) < size:
-                weights = _head_weights(size, shares)[strata] * (indices < size)
-                head += np.einsum("n,ntc->tc", weights[good], own)
+                head += np.tensordot(_head_weights(size, shares)[strata] * (indices < size), values, 1)
         new = {
             "diverged": indices[~good],
-            "heads": heads,
             "bonds": bonds.sum(axis=0),
             "largest_bond": bonds.max(axis=2, initial=0).sum(axis=0),
             "logs": batch.logs.sum(axis=0, where=np.isfinite(batch.logs)),
         }
-        self.own.add(Moments.of(own, strata[good], shares))
+        self.own.take(values if good.all() else values[good], strata[good])
         if partners is not None:
-            self.change.add(Moments.of(batch.or_zeros - partners.or_zeros, strata, shares))
+            self.change.take(values - partners.or_zeros, strata)
         self._count(indices, new)
 
     def merge(self, other: "Level") -> None:
         self.own.add(other.own)
         self.change.add(other.change)
         self.wanted = max(self.wanted, other.wanted)
+        self.sums["heads"] += other.sums["heads"]
         self._count(np.flatnonzero(other.sums["done"]), other.sums)
 
     def _count(self, indices: np.ndarray, new: Sums) -> None:
         sums = self.sums
-        for key in ("heads", "bonds", "largest_bond", "logs"):
+        for key in ("bonds", "largest_bond", "logs"):
             sums[key] += new[key]
         sums["diverged"] = np.union1d(sums["diverged"], new["diverged"])
         if (short := indices.max(initial=-1) + 1 - len(sums["done"])) > 0:
@@ -187,9 +191,8 @@ class Level:
         """Its values with zeros for those that diverged, as the level above sees them. That leaves no bias."""
         if not len(lost := self.sums["diverged"]):
             return self.own
-        zeros = np.zeros((len(lost), *self.own.means.shape[1:]))
-        moments = Moments.of(zeros, states.stratum(lost, self.own.shares), self.own.shares)
-        moments.add(self.own)
+        moments = deepcopy(self.own)
+        moments.take(np.zeros((len(lost), *moments.means.shape[1:])), states.stratum(lost, moments.shares))
         return moments
 
 

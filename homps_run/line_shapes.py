@@ -72,8 +72,10 @@ def transform(correlation: np.ndarray, times: np.ndarray, centre: float) -> np.n
 
 def _integral(function: np.ndarray, times: np.ndarray, padding: int, centre: float) -> np.ndarray:
     """∫ f e^{iωt} dt along the last axis, at `frequencies` around the centre."""
-    weights = times[1] * np.r_[0.5, np.ones(len(times) - 2), 0.5] * np.exp(1j * centre * times)
-    return fft.fftshift(fft.ifft(function * weights, padding * len(times), norm="forward"), axes=-1)
+    lowest = centre - np.pi / times[1]
+    weights = times[1] * np.exp(1j * lowest * times)
+    weights[[0, -1]] /= 2
+    return fft.ifft(function * weights, padding * len(times), norm="forward")
 
 
 def absorptive(

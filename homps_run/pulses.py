@@ -70,7 +70,9 @@ class PumpProbe(Functions):
         count, _, points, measured = values.shape
         axes = self.weights.shape[1]
         hole, excited = values.reshape(count, 2, len(self.order), points, measured // axes, axes).swapaxes(0, 1)
-        return np.einsum("nwtsx,nx->nswt", hole - excited, self.weights[components])[:, :, self.order]
+        along = (hole - excited).reshape(count, len(self.order) * points * measured // axes, axes)
+        along = along @ self.weights[components, :, None]
+        return along.reshape(hole.shape[:-1]).transpose(0, 3, 1, 2)[:, :, self.order]
 
     def functions(self, values: np.ndarray, times: np.ndarray, components: np.ndarray) -> np.ndarray:
         return self.signals(values, components)[:, 0] * np.exp(-1j * self.centre * times)
