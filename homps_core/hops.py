@@ -15,24 +15,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from homps_core import hierarchy
+from homps_core import exponential, hierarchy
 from homps_core.equation import TOP_LEVEL, WORK, Equation, Kick, Route
+from homps_core.exponential import CHUNK
 from homps_core.hierarchy import LOWERING, NUMBER, RAISING, Elements, Members
-from homps_core.jit import inlined, kernel, leaf
-from homps_core.linalg import abs2, clear, copy_into, matmul, norm2, scale
+from homps_core.jit import inlined, kernel
+from homps_core.linalg import add_into, clear, combination, copy_into, matmul, norm2, plus_product, scale, times
 from homps_core.operators import Operator
 from homps_core.sector import MAX_STATES, Sector, TooLarge, reached
-from homps_core.simd import LANES, add_product, add_scaled, load, store, times_i, zero
+from homps_core.simd import LANES, add_product, load, store, zero
 from homps_core.states import State
 
-CHUNK = 32  # members that are worked on together, which then stay in the processor's cache
 PROBE = np.dtype([("operator", "u8"), ("row", "u4"), ("col", "u4"), ("value", "c16")])
 
-# A step is cut into pieces of length h if need be, and so is the Taylor series of exp(hA).
+# A step is cut into pieces of length h if need be.
 MODE_PHASE = 2.0  # No mode turns by more than this many radians in a piece.
 LINK_PHASE = 0.5  # The strongest link of the last tier, times h, is at most this.
-SERIES_PHASE = 2.0  # The series is summed for ‖hA‖ up to this at a time.
-MAX_PIECES = 10_000  # A trajectory whose series needs more pieces has diverged.
 
 # The shares of h by which the two parities move in turn. The longer pattern has a tenth of the error at twice the cost
 # (Omelyan, Mryglod, Folk, Comput. Phys. Commun. 146, 188), and is taken once the first link times h is above WEAK.
@@ -314,143 +312,19 @@ def _multiply(
             damping = plan.damping[np.uint64(first + m)]
             factor = (damping if halves == 1 else damping * damping) * numbers[FACTOR]
             for j in range(m * n, m * n + n - n % LANES, LANES):
-                store(chunk, j, LANES, _plus_product(zero(), factor, load(source, j, LANES)))
+                store(chunk, j, LANES, plus_product(zero(), factor, load(source, j, LANES)))
             for j in range(m * n + n - n % LANES, m * n + n):
                 chunk.flat[j] = factor * source.flat[j]
     numbers[FACTOR] = 1
 
 
 @inlined
-def _combination(weights: np.ndarray, rows: np.ndarray, source: np.ndarray, width: int, column: int, count: int) -> Any:
-    """Σ_i weights[i] source[rows[i]] in two registers: up to `count` columns of a matrix of this width."""
-    real0 = real1 = imaginary0 = imaginary1 = zero()
-    for i in range(len(weights)):
-        at = np.int64(rows[i]) * width + column
-        z0, z1 = load(source, at, count), load(source, at + LANES, count - LANES)
-        real0, imaginary0 = add_scaled(real0, weights[i].real, z0), add_scaled(imaginary0, weights[i].imag, z0)
-        real1, imaginary1 = add_scaled(real1, weights[i].real, z1), add_scaled(imaginary1, weights[i].imag, z1)
-    return add_scaled(real0, 1.0, times_i(imaginary0)), add_scaled(real1, 1.0, times_i(imaginary1))
-
-
-@inlined
-def _add(base: np.ndarray, factor: float, registers: Any, out: np.ndarray, at: int, count: int) -> None:
-    """out = base + factor × the two registers, for up to `count` numbers from `at` on."""
-    store(out, at, count, add_scaled(load(base, at, count), factor, registers[0]))
-    store(out, at + LANES, count - LANES, add_scaled(load(base, at + LANES, count - LANES), factor, registers[1]))
-
-
-@inlined
 def _turn(vectors: np.ndarray, copies: int, state: Hops) -> None:
     """Apply exp(hA/2) to `vectors`, which are read as (member, state, copy)."""
-    plan, starts, columns = state.plan, state.plan.elements.starts, state.plan.elements.columns
+    plan, starts, columns = state.plan, state.plan.elements.starts[:-3], state.plan.elements.columns
     values, h, tolerance = state.values, plan.h / 2, plan.tolerance
-    if len(starts) - 4 != 2 or not _two_states(vectors, copies, starts, values, h, tolerance):
-        state.log[WORK] += _exponential(vectors, copies, starts, columns, values, h, tolerance, state.room)
-
-
-@leaf
-def _two_states(
-    vectors: np.ndarray, copies: int, starts: np.ndarray, values: np.ndarray, h: float, tolerance: float
-) -> bool:
-    """The short cut for a spin or a dimer, whose step would be mostly series. False if hA is too large for it.
-
-    With hA = m + [[z, x], [y, −z]] and s² = z² + xy, exp(hA) = e^m (cosh s + (hA − m) sinh(s)/s).
-    """
-    second = starts[1]  # each row begins with its diagonal element, and may lack the other
-    m, z = _times(h / 2, values[0] + values[second]), _times(h / 2, values[0] - values[second])
-    x = _times(h, values[1]) if second == 2 else 0j
-    y = _times(h, values[second + 1]) if starts[2] - second == 2 else 0j
-    square = z * z + x * y
-    if not abs2(square) < SERIES_PHASE**4:
-        return False
-
-    even = odd = term = 1 + 0j
-    order = 0
-    while abs2(term) > tolerance**2:
-        order += 2
-        term *= _times(1 / ((order - 1) * order), square)
-        even += term
-        odd += _times(1 / (order + 1), term)
-    factor = np.exp(m)
-    for vector in range(vectors.size // 2):
-        at = _beginning(vector, 2, copies)
-        a, b = vectors.flat[at], vectors.flat[at + copies]
-        vectors.flat[at] = factor * (even * a + odd * (z * a + x * b))
-        vectors.flat[at + copies] = factor * (even * b + odd * (y * a - z * b))
-    return True
-
-
-@leaf
-def _exponential(
-    vectors: np.ndarray,
-    copies: int,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    h: float,
-    tolerance: float,
-    room: np.ndarray,
-) -> float:
-    """Apply exp(hA) by a Taylor series around the mean of A's diagonal. Returns the work.
-
-    A is sparse, and the vectors are put side by side, so that each of its elements meets a whole chunk at once.
-    """
-    n = len(starts) - 4
-    count = vectors.size // n
-    mean = 0j
-    for row in range(n):
-        mean += values[np.uint64(starts[row])] * (1 / n)  # each row begins with its diagonal element
-    norm = 0.0
-    for row in range(n):
-        values[np.uint64(starts[row])] -= mean
-        total = 0.0
-        for value in values[starts[row] : starts[row + 1]]:
-            total += abs(value.real) + abs(value.imag)
-        norm = max(norm, h * total)
-
-    pieces = int(norm / SERIES_PHASE) + 1 if norm < SERIES_PHASE * MAX_PIECES else 0
-    factor = np.exp(h * mean) if pieces else complex(np.nan)
-    order = 1
-    term = (norm / max(pieces, 1)) ** 2 / 2  # the first that is left out
-    while term * pieces > tolerance:
-        order += 1
-        term *= norm / (pieces * (order + 1))
-
-    for first in range(0, count, CHUNK):
-        taken = min(CHUNK, count - first)
-        width = taken + -taken % (2 * LANES)  # whole registers are quicker to read back
-        start, latest, spare = room[0], room[1], room[2]
-        for j in range(n):
-            for m in range(width - 2 * LANES, width, LANES):
-                store(latest, j * width + m, LANES, zero())
-        for m in range(taken):
-            at = _beginning(first + m, n, copies)
-            for j in range(n):
-                latest.flat[j * width + m] = vectors.flat[at + j * copies]
-        for _ in range(pieces):
-            start, latest = latest, start
-            inner = start
-            for k in range(order, 0, -1):  # Horner's rule: inner ← start + (h/k) A inner
-                for row in range(n):
-                    group = slice(starts[row], starts[row + 1])
-                    for m in range(0, width, 2 * LANES):
-                        image = _combination(values[group], columns[group], inner, width, m, 2 * LANES)
-                        _add(start, h / (pieces * k), image, spare, row * width + m, 2 * LANES)
-                latest, spare = spare, latest
-                inner = latest
-        for m in range(taken):
-            at = _beginning(first + m, n, copies)
-            for j in range(n):
-                vectors.flat[at + j * copies] = factor * latest.flat[j * width + m]
-
-    for row in range(n):
-        values[np.uint64(starts[row])] += mean
-    return pieces * order * (starts[n] + 2 * n) * (count / LANES + 1) / 2 + 2 * count * n
-
-
-@inlined
-def _beginning(vector: int, n: int, copies: int) -> int:
-    return vector * n if copies == 1 else vector // copies * n * copies + vector % copies
+    if len(starts) - 1 != 2 or not exponential.two_states(vectors, copies, starts, values, h, tolerance):
+        state.log[WORK] += exponential.series(vectors, copies, starts, columns, values, h, tolerance, state.room)
 
 
 @inlined
@@ -475,38 +349,28 @@ def _exchange(state: Hops, parity: int, h: float, copies: int) -> None:
         for e in range(np.uint64(groups[RAISING]), np.uint64(groups[RAISING + 1])):
             k = elements.modes[e]
             to, at = above[member, k] * width + elements.rows[e] * copies, member * width + elements.columns[e] * copies
-            _link(psi, to, _times(h * roots[member, k], values[e]), at, copies)
+            _link(psi, to, times(h * roots[member, k], values[e]), at, copies)
 
     # Ψ[n] += h √(n_k + 1) D_k Ψ[n + e_k], and the same with the mode's number, which the linear equation lacks
     for member in these if groups[NUMBER + 1] > groups[NUMBER] else these[:0]:
         for e in range(np.uint64(groups[NUMBER]), np.uint64(groups[NUMBER + 1])):
-            weights[elements.modes[e]] = _times(roots[member, elements.modes[e]], values[e])
+            weights[elements.modes[e]] = times(roots[member, elements.modes[e]], values[e])
         for j in range(0, width, 2 * LANES):
-            image = _combination(weights, above[member], psi, width, j, width - j)
-            _add(psi, h, image, psi, member * width + j, width - j)
+            image = combination(weights, above[member], psi, width, j, width - j)
+            add_into(psi, h, image, psi, member * width + j, width - j)
     for member in these:
         for e in range(np.uint64(groups[LOWERING]), np.uint64(groups[LOWERING + 1])):
             k = elements.modes[e]
             to, at = member * width + elements.rows[e] * copies, above[member, k] * width + elements.columns[e] * copies
-            _link(psi, to, _times(h * roots[member, k], values[e]), at, copies)
+            _link(psi, to, times(h * roots[member, k], values[e]), at, copies)
 
 
 @inlined
 def _link(psi: np.ndarray, to: int, weight: complex, at: int, copies: int) -> None:
     for j in range(0, copies - copies % LANES, LANES):
-        store(psi, to + j, LANES, _plus_product(load(psi, to + j, LANES), weight, load(psi, at + j, LANES)))
+        store(psi, to + j, LANES, plus_product(load(psi, to + j, LANES), weight, load(psi, at + j, LANES)))
     for j in range(copies - copies % LANES, copies):
         add_product(psi, to + j, weight, psi, at + j)
-
-
-@inlined
-def _plus_product(total: Any, factor: complex, z: Any) -> Any:
-    return add_scaled(add_scaled(total, factor.real, z), factor.imag, times_i(z))
-
-
-@inlined
-def _times(x: float, z: complex) -> complex:
-    return complex(x * z.real, x * z.imag)
 
 
 def available_memory() -> float:

@@ -16,6 +16,11 @@ def abs2(z: complex) -> float:
 
 
 @inlined
+def times(x: float, z: complex) -> complex:
+    return complex(x * z.real, x * z.imag)
+
+
+@inlined
 def norm2(tensor: np.ndarray) -> float:
     total = 0.0
     for i in range(tensor.size):
@@ -161,6 +166,31 @@ def combine(
         if count > 2 * LANES:
             put(middle, out, at + first + 2 * LANES, count - 2 * LANES)
         first += 6 * LANES
+
+
+@inlined
+def plus_product(total: Any, factor: complex, z: Any) -> Any:
+    """total + factor × z, in a register."""
+    return add_scaled(add_scaled(total, factor.real, z), factor.imag, times_i(z))
+
+
+@inlined
+def combination(weights: np.ndarray, rows: np.ndarray, source: np.ndarray, width: int, column: int, count: int) -> Any:
+    """Σ_i weights[i] source[rows[i]] in two registers: up to `count` columns of a matrix of this width."""
+    real0 = real1 = imaginary0 = imaginary1 = zero()
+    for i in range(len(weights)):
+        at = np.int64(rows[i]) * width + column
+        z0, z1 = load(source, at, count), load(source, at + LANES, count - LANES)
+        real0, imaginary0 = add_scaled(real0, weights[i].real, z0), add_scaled(imaginary0, weights[i].imag, z0)
+        real1, imaginary1 = add_scaled(real1, weights[i].real, z1), add_scaled(imaginary1, weights[i].imag, z1)
+    return add_scaled(real0, 1.0, times_i(imaginary0)), add_scaled(real1, 1.0, times_i(imaginary1))
+
+
+@inlined
+def add_into(base: np.ndarray, factor: float, registers: Any, out: np.ndarray, at: int, count: int) -> None:
+    """out = base + factor × the two registers, for up to `count` numbers from `at` on."""
+    store(out, at, count, add_scaled(load(base, at, count), factor, registers[0]))
+    store(out, at + LANES, count - LANES, add_scaled(load(base, at + LANES, count - LANES), factor, registers[1]))
 
 
 @kernel
