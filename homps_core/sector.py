@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from homps_core.equation import Kick
-from homps_core.operators import Factors, Operator
+from homps_core.operators import Factors, Operator, collected
 from homps_core.states import State
 
 MAX_STATES = 100_000  # they are listed in Python, which would take minutes beyond this
@@ -48,10 +48,10 @@ class Sector:
 
     def kicked(self, kick: Kick, moves: Sequence[Factors], most: float) -> "Sector":
         """The sector in which these states stay after the kick."""
-        products = [factors for operator in kick.operators for c, factors in operator.terms if c]
+        terms = tuple((abs(c), factors) for operator in kick.operators for c, factors in operator.terms)
+        products = [factors for _, factors in collected(Operator(terms)).terms]  # each one once
         if not products:
             return self
-        products = list({tuple((j, m.tobytes()) for j, m in factors): factors for factors in products}.values())
         seeds = np.unique(np.concatenate([_apply(factors, self.states)[0] for factors in products]), axis=0)
         return Sector(seeds, [*moves, *(products if kick.repeated else ())], most)
 

@@ -45,14 +45,15 @@ class Moments:
 
     def add(self, new: "Moments") -> None:
         for stratum in np.flatnonzero(new.counts):
-            self._pool(stratum, new.counts[stratum], *new._parts(stratum))
+            self._pool(stratum, new.counts[stratum], *new.parts(stratum))
 
-    def _parts(self, stratum: int) -> list[np.ndarray]:
+    def parts(self, stratum: int) -> list[np.ndarray]:
+        """Views of one stratum's arrays, with the real and the imaginary parts side by side."""
         return [array[stratum].view(float) for array in (self.means, self.squares, self.lowest, self.highest)]
 
     def _pool(self, stratum: int, count: int, *new: np.ndarray) -> None:
         """Pool two samples by their means and squared deviations (Chan, Golub and LeVeque), which loses no digits."""
-        mean, squares, lowest, highest = self._parts(stratum)
+        mean, squares, lowest, highest = self.parts(stratum)
         new_mean, new_squares, new_lowest, new_highest = new
         before = self.counts[stratum]
         self.counts[stratum] += count

@@ -12,7 +12,6 @@ from models import Model
 
 # The default targets, as shares of the largest value. All but absorption scatter by more than their mean.
 SPECTRUM_ERRORS = {"absorption": 0.005, "fluorescence": 0.02, "pump-probe": 0.02, "2d": 0.02}
-THIRD_ORDER = ("pump-probe", "2d")
 FMO = "--hamiltonian fmo_hamiltonian.txt --units cm-1 --reorganization 35 --gamma 53 --temperature 300"
 TABLES = {
     "chain5_debye": "debye --sites 5 --start 2",
@@ -104,7 +103,7 @@ def read_spectrum_flags(case: Case, model: Model) -> None:
         if kind != "fluorescence":  # the others start from the ground state
             del case.used["--start"]
         options = spectrum_options(case, model)
-        if kind in THIRD_ORDER:
+        if kind in pulses.KINDS:
             pulses.orientations(options["dipoles"], options["polarization"])
         else:
             places = geometry.checked(options["positions"], len(model.dims))
@@ -120,7 +119,7 @@ def spectrum_options(case: Case, model: Model) -> dict[str, Any]:
     dipoles = line_shapes.checked_dipoles(_rows(case, "dipoles", sites), sites)
     options = case.options(Relative(SPECTRUM_ERRORS[kind])) | {"dipoles": dipoles, "points": case.args.points}
     options["broadening"] = case.optional("broadening", checks.non_negative)
-    if kind in THIRD_ORDER:
+    if kind in pulses.KINDS:
         options["waits"] = pulses.checked_waits("--wait", case.value("wait", [0.0]))
         options["polarization"] = case.value("polarization", "parallel")
         return options

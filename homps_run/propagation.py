@@ -16,7 +16,7 @@ from homps_core.signals import Process, WhiteNoise
 from homps_run import stages
 from homps_run.problem import Kind, Problem
 from homps_run.settings import Settings
-from homps_run.stages import Timetable
+from homps_run.stages import Leg, Timetable
 
 MAX_TRAJECTORIES = 10**8  # A level has at most so many, and numbers them from a multiple of this.
 
@@ -63,10 +63,7 @@ class Source(NamedTuple):
 class Call(NamedTuple):
     """A leg, with what `trajectory` needs for it."""
 
-    route: Route
-    again: bool
-    kicked: bool
-    steps: slice
+    leg: Leg
     plan: Any
     course: Course
 
@@ -122,14 +119,14 @@ class Propagation:
         self._compiled: Any = None
         self.means = len(fits) + 1  # each ⟨L⟩ and the rate of loss, which the engine measures first
         self.calls = self._calls(timetable, fits, linear)
-        self.last_legs = sum(len(call.route) == len(readout.stages) for call in self.calls)
+        self.last_legs = sum(len(call.leg.route) == len(readout.stages) for call in self.calls)
 
         paths = sum(len(source.members) for source in self.sources)
         numbers = sum(len(source.members) * source.stretches[0][1].size for source in self.sources)
         written = self.outputs * (self.last_legs * (len(fits) + len(readout.operators)) + len(readout.columns.names))
         self.size = numbers + self.steps * self.fields.mean.start + written + self.outputs * self.bonds  # in memory
         self.overhead = (len(self.calls) + paths) * PER_CALL + numbers * PER_RANDOM_NUMBER + written * PER_OUTPUT
-        self.overhead += sum(call.steps.stop - call.steps.start for call in self.calls) * PER_STEP[settings.method]
+        self.overhead += sum(call.leg.length for call in self.calls) * PER_STEP[settings.method]
 
     def _calls(self, timetable: Timetable, fits: Sequence[Decomposition], linear: bool) -> list[Call]:
         @cache
@@ -139,10 +136,10 @@ class Propagation:
             return self.engine.plan(dt, route), course
 
         calls = []
-        for route, again, kicked, dt, steps in timetable.legs:
-            if steps.stop > steps.start and len(route) < len(timetable.stages) and self.engine.is_idle(route):
-                dt, steps = dt * (steps.stop - steps.start), slice(0, 1)
-            calls.append(Call(route, again, kicked, steps, *prepared(dt, route)))
+        for leg in timetable.legs:
+            if leg.length and len(leg.route) < len(timetable.stages) and self.engine.is_idle(leg.route):
+                leg = leg._replace(dt=leg.dt * leg.length, steps=slice(0, 1))
+            calls.append(Call(leg, *prepared(leg.dt, leg.route)))
         return calls
 
     def __getstate__(self) -> dict[str, Any]:
@@ -202,7 +199,7 @@ class Propagation:
 
         for i, component in enumerate(components.tolist()):
             held[0], outputs = engine.starts[component], iter(measured[i])
-            for route, again, kicked, steps, plan, course in self.calls:
+            for (route, again, kicked, _, steps), plan, course in self.calls:
                 k = len(route)
                 if not again:
                     held[k], modes[k], weights[k] = held[k - 1], modes[k - 1], weights[k - 1]

@@ -21,9 +21,10 @@ from homps_run import line_shapes
 from homps_run.line_shapes import MAP_PADDING, on_all_sites
 from homps_run.observables import Columns, Readout
 from homps_run.stages import Stage
-from homps_run.two_time import Functions, columns_for, with_marker
+from homps_run.two_time import Functions, Spectra, columns_for, with_marker
 from models import LOWER, NUMBER, RAISE, Model
 
+KINDS = ("pump-probe", "2d")
 # The probe's directions, in a frame whose first axis is the pump's. The magic angle is the mean of all three.
 POLARIZATIONS = {"parallel": [0], "perpendicular": [1, 2], "magic": [0, 1, 2]}
 GOLDEN = (1 + np.sqrt(5)) / 2
@@ -61,7 +62,7 @@ def orientations(dipoles: np.ndarray, polarization: str) -> tuple[np.ndarray, np
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PumpProbe(Functions):
+class ThirdOrder(Spectra):
     weights: np.ndarray  # (orientation, axis): the probe's direction, times the sizes that the kicks lack
     order: list[int]  # the stop that each wait is
 
@@ -74,12 +75,15 @@ class PumpProbe(Functions):
         along = along @ self.weights[components, :, None]
         return along.reshape(hole.shape[:-1]).transpose(0, 3, 1, 2)[:, :, self.order]
 
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PumpProbe(ThirdOrder, Functions):
     def functions(self, values: np.ndarray, times: np.ndarray, components: np.ndarray) -> np.ndarray:
         return self.signals(values, components)[:, 0] * np.exp(-1j * self.centre * times)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Maps(PumpProbe):
+class Maps(ThirdOrder):
     """Along t3 stand the rephasing rows, then the others. The absorptive spectra follow, two numbers in each place."""
 
     def table(self, values: np.ndarray, times: np.ndarray, components: np.ndarray) -> np.ndarray:

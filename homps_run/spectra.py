@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from homps_core import checks, units
-from homps_run import figures, files, line_shapes
+from homps_run import figures, files, line_shapes, pulses
 from homps_run.averages import roots
 from homps_run.files import PathLike
 from homps_run.line_shapes import MAP_PADDING, PADDING
@@ -59,7 +59,7 @@ class Spectral(Stored):
         if not size.max() > 0:
             return super().warnings
         found = []
-        folded = FOLDED_THIRD_ORDER if "waits" in self.problem["two_time"] else FOLDED
+        folded = FOLDED_THIRD_ORDER if self.kind in pulses.KINDS else FOLDED
         late = self.grid >= (1 - END) * self.grid[-1]
         left = np.max((size - CLEAR * np.nan_to_num(noise))[..., late]) / size.max()
         if left > LEFT_OVER:

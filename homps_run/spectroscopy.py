@@ -25,7 +25,7 @@ MOST_MAP_VALUES = 500_000  # waits × t1 × t3; the running sums of a level then
 def problem_for(method: Method, model: Model, asked: dict[str, Any], t_max: float, points: int) -> Problem:
     if asked["kind"] not in ("correlation", "fluorescence"):
         model = replace(model, state=_ground(model))
-    if "waits" not in asked:
+    if asked["kind"] not in pulses.KINDS:
         return Problem(method, model, t_max, points, partial(two_time.measure, asked))
     points = checks.integer("points", points, 2)
     if asked["kind"] == "2d" and (points > MOST_MAP_POINTS or len(asked["waits"]) * points**2 > MOST_MAP_VALUES):
@@ -51,7 +51,7 @@ def general(model: Model, a: Any, b: Any, wait: float) -> dict[str, Any]:
 def _molecules(kind: str, model: Model, dipoles: Any) -> np.ndarray:
     """Check that the model consists of molecules, and return their dipoles."""
     if set(checked_model(model).dims) != {2}:
-        other = "" if kind in FEWEST_POINTS else "; for others use homps.correlation"
+        other = "" if kind in pulses.KINDS else "; for others use homps.correlation"
         raise ValueError(f"{kind} needs two-level molecules, as `chain` makes them{other}")
     if any((h[1, 1] - h[0, 0]).real < 0 and h[0, 0] for h in operators.one_site_parts(model.hamiltonian).values()):
         raise ValueError(f"{kind} takes level 0 as the ground state, but here it lies higher; use NUMBER, not SZ")
@@ -77,6 +77,14 @@ def third_order(kind: str, model: Model, dipoles: Any, waits: Any, polarization:
     return plain({"kind": kind, "dipoles": mu, "waits": waits, "polarization": polarization})
 
 
+def _intervals_needed(problem: Problem, asked: dict[str, Any]) -> int:
+    """For a grid of times that is fine enough for the spectrum."""
+    readout: Any = problem.readout
+    tail = THIRD_ORDER_TAIL if asked["kind"] in pulses.KINDS else line_shapes.TAIL
+    reach = line_shapes.reach(problem, asked["broadening"], tail) + readout.spread
+    return max(1, int(np.ceil(problem.t_max * reach / np.pi)))
+
+
 def run(
     method: Method,
     model: Model,
@@ -86,34 +94,30 @@ def run(
     points: int | None,
     request: Request,
 ) -> Any:
-    """A function is recorded on a grid that is fine enough for its spectrum, of which `points` may ask for a part.
-
-    A two-dimensional one costs too much for that, and has the points that are asked for.
-    """
     kind = asked["kind"]
     asked |= {"broadening": checks.non_negative("broadening", broadening)}
     at_first = FEWEST_POINTS.get(kind, USUAL_POINTS) if points is None else points
     problem = problem_for(method, model, asked, t_max, at_first)
     check_length(problem, request.settings)
     readout: Any = problem.readout
-    tail = THIRD_ORDER_TAIL if "waits" in asked else line_shapes.TAIL
-    needed = problem.t_max * (line_shapes.reach(problem, asked["broadening"], tail) + readout.spread) / np.pi
-    shown = len(problem.times) - 1
-    if points is None and "waits" in asked:
-        intervals = max(shown, int(np.ceil(needed)))
-    else:
-        intervals = shown if kind == "2d" else shown * max(1, int(np.ceil(needed / shown)))
+    shown, centre = len(problem.times) - 1, readout.centre
+    needed = _intervals_needed(problem, asked)
+    if points is None and kind in pulses.KINDS:
+        intervals = max(shown, needed)
+    else:  # The points that are asked for are a part of the grid.
+        intervals = shown * int(np.ceil(needed / shown))
 
-    centre = readout.centre
     if request.resume and Path(str(request.checkpoint)).exists():  # which keeps its grid of times and of frequencies
         stored = loading.load(str(request.checkpoint))
-        if stored.view and (points is None or (kind != "2d" and (len(stored.grid) - 1) % shown == 0)):
+        if stored.view and (points is None or (len(stored.grid) - 1) % shown == 0):
             intervals, centre = len(stored.grid) - 1, stored.view["centre"]
-    if kind == "2d":
-        problem = problem_for(method, model, asked, t_max, intervals + 1)
-    else:
+    if kind != "2d":
         problem.set_points(intervals + 1)
         problem.readout = replace(readout, centre=centre)
+    elif points is None:
+        problem = problem_for(method, model, asked, t_max, intervals + 1)
+    else:  # A finer grid would cost a map too much.
+        intervals = shown
 
     problem.view = {"stride": 1 if points is None else intervals // shown, "centre": centre}
     band = problem.frequency / 2 + 2 * max(problem.widths, default=0)  # from its middle, with the body of a line

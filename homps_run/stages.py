@@ -41,6 +41,10 @@ class Leg(NamedTuple):
     dt: float
     steps: slice  # among the steps of all grids, which the signals have one after the other
 
+    @property
+    def length(self) -> int:
+        return int(self.steps.stop - self.steps.start)
+
 
 class Timetable:
     """The legs in the order in which they are run, and the grids of time that they lie on."""

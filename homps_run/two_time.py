@@ -25,12 +25,15 @@ NOTHING = 1e-9  # A C below this share of ‖A‖ ‖B‖ is taken to be zero, a
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Functions(Readout):
-    """The columns are some functions of time, and then each one's spectrum, folded into PADDING columns."""
-
+class Spectra(Readout):
     centre: float  # of the spectrum's grid
     spread: float = 0.0  # how far the carrier frequencies lie from there
     broadening: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Functions(Spectra):
+    """The columns are some functions of time, and then each one's spectrum, folded into PADDING columns."""
 
     def functions(self, values: np.ndarray, times: np.ndarray, components: np.ndarray) -> np.ndarray:
         """From the arguments of `table` to (trajectory, function, time)."""
