@@ -44,7 +44,7 @@ class Moments:
             self._pool(stratum, len(part), mean, np.einsum("ntc,ntc->tc", part, part), lowest, highest)
 
     def add(self, new: "Moments") -> None:
-        for stratum in np.flatnonzero(new.counts):
+        for stratum in np.flatnonzero(new.counts).tolist():
             self._pool(stratum, new.counts[stratum], *new.parts(stratum))
 
     def parts(self, stratum: int) -> list[np.ndarray]:

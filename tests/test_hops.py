@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import TWO_PEAK, never, propagation_of, solve
+from helpers import TWO_PEAK, never, solve
 
 import homps
 from homps_core import hierarchy, hops
+from homps_run import spectroscopy
+from homps_run.problem import Problem
+from homps_run.propagation import Propagation
 
 
 @pytest.mark.parametrize(("modes", "depth", "n_max"), [(0, 2, 2), (1, 5, 5), (4, 3, 3), (3, 7, 2), (5, 4, 1)])
@@ -22,14 +25,20 @@ def test_the_members_and_their_links(modes, depth, n_max):
             assert members.rates[members.above[member, mode]] == members.rates[member] + rates[mode, 1]
 
 
-def test_the_dense_and_the_sparse_way_of_the_split_step_agree():
-    prepared = propagation_of(
-        homps.chain(6, TWO_PEAK, start=[1, 3], coupling="dipole"), 2, 5, dt=0.1, method="hops", depth=2
-    )
+@pytest.mark.parametrize("with_copies", [False, True])
+def test_the_dense_and_the_sparse_way_of_the_split_step_agree(with_copies):
+    if with_copies:
+        model = homps.chain(2, TWO_PEAK, energies=[0.4, 0])
+        asked = spectroscopy.third_order("2d", model, [1, 0.6], [0.3], "parallel") | {"broadening": 0}
+        problem = spectroscopy.problem_for(homps.METHOD, model, asked, 2, 6)
+    else:
+        problem = Problem(homps.METHOD, homps.chain(6, TWO_PEAK, start=[1, 3], coupling="dipole"), 2, 5)
+    settings = homps.Settings(dt=0.1, method="hops", depth=2)
+    prepared = Propagation(problem, settings, problem.decompose(settings))
+    assert {call.plan.copies for call in prepared.calls} == {7 if with_copies else 1}
     runs = []
     for way in (False, True):
-        (call,) = prepared.calls
-        prepared.calls = [call._replace(plan=call.plan._replace(dense=way, tolerance=1e-13))]
+        prepared.calls = [call._replace(plan=call.plan._replace(dense=way, tolerance=1e-13)) for call in prepared.calls]
         runs.append(prepared(0, [0], never()).values)
     assert np.abs(runs[0] - runs[1]).max() < 1e-10
 
