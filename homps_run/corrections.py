@@ -17,12 +17,14 @@ ENOUGH_PAIRS = 256  # The pairs of a correction that is neither clearly small no
 BRIEF = 0.5 * SECOND  # They go on beyond it while they cost less than this in all,
 PATIENT = 8 * SECOND  # and stop short of it once they would cost more than this.
 FALSE_ALARM = 3e-4  # the chance that noise passes for a bias, at one time in one observable
-REMAINDER = 1.5  # A refinement removes two thirds of a bias or more, so the bias is at most this times the change.
 
 
 def remainder(knob: str) -> float:
-    """A bias over the change that refining it makes. Half the step leaves a quarter of the error."""
-    return 4 / 3 if knob == "dt" else REMAINDER
+    """A bias over the change that refining it makes.
+
+    Half the step leaves a quarter of the error. Any other refinement removes two thirds of it or more.
+    """
+    return 4 / 3 if knob == "dt" else 1.5
 
 
 class Correction(NamedTuple):
@@ -62,11 +64,14 @@ class Correction(NamedTuple):
         affordable = 2 * self.pairs * cost <= max(np.clip(ENOUGH_PAIRS * cost, BRIEF, PATIENT), spare)
         return affordable and not self.is_within(limit) and not self.exceeds(limit)
 
-    def bias(self, factor: float, tolerance: float) -> Bias:
+    def times(self, factor: float) -> "Correction":
+        return self._replace(gap=factor * self.gap, error=factor * self.error)
+
+    def bias(self, tolerance: float) -> Bias:
         relative = np.abs(self.gap) / self.scale
         at = np.unravel_index(relative.argmax(), relative.shape)
-        size, error, share = (factor * float(each[at]) for each in (np.abs(self.gap), self.error, relative))
-        return Bias(size, error, share, self.exceeds(tolerance / factor))
+        size, error, share = (float(each[at]) for each in (np.abs(self.gap), self.error, relative))
+        return Bias(size, error, share, self.exceeds(tolerance))
 
 
 def fewest(run: Averages) -> int:
@@ -124,15 +129,15 @@ def budget(sampler: Sampler, run: Averages) -> Budget:
             continue
         while level.count < level.wanted:
             sampler.fill(run, [(level, top)])
-            found[knob] = Correction.between(run, level, top, sampler.problem.readout.least_size)
-            level.wanted *= 2 if found[knob].wants_more(tolerance / REMAINDER, 1.5 * level.cost) else 1
-        bias = found[knob].bias(REMAINDER, tolerance)
+            found[knob] = Correction.between(run, level, top, sampler.problem.readout.least_size).times(remainder(knob))
+            level.wanted *= 2 if found[knob].wants_more(tolerance, 1.5 * level.cost) else 1
+        bias = found[knob].bias(tolerance)
         sizes[knob], errors[knob] = bias.relative, bias.error * bias.relative / (bias.size or 1)
 
     parts = list(found.values()) or [Correction(np.zeros(1), np.zeros(1), np.ones(1), 1)]
     gap, error = np.sum([part.gap for part in parts], axis=0), np.linalg.norm([part.error for part in parts], axis=0)
-    together = Correction(gap, error, parts[0].scale, min(part.pairs for part in parts)).bias(REMAINDER, tolerance)
-    clear = [knob for knob, correction in found.items() if correction.exceeds(tolerance / REMAINDER)]
+    together = Correction(gap, error, parts[0].scale, min(part.pairs for part in parts)).bias(tolerance)
+    clear = [knob for knob, correction in found.items() if correction.exceeds(tolerance)]
     suspects = clear or (list(found) if together.plain else [])
     tighten = max(suspects, key=lambda knob: sizes[knob], default=None)
     return Budget(run.settings, sizes, errors, together.relative, run.largest_error, tighten)

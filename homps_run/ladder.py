@@ -47,13 +47,14 @@ class Ladder:
             settings = replace(settings, depth=given.depth)
         all_stated = given.cutoff is not None and given.dt and (given.modes or not settings.modes) and not self.stacks
         if given.method != "hops" and (all_stated or not self.sampler.fits(settings, LARGEST_FIRST)):
-            ample = replace(given, n_max=given.n_max or rungs.AMPLE_N_MAX)  # as no rung may follow to check a lower one
-            settings = rungs.first_mps(self.problem, settings, ample)
+            settings = rungs.first_mps(self.problem, settings, given)
         run.levels = [self.sampler.new_level(run, settings, "", 0, 0)]
         run.pending = [knob for knob in ("dt", "modes") if run.is_open(knob) and getattr(settings, knob)]
         truncation = "depth" if settings.depth else "cutoff"
         if run.is_open(truncation) or getattr(given, truncation) != getattr(settings, truncation):
             run.pending.append(truncation)
+        if not run.pending and run.is_open("n_max") and (settings.n_max or np.inf) < rungs.AMPLE_N_MAX:
+            run.pending.append("n_max")  # No other rung would show in time that its top level fills.
         self.top.wanted = max(corrections.fewest(run), counts.FEWEST if run.aim.target_error and settings.depth else 0)
         if run.exact or not (run.pending or run.aim.target_error):
             self.top.wanted = int(counts.needed(run, run.levels)[0])
@@ -129,7 +130,7 @@ class Ladder:
         for level, below in pairs[-1:]:
             known = run.biases.get(level.knob)
             if known and not known.plain and run.is_open(level.knob):
-                run.biases[level.knob] = self._correction(level, below).bias(1, level.settings.tolerance)
+                run.biases[level.knob] = self._correction(level, below).bias(level.settings.tolerance)
                 if run.biases[level.knob].plain:
                     run.pending.append(level.knob)
                     self._doubt_the_step(level, below)
@@ -164,10 +165,8 @@ class Ladder:
         settings = None if enters else self._finer(knob)
         if enters or (settings and settings.depth and handover.is_due(self.sampler, run, settings, self.stacks)):
             settings = handover.first_rung(self.sampler, run)
-            if (
-                enters and settings.n_max == top.settings.depth and "depth" in run.biases
-            ):  # which vouches for that limit
-                run.biases["n_max"] = run.biases["depth"]
+            if enters and settings.n_max == top.settings.depth and "depth" in run.biases:
+                run.biases["n_max"] = run.biases["depth"]  # which vouches for that limit
             run.pending = [each for each in run.pending if each not in TRUNCATIONS] + ["cutoff"]
             knob = "cutoff"
 
@@ -209,47 +208,61 @@ class Ladder:
         """Accept or drop the trial. False if it first needs more pairs."""
         run, top, knob = self.run, self.top, trial.knob
         correction, limit = self._correction(trial, top), self._limit(knob)
-        stated = not run.is_open(knob)
+        stated, tolerance = not run.is_open(knob), trial.settings.tolerance
         on_the_way = stated and getattr(top.settings, knob) != getattr(run.given, knob)  # to the stated value
         too_coarse = knob == "cutoff" and not stated and rungs.is_coarse(self.problem, trial.settings)
-        # While the step or the fit is open, all that matters of a dear depth is whether the one below will serve them.
-        scouts = knob == "depth" and bool({"dt", "modes"} & set(run.pending)) and not self._is_shallow(trial.settings)
-        resolution = ROUGH if scouts else max(limit, run.relative_target(self.problem.readout.least_size) / 4)
-        spare = counts.work_left(run, run.levels) / 4 if run.target and not run.exact else 0
         hopeless = not stated and self._drifts_apart(trial) and not correction.is_within(limit)
-        decided = on_the_way or too_coarse or hopeless or correction.exceeds(limit)
-        if not decided and correction.wants_more(resolution, trial.cost + top.cost, 0 if scouts else spare):
+        coarse = too_coarse or hopeless or correction.exceeds(limit)
+        if not on_the_way and not coarse and self._wants_more(trial, correction):
             trial.wanted *= 2
             return False
 
         run.trial = None
-        cheap = knob in TRUNCATIONS and trial.cost < DEAR  # so that one more rung is the quickest way to know
-        coarse = correction.exceeds(limit) or hopeless or too_coarse or (cheap and not correction.is_within(limit))
-        enters = trial.settings.method != top.settings.method
-        needless = knob == "cutoff" and not enters and correction.is_within(limit / 2)
+        if knob in TRUNCATIONS and trial.cost < DEAR and not correction.is_within(limit):
+            coarse = True  # One more rung is the quickest way to know.
+        needless = knob == "cutoff" and top.settings.method == "mps" and correction.is_within(limit / 2)
         stays = on_the_way or (not stated and not needless and (coarse or self._keeps(knob)))
         if not on_the_way:
-            run.biases[knob] = correction.bias(1 if stays else remainder(knob), trial.settings.tolerance)
-        if scouts and run.truncation <= ROUGH:
-            return True  # The rung below has proved good enough to settle those on, and it is cheaper.
+            run.biases[knob] = correction.times(1 if stays else remainder(knob)).bias(tolerance)
+        if self._scouts(trial) and run.truncation <= ROUGH:
+            return True  # The rung below has proved good enough for the step and the fit, and it is cheaper.
         if stays:
-            run.levels = [*run.levels, trial] if trial.first else [trial]
-            run.levels = counts.cheapest(run) if run.target else run.levels
-        for level in run.levels if needless else ():  # whose own corrections are no longer the last
-            level.knob = ""
-        if enters:
+            self._step_up(trial)
+        if needless:  # Their own corrections are no longer the last.
+            for level in run.levels:
+                level.knob = ""
+        if trial.settings.method != top.settings.method:
             run.biases.pop("depth", None)
             self._reopen()
 
         if knob == "dt" and stays and correction.is_within(3 * limit):  # The error falls as dt², so this step will do.
-            run.biases[knob] = correction.bias(remainder(knob) - 1, trial.settings.tolerance)
+            run.biases[knob] = correction.times(remainder(knob) - 1).bias(tolerance)
             coarse = False
-        if not coarse or stated:
-            if knob != "depth" or (trial.settings.depth or 0) >= (run.given.depth or 0):
-                self._settle(knob)
+        short_of_stated = knob == "depth" and (trial.settings.depth or 0) < (run.given.depth or 0)
+        if (stated or not coarse) and not short_of_stated:
+            self._settle(knob)
         if coarse and not too_coarse:
             self._doubt_the_step(trial, top)
         return True
+
+    def _scouts(self, trial: Level) -> bool:
+        """While the step or the fit is open, all that matters of a dear depth is whether the one below will serve."""
+        waiting = "dt" in self.run.pending or "modes" in self.run.pending
+        return trial.knob == "depth" and waiting and not self._is_shallow(trial.settings)
+
+    def _wants_more(self, trial: Level, correction: Correction) -> bool:
+        run, cost = self.run, trial.cost + self.top.cost
+        if self._scouts(trial):
+            return correction.wants_more(ROUGH, cost)
+        resolution = max(self._limit(trial.knob), run.relative_target(self.problem.readout.least_size) / 4)
+        spare = counts.work_left(run, run.levels) / 4 if run.target and not run.exact else 0
+        return correction.wants_more(resolution, cost, spare)
+
+    def _step_up(self, trial: Level) -> None:
+        run = self.run
+        run.levels = [*run.levels, trial] if trial.first else [trial]
+        if run.target:
+            run.levels = counts.cheapest(run)
 
     def _doubt_the_step(self, level: Level, below: Level) -> None:
         """A faster mode may need a shorter step, and so may an MPS that disagrees with the direct hierarchy."""

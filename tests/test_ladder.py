@@ -107,16 +107,26 @@ def test_a_sharp_peak_far_above_the_temperature_gets_thermal_noise():
     assert (result.settings.noise, result.automatic[-1]) == ("thermal", "noise")
 
 
-def test_a_weakly_damped_vibration_gets_no_more_levels_than_it_needs():
+@pytest.mark.parametrize("stated", [{}, {"dt": 0.5, "modes": 1, "cutoff": 1e-3}])
+def test_a_weakly_damped_vibration_gets_no_more_levels_than_it_needs(stated):
     """With 40 levels, errors fill them all and the bonds triple."""
     vibration = homps.brownian(0.2, 1, 0.007)
     model = homps.chain(2, vibration, 0.14, hopping=0.07, energies=[0.97, 0], start=0)
-    result = solve(model, 50, 2, tolerance=0.05)
+    result = solve(model, 50, 2, tolerance=0.05, **stated)
     deep = solve(
         model, 50, 2, method="hops", depth=10, dt=0.05, modes=result.settings.modes, noise=result.settings.noise
     )
     assert result.settings.n_max < 20 and result.bonds.max() < 15
     assert np.abs(populations(result) - populations(deep)).max() < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:C.t. has not died away")
+def test_a_modest_limit_is_checked_even_if_all_else_is_stated():
+    """The mode swings out to 16 quanta, and the coherence then returns in full."""
+    model, stated = homps.chain(1, homps.exponentials(4, 1j)), Settings(dt=0.02, cutoff=1e-6)
+    result = homps.absorption(model, 6.5, settings=stated, progress=False)
+    t = result.times
+    assert np.abs(result.correlation - np.exp(4 * (np.exp(-1j * t) - 1 + 1j * t))).max() < 0.005
 
 
 def test_the_limit_of_the_levels_rises_when_they_fill_even_for_a_shard(monkeypatch):
