@@ -21,7 +21,7 @@ from homps_run.settings import Settings
 
 SECOND = 1e9  # operations: about what one core does in that time. Work is counted, so that all machines decide alike.
 BATCH_WORK = 0.2 * SECOND  # long enough to hide the cost of handing out work, short enough to balance it
-BATCH_NUMBERS = 2**18  # of noise and output in one batch, which bounds the memory
+BATCH_NUMBERS = 2**19  # of noise and output in one batch, which bounds the memory
 MANY_DIVERGED = 16  # with this many, and no fewer than are sound, a run at its final settings gives up
 
 
