@@ -1,14 +1,17 @@
 import os
+from unittest import mock
 
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from homps_run import driver, parallel
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 
-WITHOUT_THE_MPS = ["hops", "jit", "mpo", "splitting", "signals", "readers", "heom"]
+WITHOUT_THE_MPS = ["hops", "exponential", "jit", "mpo", "splitting", "signals", "readers", "heom"]
 
 
 def pytest_collection_modifyitems(items):
@@ -31,6 +34,20 @@ def one_blas_thread():
 @pytest.fixture(autouse=True, scope="session")
 def no_windows():
     os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_worker_unless_stated():
+    """The tests themselves run side by side, so more threads would only wait for each other."""
+    with mock.patch.object(parallel, "available_cores", return_value=1):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def figures_only_where_they_are_tested(request, monkeypatch):
+    """A driver's figure takes longer than the run of most tests."""
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr(driver, "_draw", lambda *_: False)
 
 
 @pytest.fixture

@@ -81,8 +81,9 @@ def test_the_dimers_spectra():
     assert names["result"].linear_dichroism.correlation[0] == pytest.approx(1 + 0.36 - 0.64 / 2)
 
 
+@pytest.mark.draws
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")])
-def test_the_commands(page, monkeypatch):
+def test_the_commands(page, monkeypatch, capsys):
     script = "".join(blocks(page, "sh")).replace("\\\n", "").replace("$SLURM_ARRAY_TASK_ID", "0")
     commands = [shlex.split(part, comments=True) for line in script.splitlines() for part in line.split("&&")]
     for words in filter(None, commands):
@@ -100,7 +101,10 @@ def test_the_commands(page, monkeypatch):
         step = 1 if "cm-1" in flags else 0.05
         smaller = f"--t-max {4 * step} --points 3 --trajectories 4 --dt {step} --modes 2"
         smaller += " --depth 2" if "hops" in flags else " --n-max 4 --cutoff 1e-3"
+        smaller += f" --wait 0 {2 * step}" * ("2d" in flags or "pump-probe" in flags)
+        smaller += " --sites 5" * (page == "docs/results.md")
         assert DRIVERS[words[at]].main(flags + smaller.split()) == 0
+        assert "could not be drawn" not in capsys.readouterr().err
 
 
 def test_the_functions_that_the_method_page_names_exist():

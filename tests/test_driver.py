@@ -14,6 +14,7 @@ from homps import TABLES
 from homps_run import driver, parallel, reference
 
 
+@pytest.mark.draws
 def test_sbm_writes_its_files_and_redraws_them(call):
     status, out, _ = call(run_sbm, f"hot {QUICK} --trajectories 300")
     assert (status, out.split()[-1]) == (0, "agrees")
@@ -190,6 +191,7 @@ def test_rates_in_wavenumbers():
     assert [1000 * decay.rate for decay in model.decays] == pytest.approx([0.1884, 0.1884, 1.1886] + 6 * [0.3767], 1e-3)
 
 
+@pytest.mark.draws
 def test_spectrum_in_wavenumbers(call):
     Path("mu.csv").write_text("site;x;y;z\n1;1,5;0;0\n2;1,5;0;0\n")
     flags = "--sites 2 --units cm-1 --energy 12000 --hopping -200 --reorganization 0 --gamma 53 --temperature 300"
@@ -234,6 +236,7 @@ def test_the_figure_is_drawn_whatever_matplotlibs_set_up(tmp_path):
     assert done.returncode == 0 and (tmp_path / "results/sbm_hot.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.draws
 def test_a_figure_that_fails_leaves_a_warning_and_the_result(call, monkeypatch):
     monkeypatch.setattr(run_sbm, "title", None)
     status, out, err = call(run_sbm, RUN)
@@ -252,6 +255,7 @@ def test_mpi_is_not_started_where_no_rank_needs_another(call, monkeypatch):
 
 
 @pytest.mark.parametrize(("kind", "name"), [("pump-probe", "T=20"), ("2d", "absorptive")])
+@pytest.mark.draws
 def test_third_order_spectra_in_wavenumbers(call, kind, name):
     """A molecule without a bath, with the case's name after the waits."""
     flags = "--sites 1 --units cm-1 --hopping 0 --energy 12000 --reorganization 0 --gamma 50 --temperature 77"

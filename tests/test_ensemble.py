@@ -164,13 +164,15 @@ def test_a_diverged_trajectory_is_reported_and_not_averaged(monkeypatch):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="no CPU affinity on this system")
-def test_default_workers_follow_the_affinity():
+def test_default_workers_follow_the_affinity(monkeypatch, unpatched=parallel.available_cores):
+    monkeypatch.setattr(parallel, "available_cores", unpatched)
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(allowed)})
     try:
         assert parallel.Pool().workers == 1
     finally:
         os.sched_setaffinity(0, allowed)
+    assert parallel.Pool().workers == len(allowed)
 
 
 def test_a_passing_permission_error_is_retried(tmp_path, monkeypatch):

@@ -27,6 +27,7 @@ def test_a_file_opens_whole_and_stays_whole_in_the_new_format(tmp_path, name):
         assert np.array_equal(result.levels[0].own.squares[0], old["squares"])
 
 
+@pytest.mark.draws
 def test_a_drivers_file_is_redrawn_and_resumed(call):
     Path("results").mkdir()
     shutil.copy(DATA / "version1.chain.npz", "results/chain_debye.npz")
@@ -138,6 +139,7 @@ def test_the_levels_of_version_2_grow_in_proportion_and_end_on_heom(tmp_path):
     assert_agrees(populations(result), populations(result, "error"), table("chain3_two_peak")[:31:5, 1:], 0.008)
 
 
+@pytest.mark.draws
 def test_a_drivers_file_of_version_2_is_redrawn_and_resumed(call):
     Path("results").mkdir()
     shutil.copy(DATA / "version2.chain.npz", "results/chain_debye.npz")

@@ -37,7 +37,7 @@ def assert_same(a, b):
 
 @pytest.fixture(scope="module")
 def result():
-    return run()
+    return run(workers=2)
 
 
 def test_most_trajectories_are_cheap_and_the_mps_is_on_top(result):

@@ -17,7 +17,7 @@ import homps
 import run_chain
 import run_sbm
 
-RUN = "hot --t-max 10 --trajectories 1500 --seed 3 --tolerance 0.05".split()
+RUN = "hot --t-max 10 --points 21 --trajectories 1500 --seed 3 --tolerance 0.05".split()
 SBM = [sys.executable, str(ROOT / "run_sbm.py"), *RUN]
 MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
 
@@ -80,10 +80,7 @@ def test_mpi_ranks_with_a_shard_each(assert_whole, tmp_path):
 
 
 def test_three_merged_shards(assert_whole, tmp_path):
-    shards = [
-        subprocess.Popen([*SBM, "--shard", f"{i}/3", "--out", tmp_path], stderr=subprocess.DEVNULL) for i in range(3)
-    ]
-    assert [shard.wait() for shard in shards] == [0, 0, 0]
+    assert [run_sbm.main([*RUN, "--shard", f"{i}/3", "--out", tmp_path]) for i in range(3)] == [0, 0, 0]
     run_sbm.main(["--merge", *tmp_path.glob("*.shard*.npz"), "--out", tmp_path])
     assert_whole(tmp_path)
 

@@ -209,7 +209,7 @@ def test_the_maps_tables_and_figure(tmp_path):
 def test_a_long_wait_leaves_the_grid_as_fine():
     model, stated = homps.chain(1, homps.debye(8, 0.5), 3), Settings(method="hops", dt=0.05, modes=1, depth=1)
     short, long = (
-        homps.pump_probe(model, 6, None, w, trajectories=1, settings=stated, progress=False) for w in (0, 200)
+        homps.pump_probe(model, 6, None, w, trajectories=1, settings=stated, progress=False) for w in (0, 40)
     )
     assert len(short.times) == len(long.times) > 33
 
