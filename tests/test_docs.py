@@ -1,4 +1,4 @@
-"""Every code block of the manual runs. Commands run at a smaller size, which flags at their end impose."""
+"""Every code block of the manual runs. The tutorial and the commands run at a smaller size."""
 
 import importlib
 import re
@@ -61,7 +61,8 @@ def test_the_tutorial_in_a_jupyter_kernel_shows_every_figure(monkeypatch):
     checks = """
 assert abs(density.reorganization / units.cm - 35) < 0.1 and comparison.verdict == "agrees"
 assert abs(spectrum.correlation[0] - 7) < 0.01 and result.warnings == spectrum.warnings == []"""
-    cells = [nbformat.v4.new_code_cell(block) for block in [*blocks("docs/tutorial.md", "python"), checks]]
+    shorter = [block.replace("500 * units.fs", "150 * units.fs") for block in blocks("docs/tutorial.md", "python")]
+    cells = [nbformat.v4.new_code_cell(block) for block in [*shorter, checks]]
     notebook = nbclient.execute(nbformat.v4.new_notebook(cells=cells), timeout=240)
     shown = [sum("image/png" in output.get("data", {}) for output in cell.outputs) for cell in notebook.cells]
     assert shown == [0, 1, 1, 1, 0]

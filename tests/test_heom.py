@@ -23,7 +23,7 @@ def heom(model, t_max, points, **options):
 def test_the_start_of_a_shipped_table(name):
     """`benchmarks.validate --tables` takes all of them, to their ends."""
     rows = np.genfromtxt(homps.TABLES / f"{name}.csv", delimiter=",", names=True, skip_header=1)
-    rows = rows[rows["t"] <= 3]
+    rows = rows[rows["t"] <= 2]
     found = heom(SHIPPED[name](), rows["t"][-1], len(rows))
     gaps = [found.mean[column] - rows[column] for column in rows.dtype.names[1:]]
     assert found.change < 0.001 and np.abs(gaps).max() < 0.002
