@@ -1,9 +1,9 @@
 """Pump-probe and two-dimensional spectra with no numerical setting: their times, and their HEOM table.
 
-    python -m benchmarks.third_order [table] [dimer-2d] [fmo-pump-probe] [fmo-2d] [--method auto mps]
+    python -m benchmarks.third_order [table] [dimer-2d] [warm-dimer-2d] [fmo-pump-probe] [fmo-2d] [--method auto mps]
 
-The times are CPU seconds on one thread, to a standard error of 2% of the largest value, both in time and in the
-spectrum.
+The times are CPU seconds on one thread, to a standard error of 2% of the largest value: first in time, and then in
+the spectrum too.
 """
 
 import argparse
@@ -24,16 +24,22 @@ from homps_run.reference import AGREES, ALLOWED, DISAGREES, SIGMAS
 
 cm = units.cm
 SHARE = 0.02
-DIMER = homps.chain(
-    2, homps.debye(120 * cm, 100 * cm), 77 * units.K, hopping=100 * cm, energies=[12600 * cm, 12300 * cm]
-)
 FMO = aggregates.fmo(homps.debye(70 * cm, 53 * cm))
+
+
+def dimer_maps(reorganization: float, gamma: float, kelvin: float) -> Callable[..., Any]:
+    bath = homps.debye(2 * reorganization * cm, gamma * cm)
+    dimer = homps.chain(2, bath, kelvin * units.K, hopping=100 * cm, energies=[12600 * cm, 12300 * cm])
+    return partial(homps.two_dimensional, dimer, 250, [[1, 0, 0], [0.6, 0.8, 0]], [0, 200, 1000], points=32)
+
+
 CASES: dict[str, Callable[..., Any]] = {
-    "dimer-2d": partial(homps.two_dimensional, DIMER, 250, [[1, 0, 0], [0.6, 0.8, 0]], [0, 200, 1000], points=32),
+    "dimer-2d": dimer_maps(60, 100, 77),
+    "warm-dimer-2d": dimer_maps(35, 53, 300),
     "fmo-pump-probe": partial(homps.pump_probe, FMO, 500, aggregates.fmo_dipoles(), [0, 100, 200, 500, 1000]),
     "fmo-2d": partial(homps.two_dimensional, FMO, 400, aggregates.fmo_dipoles(), [1000], points=32, broadening=20 * cm),
 }
-TOLERANCES = {"fmo-2d": {"tolerance": 0.02}}  # the default takes well over an hour
+TOLERANCES = {"fmo-2d": {"tolerance": 0.02}}  # The default is far dearer. This map stops at 2% in time.
 
 
 def table(methods: list[str]) -> None:
@@ -55,26 +61,20 @@ def _error_of_the_spectrum(result: Any) -> float:
     return float(getattr(result, f"{name}_error").max() / np.abs(getattr(result, name)).max())
 
 
-def to_two_percent(name: str, method: str) -> Any:
+def times(name: str, method: str) -> None:
     """A target refers to the functions of time, so the run is resumed with a smaller one if the spectrum needs that."""
     stated: dict[str, Any] = TOLERANCES.get(name, {})
     with tempfile.TemporaryDirectory() as folder:
         options = {"checkpoint": f"{folder}/run.npz", "resume": True, "workers": 1, "progress": False}
         run = partial(CASES[name], settings=homps.Settings(method=method, **stated), **options)
-        result = run(target_error=Relative(SHARE))
-        while (error := _error_of_the_spectrum(result)) > SHARE:
-            result = run(target_error=0.98 * result.largest_error * SHARE / error)
-    return result
-
-
-def times(names: list[str], methods: list[str]) -> None:
-    heading("case", "method", "seconds", "top rung", "trajectories", "error of the spectrum", "stated bias")
-    for name in names:
-        for method in methods:
-            result, seconds = timed(to_two_percent, name, method)
-            counts = " + ".join(str(level.trajectories) for level in result.levels)
-            shares = _error_of_the_spectrum(result), result.bias[0] / result.sizes(0).max()
-            row(name, method, f"{seconds:.0f}", result.settings.brief(), counts, *(f"{x:.1%}" for x in shares))
+        result, seconds = timed(partial(run, target_error=Relative(SHARE)))
+        in_time = f"{seconds:.0f}", f"{_error_of_the_spectrum(result):.1%}"
+        while (error := _error_of_the_spectrum(result)) > SHARE and name not in TOLERANCES:
+            result, more = timed(partial(run, target_error=result.largest_error * max(SHARE / error, 0.8)))
+            seconds += more
+    counts = " + ".join(str(level.trajectories) for level in result.levels)
+    bias = f"{result.bias[0] / result.sizes(0).max():.1%}"
+    row(name, method, *in_time, f"{seconds:.0f}" if error <= SHARE else "", result.settings.brief(), counts, bias)
 
 
 def main() -> None:
@@ -87,7 +87,10 @@ def main() -> None:
     if "table" in args.names:
         table(args.method)
     if names := [name for name in args.names if name != "table"]:
-        times(names, args.method)
+        heading("case", "method", "in time, s", "spectrum's error", "in both, s", "top rung", "trajectories", "bias")
+    for name in names:
+        for method in args.method:
+            times(name, method)
 
 
 if __name__ == "__main__":

@@ -89,7 +89,7 @@ class Sampler:
         }
         for name, propagation in new.items():
             if propagation.must_compile():
-                self.progress.say(f"compiling the {name} engine, once; this takes up to a minute")
+                self.progress.say(f"compiling the {name} engine, once; this takes about a minute")
         self._announced |= new.keys()
         work, started = self.work, time.perf_counter()
         yield
