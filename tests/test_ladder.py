@@ -121,10 +121,11 @@ def test_a_weakly_damped_vibration_gets_no_more_levels_than_it_needs(stated):
 
 
 @pytest.mark.filterwarnings("ignore:C.t. has not died away")
-def test_a_modest_limit_is_checked_even_if_all_else_is_stated():
-    """The mode swings out to 16 quanta, and the coherence then returns in full."""
+@pytest.mark.parametrize("shard", [None, (0, 1)])
+def test_a_modest_limit_is_checked_even_if_all_else_is_stated(shard):
+    """The mode swings out to 16 quanta, and the coherence then returns in full. A shard cannot climb later."""
     model, stated = homps.chain(1, homps.exponentials(4, 1j)), Settings(dt=0.02, cutoff=1e-6)
-    result = homps.absorption(model, 6.5, settings=stated, progress=False)
+    result = homps.absorption(model, 6.5, settings=stated, shard=shard, progress=False)
     t = result.times
     assert np.abs(result.correlation - np.exp(4 * (np.exp(-1j * t) - 1 + 1j * t))).max() < 0.005
 
