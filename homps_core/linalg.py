@@ -53,8 +53,7 @@ def scale(tensor: np.ndarray, factor: float) -> None:
     for i in range(0, whole, LANES):
         store(tensor, i, LANES, add_scaled(zero(), factor, load(tensor, i, LANES)))
     for i in range(whole, tensor.size):
-        z = tensor.flat[i]
-        tensor.flat[i] = complex(factor * z.real, factor * z.imag)
+        tensor.flat[i] = times(factor, tensor.flat[i])
 
 
 @inlined
@@ -177,13 +176,11 @@ def plus_product(total: Any, factor: complex, z: Any) -> Any:
 @inlined
 def combination(weights: np.ndarray, rows: np.ndarray, source: np.ndarray, width: int, column: int, count: int) -> Any:
     """Σ_i weights[i] source[rows[i]] in two registers: up to `count` columns of a matrix of this width."""
-    real0 = real1 = imaginary0 = imaginary1 = zero()
+    sums = zero(), zero(), zero(), zero()
     for i in range(len(weights)):
-        at = np.int64(rows[i]) * width + column
-        z0, z1 = load(source, at, count), load(source, at + LANES, count - LANES)
-        real0, imaginary0 = add_scaled(real0, weights[i].real, z0), add_scaled(imaginary0, weights[i].imag, z0)
-        real1, imaginary1 = add_scaled(real1, weights[i].real, z1), add_scaled(imaginary1, weights[i].imag, z1)
-    return add_scaled(real0, 1.0, times_i(imaginary0)), add_scaled(real1, 1.0, times_i(imaginary1))
+        at: Any = np.int64(rows[i]) * width + column
+        sums = gain(sums, weights[i], source, at, count)
+    return add_scaled(sums[0], 1.0, times_i(sums[2])), add_scaled(sums[1], 1.0, times_i(sums[3]))
 
 
 @inlined

@@ -72,7 +72,7 @@ def transform(correlation: np.ndarray, times: np.ndarray, centre: float) -> np.n
 
 def _integral(function: np.ndarray, times: np.ndarray, padding: int, centre: float) -> np.ndarray:
     """∫ f e^{iωt} dt along the last axis, at `frequencies` around the centre."""
-    lowest = centre - np.pi / times[1]
+    lowest = frequencies(times, centre, padding)[0]
     weights = times[1] * np.exp(1j * lowest * times)
     weights[[0, -1]] /= 2
     return fft.ifft(function * weights, padding * len(times), norm="forward")
