@@ -7,13 +7,13 @@ import dis
 import hashlib
 import inspect
 import os
+import re
 import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
-from numbers import Number
 from pathlib import Path
 from pickle import UnpicklingError
 from types import CodeType, FunctionType
@@ -31,6 +31,10 @@ from numba.extending import overload
 config: Any = numba.config
 Function = TypeVar("Function", bound=Callable[..., Any])
 CORE = Path(__file__).resolve().parent
+LIBRARIES = {"numba", "llvmlite", "numpy", "scipy", *sys.stdlib_module_names}
+INSIDE = ("_field_defaults", "__wrapped__")  # the private attributes that bear on the machine code
+PLACES = re.compile("CACHE|THREAD|CUDA|DISABLE_JIT")  # in the names of Numba's settings
+FILE_TIME = 1e9  # in 2001; a zip archive takes no time before 1980
 LOCK_SECONDS = 180  # several compilations long; a lock that is held for longer is taken to be stale
 
 # NaN and infinity keep their meaning, so that divergence shows.
@@ -61,7 +65,6 @@ class _Kernel(CPUDispatcher):
 
 def _register(function: Function, allocates: bool, inline: bool = False) -> Function:
     options = OPTIONS | {"nopython": True, "no_cpython_wrapper": True, "_nrt": allocates, "forceinline": inline}
-    vars(function)["marks"] = allocates, inline
     return cast(Function, _Kernel(function, targetoptions=options))
 
 
@@ -97,43 +100,61 @@ def by_type(choices: dict[type, Any]) -> Callable[..., Any]:
 
     for kind, choice in choices.items():
         register(kind, choice)
-    vars(chosen)["choices"] = choices
     return chosen
 
 
-def _ingredients(value: Any, variant: str, seen: set[int]) -> Iterator[Any]:
-    """The instructions of a kernel and all that they use, down to the constants. Comments and line numbers are not."""
-    value = getattr(value, "py_func", value)
-    if isinstance(value, dict):  # the choices of `by_type`, or a function's annotations
-        yield from _ingredients(
-            [v for k, v in value.items() if getattr(k, "__module__", variant) == variant], variant, seen
-        )
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _ingredients(item, variant, seen)
-    elif isinstance(value, Number | str | np.dtype):
-        yield value
-    elif isinstance(value, np.ndarray):
-        yield value.tolist()
-    elif id(value) not in seen and (inspect.isfunction(value) or hasattr(value, "_fields")):
-        seen.add(id(value))
-        yield value.__module__, value.__name__, getattr(value, "_fields", None)
-        yield from _ingredients(value.__annotations__, variant, seen)
-        if inspect.isfunction(value):
-            yield from _ingredients([vars(value), *_used(value.__code__, value)], variant, seen)
+def _ingredients(value: Any, seen: set[int]) -> Any:
+    """All that `value` consists of or names, as far as the libraries. Comments and line numbers are no part of it.
+
+    What is of no known kind counts by its repr. If that differs from run to run, it costs a compilation and no more.
+    """
+    if isinstance(value, dict):
+        return _ingredients(list(value.items()), seen)
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, value))
+    if isinstance(value, list | tuple):
+        return [_ingredients(item, seen) for item in value]
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.tolist()
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_names, _ingredients(value.co_consts, seen)
+    if isinstance(value, property):
+        return _ingredients(value.fget, seen)
+    if isinstance(value, CPUDispatcher):
+        return _ingredients([value.py_func, value.targetoptions], seen)
+    if not callable(value) and not inspect.ismodule(value):
+        return repr(value)
+    name = getattr(value, "__module__", None), getattr(value, "__name__", None) or repr(value)
+    if inspect.ismodule(value) or _is_library(name[0]) or id(value) in seen:
+        return name
+    seen.add(id(value))
+    if not inspect.isfunction(value):  # a class, or a function in a wrapper
+        parts = {key: part for key, part in getattr(value, "__dict__", {}).items() if key[0] != "_" or key in INSIDE}
+        return name, _ingredients(parts, seen)
+    closure = [cell.cell_contents for cell in value.__closure__ or ()]
+    own = [value.__code__, value.__defaults__, value.__kwdefaults__, closure, vars(value)]
+    used = [value.__globals__.get(name) for name in _names(value.__code__, "LOAD_GLOBAL")]
+    return name, _ingredients([*own, *_with_members(used, _names(value.__code__, "LOAD_ATTR", "LOAD_METHOD"))], seen)
 
 
-def _used(code: CodeType, function: Any) -> Iterator[Any]:
-    yield code.co_code.hex(), code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _used(constant, function)
-        elif constant != function.__doc__:
-            yield repr(constant)
-    names = [each.argval for each in dis.get_instructions(code) if each.opname == "LOAD_GLOBAL"]
-    for value in map(function.__globals__.get, names):
-        ours = inspect.ismodule(value) and value.__name__.startswith(CORE.name)
-        yield [vars(value).get(name) for name in code.co_names] if ours else value
+def _is_library(module: str | None) -> bool:
+    return (module or "builtins").split(".")[0] in LIBRARIES
+
+
+def _names(code: CodeType, *operations: str) -> list[str]:
+    """The names that these operations take in `code`, and in the functions that it defines."""
+    inner = [name for part in code.co_consts if isinstance(part, CodeType) for name in _names(part, *operations)]
+    return [each.argval for each in dis.get_instructions(code) if each.opname in operations] + inner
+
+
+def _with_members(values: list[Any], attributes: list[str]) -> list[Any]:
+    """These values, and what the attributes stand for in each module that they lead to, as in `module.f`."""
+    found, entered = list(values), set()
+    for value in found:  # which grows
+        if inspect.ismodule(value) and not _is_library(value.__name__) and value not in entered:
+            entered.add(value)
+            found += [vars(value)[name] for name in attributes if name in vars(value)]
+    return found
 
 
 def cache_folder(name: str) -> Path | None:
@@ -147,16 +168,17 @@ def cache_folder(name: str) -> Path | None:
     return None
 
 
-def _machine() -> list[Any]:
-    """All that makes Numba compile the same source anew."""
-    processor = [binding.get_host_cpu_name(), get_host_cpu_features(), config.CPU_NAME, config.CPU_FEATURES]
-    return [*processor, numba.__version__, sys.version_info[:2]]
+def _compiler() -> list[Any]:
+    """All that makes Numba compile the same source differently. Where and on how many threads it runs does not."""
+    settings = {name: value for name, value in vars(config).items() if name.isupper() and not PLACES.search(name)}
+    processor = [binding.get_host_cpu_name(), get_host_cpu_features()]
+    return [OPTIONS, settings, processor, numba.__version__, np.__version__, sys.version_info[:2]]
 
 
 @cache
 def _folder(function: Callable[..., Any], variant: str) -> Path | None:
     """Named after all that goes into the machine code, since Numba itself watches only the file of `function`."""
-    ingredients = [*_ingredients(function, variant, set()), sorted(OPTIONS["fastmath"]), repr(config.OPT), _machine()]
+    ingredients = _ingredients([function, _compiler()], set())
     return cache_folder(f"{variant}-{hashlib.sha256(repr(ingredients).encode()).hexdigest()[:16]}")
 
 
@@ -211,11 +233,10 @@ def _dispatcher(function: Callable[..., Any], variant: str) -> Any:
         with _caching_in(folder), suppress(OSError, RuntimeError):
             with suppress(FileExistsError), open(copy, "x", encoding="utf-8") as file:
                 file.write(inspect.getsource(function))
-            if copy.stat().st_mtime:
-                os.utime(copy, (0, 0))
-            moved = FunctionType(
-                function.__code__.replace(co_filename=str(copy), co_firstlineno=1), function.__globals__
-            )
+            if copy.stat().st_mtime != FILE_TIME:
+                os.utime(copy, (FILE_TIME, FILE_TIME))
+            code = function.__code__.replace(co_filename=str(copy), co_firstlineno=1)
+            moved = FunctionType(code, function.__globals__, argdefs=function.__defaults__)
             dispatcher = numba.njit(moved, nogil=True, **OPTIONS)
             vars(dispatcher)["_cache"] = _Cache(moved)
             return dispatcher

@@ -2,10 +2,13 @@
 
 import errno
 import shutil
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 
 import filelock
 import numba
+import numpy as np
 import pytest
 from helpers import ROOT, python
 from numba.core.caching import IndexDataCacheFile
@@ -64,8 +67,10 @@ def test_a_damaged_cache_is_replaced(cache, capsys):
         assert ("damaged" in capsys.readouterr().err) == complains
 
 
-@pytest.mark.parametrize(("owner", "name"), [(numba, "__version__"), (numba.config, "CPU_NAME")])
-def test_another_processor_or_numba_finds_the_cache_cold(cache, monkeypatch, owner, name):
+@pytest.mark.parametrize(
+    ("owner", "name"), [(numba, "__version__"), (numba.config, "CPU_NAME"), (numba.config, "BOUNDSCHECK")]
+)
+def test_another_processor_or_numba_or_option_finds_the_cache_cold(cache, monkeypatch, owner, name):
     jit.compiled(double, cache, (1,))
     for cold in (False, True):
         jit._dispatcher.cache_clear()
@@ -95,6 +100,32 @@ def test_only_an_edit_to_a_kernel_or_its_constant_compiles_anew_and_then_takes_e
         kernel = f"from homps_core.jit import leaf\nN = {constant}\n@leaf\ndef g(x):\n    return {formula}\n"
         (core / "inner.py").write_text(remark + kernel)
         assert python("-B", "-c", code, cwd=tmp_path, NUMBA_CACHE_DIR="").stdout.strip() == printed
+
+
+EDITS = {
+    "a default argument": "@jit.leaf\ndef g(x, y={}): return x * y\ndef f(x): return g(x)",
+    "a kernel in another module": "@jit.leaf\ndef g(x): return x * {}\nother.g = g\ndef f(x): return other.g(x)",
+    "a constant in another module": "other.N = {}\ndef f(x): return x * other.N",
+    "a type": "T = np.int{}\ndef f(x): return T(x)",
+    "a closure": "def make(n): return jit.leaf(lambda x: n * x)\ng = make({})\ndef f(x): return g(x)",
+    "an option": "@numba.njit(boundscheck={} > 20)\ndef g(x): return x\ndef f(x): return g(x)",
+}
+
+
+@pytest.mark.parametrize("source", EDITS.values(), ids=EDITS)
+def test_each_kind_of_edit_has_another_cache(cache, source):
+    def folder(number):
+        names = {"__name__": "study", "jit": jit, "np": np, "numba": numba, "other": ModuleType("other")}
+        exec(source.format(number), names)
+        return jit._folder(names["f"], cache)
+
+    assert folder(16) == folder(16) != folder(32)
+
+
+def test_the_cache_can_be_zipped(cache, tmp_path):
+    jit.compiled(double, cache, (1,))
+    shutil.make_archive(tmp_path / "all", "zip", jit._folder(double, cache))
+    assert "source.py" in zipfile.ZipFile(tmp_path / "all.zip").namelist()
 
 
 def test_the_real_engines_keep_their_cache_through_an_edit_of_the_equation_and_not_of_the_sweep(tmp_path):
