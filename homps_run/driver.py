@@ -17,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from homps_run import figures, files, flags, heom, loading, parallel, reference
+from homps_core.checks import AccuracyWarning
+from homps_run import console, figures, files, flags, heom, loading, parallel, reference
 from homps_run.arguments import Request
 from homps_run.ensemble import Interrupted, RunFailed
 from homps_run.fingerprints import describe, plain
@@ -219,12 +220,20 @@ def _guarded(action: Callable[[], int], alone: bool = False) -> int:
 
 def main(driver: Driver, argv: Sequence[str] | None) -> int:
     words = [str(word) for word in (sys.argv[1:] if argv is None else argv)]
-    flags.tolerate_any_encoding()
+    console.tolerate_any_encoding()
 
     def run(executor: Executor | None) -> int:
         return _guarded(partial(_run, driver, words, executor), alone=executor is None)
 
+    shown: set[str] = set()
+
+    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        """Ours belong to a case, and may recur with the next. Those of other libraries are given once."""
+        if issubclass(category, AccuracyWarning) or str(message) not in shown:
+            say(f"warning: {message}")
+        shown.add(str(message))
+
     with warnings.catch_warnings(), on_interrupt(signal.default_int_handler):
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        warnings.simplefilter("always", AccuracyWarning)
+        warnings.showwarning = show
         return _guarded(partial(parallel.start, words, driver.read, run))

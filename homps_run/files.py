@@ -212,10 +212,14 @@ def move_aside(checkpoint: PathLike, drawn: bool) -> Path | None:
     files = {file for file in [path, *companions] if file.exists()}
     if not files:
         return None
+    previous = path.parent / "previous"
+    if os.path.lexists(previous) and not previous.is_dir():
+        raise ValueError(f"{previous} is a file or a broken link, so the earlier result cannot move there; remove it")
+    previous.mkdir(exist_ok=True)
     for number in count(1):
-        folder = path.parent / "previous" / str(number)
+        folder = previous / str(number)
         with suppress(FileExistsError):
-            folder.mkdir(parents=True)
+            folder.mkdir()
             break
     for file in files:
         _persistently(file.rename, folder / file.name)

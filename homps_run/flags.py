@@ -1,13 +1,10 @@
 """The command line that both drivers share, as people type it, and its translation into a bath and Settings."""
 
 import argparse
-import codecs
 import difflib
 import re
-import sys
 import textwrap
 import time
-import unicodedata
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import fields
@@ -24,7 +21,6 @@ from homps_core.spectral_density import Spectrum
 from homps_run import readers
 from homps_run.settings import DECOMPOSITIONS, METHODS, Settings, flag
 
-SPELLINGS = {"−": "-", "±": "+-", "≈": "~", "≥": ">=", "≤": "<=", "†": "+", "ħ": "hbar", "⁻": "^-", "×": "x"}
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 TARGET_ERROR = 0.005  # of a run that is given no aim
@@ -32,24 +28,6 @@ OUTPUTS_PER_TIME = 10
 BATH_FLAGS = ("bath", "spectral_density", "eta", "reorganization", "gamma", "frequency", "exponent", "peak")
 SYMBOLS = {"--epsilon": "ε", "--delta": "Δ", "--hopping": "V", "--temperature": "T", "--beta": "β"}
 SYMBOLS |= {"--eta": "η", "--reorganization": "λ", "--gamma": "γ", "--frequency": "Ω", "--exponent": "s"}
-
-
-def _spell_out(error: Any) -> tuple[str, int]:
-    def spelled(character: str) -> str:
-        name = unicodedata.name(character, "")
-        if name.startswith("GREEK"):
-            return name.split()[-1].title() if "CAPITAL" in name else name.split()[-1].lower().replace("mda", "mbda")
-        return SPELLINGS.get(character) or unicodedata.normalize("NFKD", character).encode("ascii", "replace").decode()
-
-    return "".join(map(spelled, error.object[error.start : error.end])), error.end
-
-
-def tolerate_any_encoding() -> None:
-    """Write omega where ω cannot be shown."""
-    codecs.register_error("homps", _spell_out)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="homps")
 
 
 def whole(text: str) -> int:

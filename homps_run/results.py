@@ -13,6 +13,7 @@ import numpy as np
 from homps_core import checks
 from homps_run import figures, files
 from homps_run.averages import HEADS, Averages, roots, terms
+from homps_run.console import printable
 from homps_run.files import PathLike
 from homps_run.observables import primary
 from homps_run.settings import Settings
@@ -41,7 +42,7 @@ class Stored(Averages):
     def report(self, rows: list[str]) -> str:
         """What `print` shows around a table."""
         warned = [f"warning: {message}" for message in self.warnings]
-        return "\n".join([self.summary(), f"settings: {self.settings.arguments()}", *rows, *warned])
+        return printable("\n".join([self.summary(), f"settings: {self.settings.arguments()}", *rows, *warned]))
 
 
 class Curves(dict[str, np.ndarray]):

@@ -1,5 +1,6 @@
 import io
 import sys
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -265,3 +266,19 @@ def test_third_order_spectra_in_wavenumbers(call, kind, name):
     assert status == 0 and ".png" in out and peak[0 if kind == "pump-probe" else 2] == pytest.approx(12000)
     assert peak[name] == pytest.approx(2 / (60 * np.pi) ** (1 if kind == "pump-probe" else 2), rel=0.04)
     assert homps.load(f"results/chain_debye_{kind}.npz").waits.tolist() == [0, 20]
+
+
+def test_a_broken_link_for_the_earlier_results_is_refused(call):
+    call(run_sbm, f"hot {QUICK} --trajectories 2")
+    try:
+        Path("results/previous").symlink_to("nowhere")
+    except OSError:
+        pytest.skip("no symbolic links here")
+    status, _, err = call(run_sbm, f"hot {QUICK} --trajectories 3")
+    assert status == 2 and "broken link" in err and homps.load("results/sbm_hot.npz").trajectories == 2
+
+
+@pytest.mark.filterwarnings("always")
+def test_another_librarys_warning_is_given_once(call, monkeypatch):
+    monkeypatch.setattr(driver, "_draw", lambda *_: any(warnings.warn("old", stacklevel=1) for _ in range(9)))
+    assert call(run_sbm, f"{QUICK} --trajectories 2")[2].count("warning: old") == 1

@@ -20,6 +20,7 @@ import run_sbm
 RUN = "hot --t-max 10 --points 21 --trajectories 1500 --seed 3 --tolerance 0.05".split()
 SBM = [sys.executable, str(ROOT / "run_sbm.py"), *RUN]
 MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+needs_signals = pytest.mark.skipif(os.name != "posix", reason="signals and file locks are those of POSIX")
 
 
 def finish(*command):
@@ -85,8 +86,10 @@ def test_three_merged_shards(assert_whole, tmp_path):
     assert_whole(tmp_path)
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
-def test_killed_and_resumed(assert_whole, tmp_path, number):
+@needs_signals
+@pytest.mark.parametrize("name", ["SIGKILL", "SIGTERM"])
+def test_killed_and_resumed(assert_whole, tmp_path, name):
+    number = getattr(signal, name)
     process = start("run_sbm", 0, *RUN, "--workers", 1, "--out", tmp_path)
     wait_for(process, tmp_path / "sbm_hot.npz", 1)
     process.send_signal(number)
@@ -97,6 +100,7 @@ def test_killed_and_resumed(assert_whole, tmp_path, number):
     assert_whole(tmp_path)
 
 
+@needs_signals
 def test_ctrl_c_ends_a_trajectory_that_would_take_hours(tmp_path):
     flags = "two-peak --t-max 500 --points 11 --dt 0.05 --modes 2 --n-max 20 --cutoff 1e-7 --trajectories 9".split()
     process = start("run_chain", 30, *flags, "--out", tmp_path)
@@ -110,6 +114,7 @@ def test_ctrl_c_ends_a_trajectory_that_would_take_hours(tmp_path):
         process.kill()
 
 
+@needs_signals
 def test_sigterm_during_the_climb_ends_as_documented(tmp_path):
     process = start("run_chain", 30, "two-peak", "--out", tmp_path)
     try:
@@ -122,6 +127,7 @@ def test_sigterm_during_the_climb_ends_as_documented(tmp_path):
         process.kill()
 
 
+@needs_signals
 def test_a_second_run_into_the_same_file_is_refused(call):
     flags = "two-peak --t-max 500 --points 11 --dt 0.05 --modes 2 --n-max 20 --cutoff 1e-7 --trajectories 9 --resume"
     process = start("run_chain", 30, *flags.split(), "--out", Path("results").resolve())

@@ -1,6 +1,7 @@
 """What a result does from Python: print, plot, write tables, and single trajectories."""
 
 import csv
+import io
 import sys
 
 import numpy as np
@@ -73,3 +74,11 @@ def test_in_a_notebook_messages_are_no_errors(monkeypatch, capsys):
     homps.solve(MODEL, 1, 2, points=6, settings=homps.Settings(**SETTINGS))
     out, err = capsys.readouterr()
     assert "n_max=8" in out and "100%" in out and not err
+
+
+def test_a_result_prints_on_a_console_without_greek(monkeypatch):
+    result = solve(homps.Model(homps.SX, [1, 0], observables={"σz": homps.SZ}), 1, 1, method="hops")
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", console)
+    print(result)
+    assert b"sigmaz" in console.buffer.getvalue()
