@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 from scipy.interpolate import AAA
 
-from homps_core import checks, spectral_density
+from homps_core import checks, esprit, spectral_density
 from homps_core.spectral_density import Spectrum, polarization
 from models import spectrum_and_temperature
 
@@ -184,13 +184,6 @@ def _aaa_rates(target: Target, modes: int) -> np.ndarray:
         return -AAA(target.s / unit, target.values / unit, max_terms=modes + 1, clean_up=False).poles() * unit
 
 
-def _esprit_rates(target: Target, modes: int) -> np.ndarray:
-    alpha = np.diff(target.shape, 2)  # α averaged over two steps, which keeps its rates
-    rows = min(len(alpha) // 2, 128)
-    space = linalg.svd(linalg.hankel(alpha[:rows], alpha[rows - 1 :]), full_matrices=False)[0][:, :modes]
-    return -np.log(linalg.eigvals(linalg.lstsq(space[:-1], space[1:])[0]) + 1e-300) / target.times[1]
-
-
 def _parameters(target: Target, rates: np.ndarray) -> np.ndarray:
     """Real numbers for the optimiser, which `_rates` turns into rates that lie within the target's bounds."""
     return np.r_[special.logit(np.clip(np.abs(rates.real) / target.fastest, 1e-7, 0.9)), rates.imag]
@@ -301,10 +294,11 @@ def fits(target: Target) -> Iterator[Decomposition]:
     if target.markovian and target.values.any():
         best = _refine(target, np.zeros(0), 1e-8)[1]
     yield best
+    by_esprit = esprit.rates(np.diff(target.shape, 2), target.times[1])  # α averaged over two steps keeps its rates
     for modes in range(1, MAX_MODES + 1 if target.values.any() else 0):
         worst = np.abs(target.weight * (best.laplace(target.s) - target.values)).argmax()
         grown = np.r_[best.nu, 3 * target.s[worst].real - 1j * target.s[worst].imag]
-        starts = [s for s in (_aaa_rates(target, modes), _esprit_rates(target, modes), grown) if len(s) == modes]
+        starts = [s for s in (_aaa_rates(target, modes), next(by_esprit), grown) if len(s) == modes]
         for refine in (_refine, _refine_steadily):
             misfit, best = min((refine(target, start, ridge) for start in starts), key=lambda pair: pair[0])
             lowered = ridge

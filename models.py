@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
 from itertools import product
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -162,11 +163,11 @@ def spectrum_and_temperature(given: Any, temperature: float | None) -> tuple[Spe
     if given.T is not None and temperature is not None and not np.isclose(given.T, temperature, atol=0):
         raise ValueError(f"temperature is {temperature:g}, but the environment has T = {given.T:g}; leave it out")
     own = temperature if given.T is None else float(given.T)
-    if hasattr(given, "tMax"):
-        given = from_qutip.with_exponents(given)
-    if hasattr(given, "exponents"):  # the whole of α(t), with its temperature in it
-        terms = exponentials([e.coefficient for e in given.exponents], [e.exponent for e in given.exponents])
-        return replace(terms, warm=() if own == 0 else (own,)), (temperature or 0.0) if given.T is None else 0.0
+    if (terms := from_qutip.exponents(given)) is not None:  # the whole of α(t), with its temperature in it
+        spectrum = exponentials(*terms)
+        parts = (spectrum.parts[0] | {"derived": True},)
+        spectrum = replace(spectrum, parts=parts, warm=() if own == 0 else (own,))
+        return spectrum, (temperature or 0.0) if given.T is None else 0.0
     if own is None:
         raise ValueError("the environment has no T; give it one, or state the temperature here")
     if table := from_qutip.table(given, own):
@@ -494,6 +495,10 @@ def _coupling_matrix(coupling: str | ArrayLike, n: int) -> np.ndarray:
         if coupling not in geometry.SHAPES:
             raise ValueError(f"coupling is {coupling!r}; it must be one of {', '.join(geometry.SHAPES)}, or a matrix")
         return geometry.couplings(coupling, n)
+    if isinstance(coupling, Number):
+        raise ValueError(
+            f"coupling is {coupling}, but it is a shape or a matrix; for a strength, use hopping={coupling}"
+        )
     matrix = checks.hermitian("the coupling matrix", coupling, FOR_LOSS + " or decay=")
     if len(matrix) != n:
         raise ValueError(f"the coupling matrix has shape {matrix.shape}, but there are {n} sites")

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from homps_core import esprit
+
 BALANCED = 0.01  # By this share of its top a spectrum may miss detailed balance, or a spline dip below zero.
-FITTED = 2e-4  # A fit of α(t) must be right to this share of its largest value,
-MOST_EXPONENTS = 20  # with at most so many terms.
+FOLLOWED = 1e-5  # Samples of a function α(t) resolve it once their spline errs by less than this share of its top.
+FEWEST_SAMPLES, MOST_SAMPLES = 2**9, 2**18
 SUBDIVISIONS = 8  # straight lines that stand for one piece of a spline
 
 
@@ -30,27 +32,56 @@ def density(environment: Any, temperature: float, omega: np.ndarray) -> np.ndarr
     return np.where(omega <= end, values, 0)
 
 
-def with_exponents(environment: Any) -> Any:
-    """An environment that is known by α(t), as the fewest exponents with which QuTiP reproduces that."""
+def exponents(environment: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """The (d, ν) of an environment that is known by its exponents or by α(t). None for one that has a density."""
+    if hasattr(environment, "tMax"):
+        return esprit.exponentials(*_samples(environment))
+    if not hasattr(environment, "exponents"):
+        return None
+    weights: dict[complex, complex] = {}  # QuTiP keeps Re α and Im α apart, so that half of its terms may cancel
+    for term in environment.exponents:
+        weights[term.exponent] = weights.get(term.exponent, 0) + term.coefficient
+    nu, d = np.array(list(weights), complex), np.array(list(weights.values()), complex)
+    kept = np.abs(d) > 1e-12 * np.abs(d).max(initial=0)
+    return d[kept], nu[kept]
+
+
+def _knots(function: Any) -> np.ndarray | None:
+    """Where a table that QuTiP has interpolated has its rows. A complex one hides its splines in a closure."""
+    inside = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
+    return next((part.x for part in (function, *inside) if isinstance(part, CubicSpline)), None)
+
+
+def _table_rows(environment: Any) -> np.ndarray | None:
+    return next((knots for knots in map(_knots, vars(environment).values()) if knots is not None), None)
+
+
+def _samples(environment: Any) -> tuple[np.ndarray, float]:
+    """α(t) at even times that resolve it, and their spacing. A table has its own rows; a function is probed."""
     if environment.tMax is None:
         raise ValueError("the environment does not say where its correlation function ends; give it tMax")
-    times = np.linspace(0, environment.tMax, 600)
-    alpha = environment.correlation_function(times)
-    for count in range(1, MOST_EXPONENTS + 1):
-        fitted, _ = environment.approximate("esprit", times, Nr=count, combine=False)
-        decays = all(exponent.exponent.real > 0 for exponent in fitted.exponents)
-        if decays and np.abs(fitted.correlation_function(times) - alpha).max() < FITTED * np.abs(alpha).max():
-            return fitted
-    raise ValueError(
-        f"no sum of up to {MOST_EXPONENTS} exponentials follows the environment's correlation function; smooth it, or "
-        "give its spectral density"
-    )
+    end, alpha = environment.tMax, environment.correlation_function
+    if (rows := _table_rows(environment)) is not None:
+        if len(rows) < 6 or rows[0] > np.diff(rows).min():
+            raise ValueError("the table of the correlation function must begin at t = 0, and have six rows or more")
+        end = rows[-1]
+        steps = min(round(end / np.diff(rows).min()), MOST_SAMPLES)
+        return alpha(np.linspace(0, end, steps + 1)), end / steps
+
+    probes = end * np.geomspace(1e-5, 0.99, 200)  # unevenly spaced, so that no oscillation hides between them
+    steps, true = FEWEST_SAMPLES, alpha(probes)
+    while steps <= MOST_SAMPLES:
+        times = np.linspace(0, end, steps + 1)
+        values = alpha(times)
+        if np.abs(CubicSpline(times, values)(probes) - true).max() <= FOLLOWED * np.abs(values).max():
+            return values, end / steps
+        steps *= 2
+    raise ValueError(f"{MOST_SAMPLES} times do not resolve the correlation function; lower tMax, or give its density")
 
 
 def table(environment: Any, temperature: float) -> tuple[np.ndarray, np.ndarray] | None:
     """ω and S(ω), if the environment was made from a table. Its spline means nothing outside the table."""
-    knots = next((part.x for part in vars(environment).values() if isinstance(part, CubicSpline)), None)
-    if knots is None:
+    if (knots := _table_rows(environment)) is None:
         return None
     omega = np.interp(np.arange(SUBDIVISIONS * (len(knots) - 1) + 1) / SUBDIVISIONS, np.arange(len(knots)), knots)
     omega = omega[omega > 0]
@@ -62,8 +93,8 @@ def check_balance(environment: Any, temperature: float, omega: np.ndarray) -> No
     """A power spectrum is that of a bath in equilibrium only if P(−ω) = e^{−ω/T} P(ω)."""
     if not _from_power(environment):
         return
-    knots = [part.x[0] for part in vars(environment).values() if isinstance(part, CubicSpline)]
-    lowest = knots[0] if knots else -(environment.wMax or np.inf)
+    knots = _table_rows(environment)
+    lowest = -(environment.wMax or np.inf) if knots is None else knots[0]
     emission = environment.power_spectrum(omega)
     absorption = np.where(-omega >= lowest, environment.power_spectrum(np.maximum(-omega, lowest)), 0)
     expected = emission * (np.exp(-omega / temperature) if temperature else 0)
@@ -89,6 +120,8 @@ def timed_terms(hamiltonian: Any) -> list[tuple[Any, Any]] | None:
     def is_operator(item: Any) -> bool:
         return hasattr(item, "dims") or hasattr(item, "terms") or len(getattr(item, "shape", ())) == 2
 
+    if len(hamiltonian) == 2 and is_operator(hamiltonian[0]) and not isinstance(hamiltonian[1], list | tuple):
+        hamiltonian = hamiltonian if is_operator(hamiltonian[1]) else [hamiltonian]  # a bare [H1, f]
     pairs = [tuple(item) if isinstance(item, list | tuple) and len(item) == 2 else (item, None) for item in hamiltonian]
     if not any(is_operator(operator) or callable(operator) or callable(f) for operator, f in pairs):
         return None  # the rows of a plain matrix

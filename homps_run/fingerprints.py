@@ -13,6 +13,7 @@ from models import Model
 
 SAME = 1e-10  # a relative difference that rounding on another machine can explain
 SAME_STATE = 1e-12  # Tr (ρ₁ − ρ₂)², which is found as a difference of numbers near 1
+SAME_CORRELATION = 5e-4  # of α(0); two fits of one function may each miss it by 2e-4
 SAMPLES = 4097  # of a drive's function
 AREAS = 65  # of its integral, which shows a pulse that falls between the samples; format 1 has none
 NEWER = ("areas", "equation")  # what older files lack, and is then not compared
@@ -92,6 +93,8 @@ def differences(a: Any, b: Any, name: str = "") -> list[str]:
     if isinstance(a, dict) and isinstance(b, dict):
         if "components" in a and "components" in b:
             return [] if _same_state(a, b) else [name]
+        if "nu" in a and "nu" in b and ("derived" in a or "derived" in b):
+            return [] if _same_correlation(a, b) else [name]
         keys = [key for key in a | b if key not in NEWER or (key in a and key in b)]
         found = [d for key in keys for d in differences(a.get(key), b.get(key), f"{name}.{key}".lstrip("."))]
         return [name] if found and "terms" in a else found  # an operator is named as a whole
@@ -129,3 +132,12 @@ def _same_state(a: dict[str, Any], b: dict[str, Any]) -> bool:
         return False
     purities = np.sum(first.weights**2) + np.sum(second.weights**2)
     return bool(purities - 2 * states.overlap(first, second) < SAME_STATE)
+
+
+def _same_correlation(a: dict[str, Any], b: dict[str, Any]) -> bool:
+    """Which exponentials are derived from a QuTiP environment depends on the release and on the processor."""
+    terms = [(complex_array(part["d"]), complex_array(part["nu"])) for part in (a, b)]
+    rates = np.abs(np.concatenate([nu for _, nu in terms]))
+    times = np.r_[0, np.outer(1 / rates[rates > 0], np.geomspace(0.1, 3, 10)).ravel()]
+    first, second = (np.exp(-np.outer(times, nu)) @ d for d, nu in terms)
+    return bool(np.abs(first - second).max() <= SAME_CORRELATION * np.abs(first).max())

@@ -89,11 +89,65 @@ def test_swapped_tensor_factors_are_refused():
         homps.Model(qutip.spre(qutip.sigmaz()), [1, 0, 0, 0])
 
 
-def test_an_environment_from_its_correlation_function():
-    times = np.linspace(0, 30, 601)
-    alpha = 0.4 * np.exp(-(0.5 + 1j) * times) + 0.2 * np.exp(-(1 + 2j) * times)
-    bath = homps.Bath(SZ, Environment.from_correlation_function(alpha, times))
-    assert np.abs(bath.spectrum.correlation(times[:60], bath.temperature, 0.005) - alpha[:60]).max() < 1e-3
+CM = homps.units.cm
+VIBRONIC = np.array([0.05 * (1400 * CM) ** 2, (150 * CM) ** 2]), np.array([1e-3 + 1400j * CM, 1 / 300])
+
+
+def vibronic(t):
+    return np.exp(-np.multiply.outer(t, VIBRONIC[1])) @ VIBRONIC[0]
+
+
+def tabulated(times):
+    return Environment.from_correlation_function(vibronic(np.abs(times)).round(10), times)
+
+
+@pytest.mark.parametrize(
+    "environment",
+    [
+        lambda: tabulated(np.arange(20_001.0)),
+        lambda: tabulated(np.arange(-3000.0, 3001, 5)),
+        lambda: tabulated(np.r_[0:50:0.5, 50:5000:1]),
+        lambda: Environment.from_correlation_function(vibronic, tMax=20_000),
+    ],
+)
+def test_a_correlation_function_keeps_its_sharp_mode_and_its_two_terms(environment):
+    d, nu = np.transpose(sorted(homps.Bath(SZ, environment()).spectrum.terms, key=lambda term: -term[1].imag))
+    assert d == pytest.approx(VIBRONIC[0], rel=1e-3) and nu == pytest.approx(VIBRONIC[1], rel=1e-3)
+
+
+def test_the_correlation_function_of_an_ohmic_bath():
+    """At T = 0, g(t) = (η/π) [ln(1 + iω_c t) − iω_c t]."""
+    times = np.linspace(0, 15, 1000)
+    environment = Environment.from_correlation_function(0.3 * 4 / np.pi / (1 + 2j * times) ** 2, times)
+    result = homps.absorption(homps.chain(1, environment), 10, settings=homps.Settings(method="hops"), progress=False)
+    g = 0.3 / np.pi * (np.log(1 + 2j * result.times) - 2j * result.times)
+    assert np.abs(result.correlation - np.exp(-g)).max() < 0.003
+
+
+def test_a_noisy_correlation_function_is_refused():
+    times = np.linspace(0, 15, 300)
+    noisy = np.exp(-times) + np.random.default_rng(0).normal(0, 0.01, 300)
+    with pytest.raises(ValueError, match="remove its noise"):
+        homps.Bath(SZ, Environment.from_correlation_function(noisy, times))
+
+
+def test_exponents_that_cancel_are_dropped_and_a_run_that_kept_them_resumes(tmp_path):
+    d, nu = np.array([0.4, 0.2]), np.array([0.5 + 1j, 1 + 2j])
+    both = [*nu, *nu.conj()]
+    apart = qutip.ExponentialBosonicEnvironment([*d / 2, *d / 2], both, [*d / 2j, *-d / 2j], both, combine=False)
+    assert np.allclose(homps.Bath(SZ, apart).spectrum.terms, np.c_[d, nu])
+
+    eight = homps.exponentials(*np.transpose([(term.coefficient, term.exponent) for term in apart.exponents]))
+    how = {"settings": homps.Settings(method="hops", dt=0.1, depth=2), "checkpoint": tmp_path / "r.npz"}
+    homps.solve(homps.spin_boson(1, 1, eight), 1, 2, progress=False, **how)
+    assert homps.solve(homps.spin_boson(1, 1, apart), 1, 4, resume=True, progress=False, **how).trajectories == 4
+    with pytest.raises(ValueError, match="differs.*spectra"):
+        homps.solve(homps.spin_boson(1, 1, homps.Bath(SZ, apart).spectrum * 1.01), 1, resume=True, **how)
+
+
+def test_a_bare_operator_with_its_coefficient():
+    result = solve(homps.Model([qutip.sigmax(), lambda t: t], [1, 0], observables={"sz": SZ}), 2, 1, method="hops")
+    assert np.abs(result.mean["sz"] - np.cos(result.times**2)).max() < 1e-3
 
 
 @pytest.mark.parametrize(

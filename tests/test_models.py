@@ -169,3 +169,8 @@ def test_a_model_of_our_families_pickles():
     copy, omega = pickle.loads(pickle.dumps(model)), np.linspace(0.1, 3, 7)
     assert np.array_equal(copy.baths[0].spectrum(omega), spectrum(omega))
     assert describe(copy, 1, 3) == describe(model, 1, 3)
+
+
+def test_a_number_for_the_coupling_points_to_the_hopping():
+    with pytest.raises(ValueError, match="use hopping=0.3"):
+        homps.chain(5, None, coupling=0.3)
