@@ -1,46 +1,50 @@
-"""QuTiP's HEOM for a Model. It is a check, so QuTiP expands the baths, and nothing here comes from `fitting`."""
+"""QuTiP's HEOM for a Model, converged in its depth and in the expansion of each bath."""
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import comb
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.interpolate import CubicSpline
 from threadpoolctl import threadpool_limits
 
 from homps_core import checks, operators, signals
 from homps_core.operators import Integral, Operator, Ratio
 from homps_core.sector import Unfit, reached
-from homps_core.spectral_density import Spectrum
 from homps_run import figures, files
 from homps_run.files import PathLike
+from homps_run.heom_baths import FINER, Expansions
 from homps_run.observables import primary
 from homps_run.problem import checked_model
 from models import Model
 
 MOST_EQUATIONS = 3_000_000  # QuTiP then takes gigabytes, and many minutes.
 LEAST_DEPTH = 5  # Few problems converge sooner, so one that cannot get there is refused at once.
-SCOUTED = 500_000  # The depth is raised first with the shortest expansions, up to so many equations.
-MODEST = 20_000  # The expansions are compared on a hierarchy of at most so many, and of at most LEAST_DEPTH.
-MOST_ORDER = 14  # of an expansion
-PADE_REACH = 20  # The Padé series is short while the frequencies that matter are below this many T.
-FIT_REACH = 30  # A fit covers this many times those frequencies. Anything faster is Markovian.
-SHORTEST_REACH = 1.5  # The shortest expansion counts all as Markovian beyond so many times those frequencies.
-REAL = 1e-3  # A rate is real if its imaginary part is below this share. It then needs one exponent, and not two.
+MOST_DEPTH = 150  # A hierarchy that has not converged by then is unstable, and QuTiP's members overflow soon after.
+MODEST = 30_000  # Two expansions are compared on a hierarchy of at most so many equations.
+COARSEST = 0.02  # With a larger error in g(t), the curves could judge nothing.
+UNSTABLE = 1e3  # No hierarchy that has an element of ρ above this recovers.
+OUTPUT_PHASE = 0.5  # radians of the fastest oscillation between two recorded times, which a spline then follows
+MOST_OUTPUTS = 2_000_000  # recorded times × observables
 WAY_OUT = "check a few of its sites instead, or refine the run's own settings with homps.check"
+
+Curves = dict[str, np.ndarray]
+Counts = tuple[int, ...]  # of the exponents that are fitted to each bath
 
 
 @dataclass(frozen=True, eq=False)
 class Heom:
-    """The observables from HEOM, and by how much they changed when the depth and the expansions were last raised."""
+    """The observables from HEOM. `change` is the most that the last refinement, or an error in g(t), amounts to."""
 
     times: np.ndarray
     mean: dict[str, np.ndarray]
     change: float
     depth: int
     modes: int  # exponents, of all baths together
+    resolved: tuple[np.ndarray, Curves] = field(repr=False)  # the same curves, on times that resolve them
 
     def __str__(self) -> str:
         return f"HEOM at depth {self.depth} with {self.modes} exponents; the last change was {self.change:.1g}"
@@ -56,157 +60,156 @@ class Heom:
 
 
 class Hierarchy:
-    """A model as QuTiP's matrices, on the states that it can reach."""
+    """A model as QuTiP's matrices, on the states that it can reach.
 
-    def __init__(self, qutip: Any, model: Model, times: np.ndarray) -> None:
-        self.qutip, self.model, self.times = qutip, model, times
-        jumps = [decay.rate**0.5 * decay.placed for decay in model.decays]
-        acting = [model.hamiltonian, *(part.placed for part in (*model.baths, *model.drives)), *jumps]
-        moves = [f for operator in [*acting, *(j.dagger() * j for j in jumps)] for c, f in operator.terms if c]
+    QuTiP drops small elements, and its integrator has absolute tolerances. So it is given energies in the `unit` of
+    the system's own frequency, and operators whose largest element is 1.
+    """
+
+    def __init__(self, qutip: Any, model: Model, t_max: float, points: int) -> None:
+        self.qutip, self.model = qutip, model
+        self.jumps = [decay.rate**0.5 * decay.placed for decay in model.decays]
+        acting = [model.hamiltonian, *(part.placed for part in (*model.baths, *model.drives)), *self.jumps]
+        acting += [jump.dagger() * jump for jump in self.jumps]
         try:
-            self.sector = reached(model.state, moves, MOST_EQUATIONS**0.5)
+            self.sector = reached(model.state, [f for o in acting for c, f in o.terms if c], MOST_EQUATIONS**0.5)
         except Unfit:
             raise ValueError(
                 f"the system has over {MOST_EQUATIONS**0.5:.0f} states, too many for HEOM; {WAY_OUT}"
             ) from None
-        self.hamiltonian = self.matrix(model.hamiltonian)
-        self.couplings = [self.matrix(bath.placed) for bath in model.baths]
-        self.jumps = [self.matrix(jump) for jump in jumps]
-        vectors = np.array([self.sector.vector(tensors) for tensors in model.state.components])
-        self.start = qutip.Qobj(vectors.T * model.state.weights @ vectors.conj())
+        self.states = max(len(self.sector), 2)  # QuTiP takes a 1 × 1 matrix for a number, so add an empty state
 
         # The frequencies that matter are those of the transitions that a bath or a drive brings about.
-        waveforms = signals.waveforms(model.drives, times[-1])
         self.driving = sum(
             each.peak * operators.spread(drive.placed) + each.frequency(0.9)
-            for each, drive in zip(waveforms, model.drives, strict=True)
+            for each, drive in zip(signals.waveforms(model.drives, t_max), model.drives, strict=True)
         )
-        energies, states = np.linalg.eigh(self.hamiltonian.full())
-        linked = sum(
-            (np.abs(states.conj().T @ c.full() @ states) for c in self.couplings), np.eye(len(energies)) * 1e-99
-        )
-        gaps = np.abs(np.subtract.outer(energies, energies))[linked >= 0.01 * linked.max()]
-        self.frequency = max(gaps.max(), 4 / times[-1]) + self.driving
-        self._expansions: dict[tuple[Spectrum, float, int], tuple[Any, complex]] = {}
-        self._curves: dict[tuple[int, int], dict[str, np.ndarray]] = {}
+        energies, states = np.linalg.eigh(self.sector.matrix(model.hamiltonian).toarray())
+        couplings = [self.sector.matrix(bath.placed).toarray() for bath in model.baths]
+        linked = np.eye(len(energies), dtype=bool)
+        for coupling in couplings:
+            size = np.abs(states.conj().T @ coupling @ states)
+            linked |= size > 0.01 * size.max()
+        self.unit = max(np.abs(np.subtract.outer(energies, energies))[linked].max(), 4 / t_max) + self.driving
 
-    def matrix(self, operator: Operator) -> Any:
-        return self.qutip.Qobj(self.sector.matrix(operator).tocsr())
+        known: dict[tuple[Any, ...], Expansions] = {}
+        self.baths = []
+        for bath, coupling in zip(model.baths, couplings, strict=True):
+            levels = np.linalg.eigvalsh(coupling)[[0, -1]]
+            if (key := (bath.spectrum, bath.temperature, *levels)) not in known:
+                known[key] = Expansions(bath.spectrum, bath.temperature, levels, t_max, self.unit)
+            self.baths.append(known[key])
 
-    def expansions(self, order: int) -> list[tuple[Any, complex]]:
-        """Of each bath: an environment of exponents, and the integral over t > 0 of what they leave out."""
-        for bath in self.model.baths:
-            if (bath.spectrum, bath.temperature, order) not in self._expansions:
-                with np.errstate(over="ignore"):  # of e^{ω/T} in a cold bath
-                    expansion = self._expand(bath.spectrum, bath.temperature, order)
-                self._expansions[bath.spectrum, bath.temperature, order] = expansion
-        return [self._expansions[bath.spectrum, bath.temperature, order] for bath in self.model.baths]
+        wanted = (np.ptp(energies) + self.driving) * t_max / OUTPUT_PHASE / (points - 1)
+        self.stride = int(max(1, min(max(wanted + 1, 4), MOST_OUTPUTS / (points * len(model.observables)))))
+        self.times = np.linspace(0, t_max, self.stride * (points - 1) + 1)
+        self._curves: dict[tuple[Counts, int], Curves] = {}
 
-    def _expand(self, spectrum: Spectrum, temperature: float, order: int) -> tuple[Any, complex]:
-        terms, rest = list(spectrum.terms), 0j
-        for weight, omega in spectrum.sharp:
-            occupation = self.qutip.n_thermal(omega, temperature)
-            terms += [(weight * (occupation + 1), 1j * omega), (weight * occupation, -1j * omega)]
-        if spectrum.densities and spectrum.quantile(0.5):
-            fitted, rest = self._expand_density(
-                Spectrum(spectrum.parts, spectrum.densities, spectrum.features), temperature, order
-            )
-            terms += fitted
-        d, nu = np.reshape(np.array(terms, complex), (-1, 2)).T
+    def _matrix(self, operator: Operator) -> sparse.coo_matrix:
+        elements = self.sector.matrix(operator)
+        return sparse.coo_matrix((elements.data, (elements.row, elements.col)), (self.states, self.states))
+
+    def _scaled(self, operator: Operator) -> tuple[Any, float]:
+        """As a Qobj whose largest element is 1, and the factor that was taken out."""
+        matrix = self._matrix(operator).tocsr()
+        size = np.abs(matrix.data).max(initial=0) or 1.0
+        return self.qutip.Qobj(matrix / size), size
+
+    def _environment(self, d: np.ndarray, nu: np.ndarray) -> Any:
         rates = [*nu, *nu.conj()]  # QuTiP takes the real and the imaginary part of α(t) apart
         real, imaginary = [*d / 2, *d.conj() / 2], [*d / 2j, *-d.conj() / 2j]
-        combine = self.qutip.ExponentialBosonicEnvironment.combine
         environment = self.qutip.ExponentialBosonicEnvironment(real, rates, imaginary, rates, combine=False)
-        environment.exponents = combine(environment.exponents, rtol=1e-9, atol=1e-9 / self.times[-1])
-        return environment, rest
+        environment.exponents = environment.combine(environment.exponents, rtol=1e-12, atol=0)
+        return environment
 
-    def _expand_density(self, spectrum: Spectrum, temperature: float, order: int) -> tuple[list, complex]:
-        reach = max(self.frequency, spectrum.quantile(0.5))
-        if [part["family"] for part in spectrum.parts] == ["debye"] and reach < PADE_REACH * temperature:
-            exact = self.qutip.DrudeLorentzEnvironment(
-                temperature, spectrum.parts[0]["eta"] / 2, spectrum.parts[0]["gamma"]
-            )
-            series, rest = exact.approximate("pade", Nk=order, compute_delta=True)
-            return [(e.coefficient, e.exponent) for e in series.exponents], rest
+    def modes(self, counts: Counts) -> int:
+        rates = (bath[count].nu for bath, count in zip(self.baths, counts, strict=True) if bath.size)
+        return sum(len({*nu, *nu.conj()}) for nu in rates)
 
-        exact = self.qutip.BosonicEnvironment.from_spectral_density(spectrum, T=temperature)
-        omega = np.geomspace(0.05 / self.times[-1], FIT_REACH * reach, 400)
-        omega = np.unique(np.r_[omega, [spectrum.quantile(share) for share in np.linspace(0.005, 0.9, 180)]])
-        omega = omega[omega >= 0.05 / self.times[-1]]
-        series, _ = exact.approximate("aaa", np.r_[-omega[::-1], omega], Nmax=order + 3, combine=False)
-        fastest = (FIT_REACH if order else SHORTEST_REACH) * reach
-        terms = [(e.coefficient, e.exponent) for e in series.exponents if abs(e.exponent) < fastest]
-        terms = [(d, nu.real if abs(nu.imag) < REAL * nu.real else nu) for d, nu in terms]
+    def equations(self, counts: Counts, depth: int) -> int:
+        return comb(self.modes(counts) + depth, depth) * self.states**2
 
-        def power(w: np.ndarray) -> np.ndarray:
-            return sum((2 * (d / (nu - 1j * w)).real for d, nu in terms), 0 * w)
+    def curves(self, counts: Counts, depth: int, say: Callable[[str], None]) -> Curves:
+        if (counts, depth) not in self._curves:
+            say(f"HEOM: depth {depth} with {self.modes(counts)} exponents, {self.equations(counts, depth):,} equations")
+            with self.qutip.CoreOptions(auto_tidyup=False), threadpool_limits(1):  # more threads only get in the way
+                self._curves[counts, depth] = self._measure(self._solver(counts, depth))
+        return self._curves[counts, depth]
 
-        band = np.linspace(-1, 1, 200) * self.frequency
-        shift = -spectrum.reorganization - sum((d / nu).imag for d, nu in terms)
-        return terms, np.median(exact.power_spectrum(band) - power(band)) / 2 + 1j * shift
+    def _solver(self, counts: Counts, depth: int) -> Any:
+        qutip, model, unit = self.qutip, self.model, self.unit
+        hamiltonian, size = self._scaled(model.hamiltonian)
+        generator = size / unit * qutip.liouvillian(hamiltonian)
+        for jump, size in map(self._scaled, self.jumps):
+            generator += size**2 / unit * qutip.lindblad_dissipator(jump)
 
-    def modes(self, order: int) -> int:
-        return sum(len(environment.exponents) for environment, _ in self.expansions(order))
-
-    def equations(self, order: int, depth: int) -> int:
-        return comb(self.modes(order) + depth, depth) * len(self.sector) ** 2
-
-    def curves(self, order: int, depth: int, say: Callable[[str], None]) -> dict[str, np.ndarray]:
-        if (order, depth) not in self._curves:
-            say(f"HEOM: depth {depth} with {self.modes(order)} exponents, {self.equations(order, depth):,} equations")
-            self._curves[order, depth] = self._solve(order, depth)
-        return self._curves[order, depth]
-
-    def _solve(self, order: int, depth: int) -> dict[str, np.ndarray]:
-        qutip, model = self.qutip, self.model
-        generator, baths = qutip.liouvillian(self.hamiltonian, self.jumps), []
-        for coupling, (environment, rest) in zip(self.couplings, self.expansions(order), strict=True):
-            generator += qutip.system_terminator(coupling, np.real(rest)) + qutip.liouvillian(
-                np.imag(rest) * coupling**2
-            )
-            baths += [(environment, coupling)] * bool(environment.exponents)
+        baths = []
+        for bath, expansions, count in zip(model.baths, self.baths, counts, strict=True):
+            (coupling, size), fit = self._scaled(bath.placed), expansions[count]
+            delta = fit.delta * size**2 / unit
+            generator += qutip.system_terminator(coupling, delta.real) + qutip.liouvillian(delta.imag * coupling**2)
+            if expansions.size and len(fit.d):
+                baths.append((self._environment(fit.d * (size / unit) ** 2, fit.nu / unit + 0j), coupling))
         for drive in model.drives:
-            commutator = -1j * (qutip.spre(self.matrix(drive.placed)) - qutip.spost(self.matrix(drive.placed)))
-            generator = generator + qutip.QobjEvo([commutator, _of_time(drive.function)])
+            operator, size = self._scaled(drive.placed)
+            coefficient = _coefficient(drive.function, size / unit, unit, self.times[-1])
+            commutator = -1j * (qutip.spre(operator) - qutip.spost(operator))
+            generator = generator + qutip.QobjEvo([commutator, coefficient])
 
         options = {"progress_bar": False, "nsteps": 10**8, "rtol": 1e-6, "atol": 1e-8, "method": "vern7"}
-        options["max_step"] = 0.5 / self.driving if self.driving else 0  # so that no pulse is stepped over
+        options["max_step"] = 0.5 * unit / self.driving if self.driving else 0  # so that no pulse is stepped over
         if baths:
-            solver = qutip.solver.heom.HEOMSolver(generator, baths, depth, options=options)
-        else:
-            solver = qutip.MESolver(generator, options=options)
-        finer = 8 if any(isinstance(each, Integral) for each in model.observables.values()) else 1
-        times = np.linspace(0, self.times[-1], finer * (len(self.times) - 1) + 1)
-        with threadpool_limits(1):  # more threads only get in each other's way here
-            rho = np.array([state.full() for state in solver.run(self.start, times).states])
+            return qutip.solver.heom.HEOMSolver(generator, baths, depth, options=options)
+        return qutip.MESolver(generator, options=options)
 
-        def expectation(operator: Operator) -> np.ndarray:
-            elements = self.sector.matrix(operator)
-            values = rho[:, elements.col, elements.row] @ elements.data
-            if isinstance(operator, Integral):
-                values = CubicSpline(times, values).antiderivative()(times)
+    def _measure(self, solver: Any) -> Curves:
+        """Integrate, and give each observable. They are NaN from where an unstable hierarchy has left all bounds."""
+        model, times = self.model, self.times
+        vectors = np.zeros((len(model.state.weights), self.states), complex)
+        vectors[:, : len(self.sector)] = [self.sector.vector(tensors) for tensors in model.state.components]
+        rho = vectors.T * model.state.weights @ vectors.conj()
+
+        measured = [*model.observables.values(), *(o.count for o in model.observables.values() if isinstance(o, Ratio))]
+        rows = sparse.vstack([self._matrix(operator).T.reshape(1, -1) for operator in measured], "csr")
+        values = np.full((len(times), len(measured)), np.nan, complex)
+        values[0] = rows @ rho.ravel()
+        solver.start(self.qutip.Qobj(rho), 0)
+        for i in range(1, len(times)):
+            state = solver.step(times[i] * self.unit)
+            rho = getattr(state, "rho", state).full()
+            if not np.abs(rho).max() < UNSTABLE:
+                break
+            values[i] = rows @ rho.ravel()
+
+        curves = {}
+        counts = iter(values.T[len(model.observables) :])
+        for (name, operator), curve in zip(model.observables.items(), values.T, strict=False):
+            if isinstance(operator, Integral) and np.isfinite(curve).all():
+                curve = CubicSpline(times, curve).antiderivative()(times)
             if isinstance(operator, Ratio):
-                count = expectation(operator.count)
-                values = np.divide(values, count, out=np.zeros_like(values), where=count != 0)
-            return values.real if operators.is_hermitian(operator) else values
+                count = next(counts)
+                with np.errstate(invalid="ignore"):
+                    curve = np.divide(curve, count, out=np.zeros_like(curve), where=count != 0)
+            curves[name] = curve.real if operators.is_hermitian(operator) else curve
+        return curves
 
-        return {name: expectation(operator)[::finer] for name, operator in model.observables.items()}
+    def change(self, first: Curves, second: Curves) -> float:
+        """Relative, for an observable that grows beyond 1 or whose operator is smaller than that."""
+        gaps = []
+        for name in primary(first):
+            least = min(sum(operators.strengths(self.model.observables[name])), 1) or 1
+            gaps.append(np.abs(first[name] - second[name]).max() / max(least, np.abs(second[name]).max()))
+        return float(np.nan_to_num(np.max(gaps), nan=np.inf))
 
 
-def _of_time(function: Callable[[float], complex]) -> Callable[[float], complex]:
-    """With the one argument that QuTiP looks for."""
-    return lambda t: complex(function(t))
-
-
-def _change(first: dict[str, np.ndarray], second: dict[str, np.ndarray]) -> float:
-    """Relative, for an observable that grows beyond 1."""
-    gaps = [np.abs(first[name] - second[name]).max() / max(1, np.abs(second[name]).max()) for name in primary(first)]
-    return float(np.nan_to_num(np.max(gaps), nan=np.inf))
+def _coefficient(function: Callable[[float], complex], factor: float, unit: float, t_max: float) -> Any:
+    """A drive in QuTiP's time. The integrator looks beyond the window, where the function need not be defined."""
+    return lambda t: factor * complex(function(min(t / unit, t_max)))
 
 
 def solve_by_heom(model: Model, t_max: float, points: int, tolerance: float, say: Callable[[str], None]) -> Heom:
-    """Find the depth with the shortest expansions, raise their order as far as that depth allows, and deepen again."""
-    times = np.linspace(0, checks.positive("t_max", t_max), checks.integer("points", points, 2))
+    """Expand each bath until its g(t) is right, then until the curves stay as they are; then raise the depth."""
+    t_max, points = checks.positive("t_max", t_max), checks.integer("points", points, 2)
     tolerance = checks.positive("tolerance", tolerance)
     if any(static.sigma for static in checked_model(model).disorder):
         raise ValueError("HEOM cannot average over static disorder; check one realisation, with its shifts put into H")
@@ -217,37 +220,59 @@ def solve_by_heom(model: Model, t_max: float, points: int, tolerance: float, say
     except ImportError:
         raise ValueError("homps.heom needs QuTiP; install it with: pip install qutip") from None
 
-    hierarchy = Hierarchy(qutip, model, times)
-    if (size := hierarchy.equations(0, LEAST_DEPTH)) > MOST_EQUATIONS:
-        raise ValueError(f"HEOM needs {size:.2g} equations at depth {LEAST_DEPTH}, too many to solve; {WAY_OUT}")
-    parts = f"{len(hierarchy.sector)} states and {hierarchy.modes(0)} exponents"
-    say(f"HEOM: {parts} make {size:,} equations at depth {LEAST_DEPTH}")
+    hierarchy = Hierarchy(qutip, model, t_max, points)
+    counts = _affordable_counts(hierarchy, tolerance)
+    parts = f"{len(hierarchy.sector)} states and {hierarchy.modes(counts)} exponents"
+    say(f"HEOM: {parts} make {hierarchy.equations(counts, LEAST_DEPTH):,} equations at depth {LEAST_DEPTH}")
 
-    def deepen(order: int, depth: int, most: int) -> tuple[int, int, float]:
+    def change(first: tuple[Counts, int], second: tuple[Counts, int]) -> float:
+        return hierarchy.change(hierarchy.curves(*first, say), hierarchy.curves(*second, say))
+
+    def deepen(depth: int) -> tuple[int, int, float]:
         """The last two depths, and the change between them. Few modes can afford larger strides."""
-        before, change = depth, np.inf if hierarchy.modes(order) else 0.0
-        while change > tolerance:
-            deeper = depth + 1 + depth // (4 + hierarchy.modes(order))
-            if hierarchy.equations(order, deeper) > most:
+        before, found = depth, np.inf if hierarchy.modes(counts) else 0.0
+        while found > tolerance:
+            deeper = depth + 1 + depth // (4 + hierarchy.modes(counts))
+            if deeper > MOST_DEPTH or hierarchy.equations(counts, deeper) > MOST_EQUATIONS:
                 break
-            change = _change(hierarchy.curves(order, depth, say), hierarchy.curves(order, deeper, say))
+            found = change((counts, depth), (counts, deeper))
             before, depth = depth, deeper
-        return before, depth, change
+        return before, depth, found
 
-    order, of_order = 0, 0.0
-    before, depth, _ = deepen(0, 2, SCOUTED)
-    while any(bath.spectrum.densities for bath in model.baths) and order < MOST_ORDER:
-        modest = [d for d in range(3, min(depth, LEAST_DEPTH) + 1) if hierarchy.equations(order + 1, d) <= MODEST]
-        shallow = max(modest, default=2)
-        of_order = _change(hierarchy.curves(order, shallow, say), hierarchy.curves(order + 1, shallow, say))
-        if of_order <= tolerance / 2 or hierarchy.equations(order + 1, depth) > MOST_EQUATIONS:
+    before, depth, of_depth = deepen(2)
+    while True:
+        finer = tuple(map(Expansions.finer, hierarchy.baths, counts))
+        if finer == counts:  # With nothing to compare with, the fits' own errors have to speak.
+            of_expansion = max((b.size * b[k].error for b, k in zip(hierarchy.baths, counts, strict=True)), default=0)
             break
-        order += 1
-    _, depth, of_depth = deepen(order, before, MOST_EQUATIONS)
+        shallow = max((d for d in range(3, depth + 1) if hierarchy.equations(finer, d) <= MODEST), default=2)
+        of_expansion = change((counts, shallow), (finer, shallow))
+        if of_expansion <= tolerance / 2 or hierarchy.equations(finer, depth) > MOST_EQUATIONS or of_depth > tolerance:
+            break
+        counts = finer
+    _, depth, of_depth = deepen(before)
 
-    result = Heom(times, hierarchy.curves(order, depth, say), max(of_order, of_depth), depth, hierarchy.modes(order))
+    curves = hierarchy.curves(counts, depth, say)
+    if not all(np.isfinite(curve).all() for curve in curves.values()):
+        raise ValueError(f"HEOM is unstable for this bath at every depth up to {depth}; {WAY_OUT}")
+    worst = max(of_depth, of_expansion, *map(Expansions.error, hierarchy.baths, counts))
+    mean = {name: curve[:: hierarchy.stride] for name, curve in curves.items()}
+    times = np.linspace(0, t_max, points)
+    result = Heom(times, mean, worst, depth, hierarchy.modes(counts), (hierarchy.times, curves))
     say(str(result))
     if result.change > tolerance:
         message = f"HEOM has not converged to {tolerance:g}, as a larger hierarchy is out of reach: {result}"
         warnings.warn(message, checks.AccuracyWarning, stacklevel=3)
     return result
+
+
+def _affordable_counts(hierarchy: Hierarchy, tolerance: float) -> Counts:
+    """The fewest exponents for which each g(t) is within the tolerance, or else as near as HEOM can afford."""
+    allowed = tolerance
+    while True:
+        counts = tuple(bath.fewest(allowed) for bath in hierarchy.baths)
+        if (size := hierarchy.equations(counts, LEAST_DEPTH)) <= MOST_EQUATIONS:
+            return counts
+        allowed *= FINER
+        if allowed > COARSEST:
+            raise ValueError(f"HEOM needs {size:.2g} equations at depth {LEAST_DEPTH}, too many to solve; {WAY_OUT}")

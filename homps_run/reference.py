@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
 import models
 from homps_core import units
 from homps_core.operators import on_site
 from homps_run import readers
+from homps_run.console import printable
 from homps_run.files import PathLike
 from homps_run.fingerprints import describe, differences
 from homps_run.heom import Heom
@@ -21,10 +23,14 @@ from homps_run.results import Result
 from models import LOWER, NUMBER, RAISE, SX, SY, SZ, Bath, Drive, Model, chain, debye, spin_boson
 
 AGREES, DISAGREES, UNDECIDED = "agrees", "DISAGREES", "too few trajectories to tell"
+UNCOVERED = "too few common times to tell"
 ALLOWED = 0.005  # the default tolerance
 SIGMAS = 4  # standard errors beyond that
 FEWEST = 50  # trajectories; with fewer, the errors are themselves too uncertain
 SKEW = 15  # trajectories are skewed, so N of them may break the bound by up to SKEW/√N errors by chance
+COVERED = 0.5  # Agreement needs common times over this share of the window,
+FEWEST_TIMES = 6  # and so many of them, unless the run or the table has no more.
+DENSER = 1.9  # about twice
 
 HOT = debye(0.5, 0.25)
 WARM = debye(0.3, 1)
@@ -97,10 +103,11 @@ class Comparison(NamedTuple):
     errors: dict[str, np.ndarray]
 
     def __str__(self) -> str:
-        compared = f"compared {', '.join(self.table)}; largest deviation {self.deviation:.4f}"
+        span = f"at {len(self.times)} times from t = {self.times[0]:g} to {self.times[-1]:g}"
+        compared = f"compared {', '.join(self.table)} {span}; largest deviation {self.deviation:.4f}"
         if np.isnan(self.error):  # a single trajectory
-            return f"{compared} ({self.where}): {self.verdict}"
-        return (
+            return printable(f"{compared} ({self.where}): {self.verdict}")
+        return printable(
             f"{compared} ({self.sigmas:.1f} standard errors; {self.where}); "
             f"beyond the {ALLOWED} allowed, at most {self.excess:.1f} standard errors: {self.verdict}"
         )
@@ -129,7 +136,7 @@ def compare(result: Result, table: PathLike | Heom | None = None, *, reference: 
     """Hold a result against what `heom` returns, or a file with the columns t and observables.
 
     By default that is the shipped table for its model. They agree if |mean − table| ≤ 4 standard errors + 0.005 at
-    every time, and that test was able to fail.
+    every time that both know, and that test was able to fail.
     """
     if not isinstance(result, Result):
         raise ValueError(f"the result is a {type(result).__name__}; tables are compared with the Result of `solve`")
@@ -139,9 +146,10 @@ def compare(result: Result, table: PathLike | Heom | None = None, *, reference: 
         names = [name for name in primary(result.names) if np.isrealobj(result.mean[name])]
         return verdict(result, *read(given, names, result.times))
     ours = real_parts(result.mean)
-    if not (shared := {name: curve for name, curve in real_parts(given.mean).items() if name in ours}):
+    times, curves = given.resolved
+    if not (shared := {name: curve for name, curve in real_parts(curves).items() if name in ours}):
         raise ValueError("the result and the HEOM curves have no observable in common; give both the same model")
-    return verdict(result, given.times, shared)
+    return verdict(result, times, shared)
 
 
 def real_parts(curves: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -153,9 +161,34 @@ def real_parts(curves: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return parts
 
 
+def _resolves(grid: np.ndarray, curves: list[np.ndarray], times: np.ndarray) -> np.ndarray:
+    """Whether splines through every other point agree near the `times`. They err ten times more than the full one."""
+    if len(grid) < FEWEST_TIMES:
+        return np.zeros(len(times), bool)
+    even, odd = (CubicSpline(grid[first::2], np.transpose(curves)[first::2])(grid) for first in (0, 1))
+    rough = ndimage.maximum_filter1d(np.abs(even - odd)[1:-1].max(axis=1), 5)
+    return np.interp(times, grid[1:-1], rough) < 2 * ALLOWED
+
+
+def _is_known(
+    grid: np.ndarray, curves: list[np.ndarray], other_grid: np.ndarray, others: list[np.ndarray], times: np.ndarray
+) -> np.ndarray:
+    """Whether each of the `times` is on the grid, or else where a spline can be trusted to follow the curves.
+
+    A fast oscillation can look smooth on one grid. So unless that is far denser, the other must resolve it too.
+    """
+    on_grid = np.abs(times - grid[np.rint(np.interp(times, grid, range(len(grid)))).astype(int)]) <= 1e-6 * grid[-1]
+    far_denser = DENSER * np.median(np.diff(grid)) <= np.median(np.diff(other_grid))
+    return on_grid | (_resolves(grid, curves, times) & (far_denser | _resolves(other_grid, others, times)))
+
+
 def verdict(result: Result, table_times: np.ndarray, table: dict[str, np.ndarray]) -> Comparison:
-    times, names = common_times(result.times, table_times), list(table)
+    overlap, names = common_times(result.times, table_times), list(table)
     means, errors = real_parts(result.mean), real_parts(result.error)
+    sides = [(table_times, [table[name] for name in names]), (result.times, [means[name] for name in names])]
+    times = overlap[_is_known(*sides[0], *sides[1], overlap) & _is_known(*sides[1], *sides[0], overlap)]
+    if not len(times):
+        raise ValueError("the run and the table share no time, and neither resolves the curves; give both equal times")
     expected = np.array([CubicSpline(table_times, table[name])(times) for name in names])
     signed = np.array([CubicSpline(result.times, means[name])(times) for name in names]) - expected
     gap = np.abs(signed)
@@ -167,6 +200,8 @@ def verdict(result: Result, table_times: np.ndarray, table: dict[str, np.ndarray
         word = UNDECIDED
     elif excess > SIGMAS:
         word = DISAGREES if excess > SIGMAS + SKEW / result.trajectories**0.5 else UNDECIDED
+    elif np.ptp(times) < COVERED * (1 - 1e-6) * result.times[-1] or len(times) < min(FEWEST_TIMES, len(overlap)):
+        word = UNCOVERED
     else:
         word = UNDECIDED if SIGMAS * error.max() > max(np.ptp(expected) / 4, ALLOWED) else AGREES
     i, k = divmod(int(gap.argmax()), len(times))
