@@ -65,14 +65,24 @@ class Moments:
 
     @property
     def mean(self) -> np.ndarray:
-        """As (time, column). NaN while any stratum is empty."""
-        return np.tensordot(np.where(self.counts, self.shares, np.nan), self.means, 1)
+        """As (time, column). An empty stratum is taken to be like the others together. NaN if all are empty."""
+        present = np.where(self.counts, self.shares, 0)
+        return np.tensordot(present / (present.sum() or np.nan), self.means, 1)
 
     @property
     def variance(self) -> np.ndarray:
-        """Of the mean: that of the real part, plus i times that of the imaginary part. NaN below two a stratum."""
-        pairs = np.where(self.counts > 1, self.counts * (self.counts - 1.0), np.nan)
-        return np.tensordot(self.shares**2 / pairs, self.squares.view(float), 1).view(complex)
+        """Of the mean: that of the real part, plus i times that of the imaginary part. NaN below two trajectories.
+
+        A stratum with fewer than two is taken to scatter as much as all trajectories together.
+        """
+        counts, squares = self.counts, self.squares.view(float)
+        weights = self.shares / (self.shares[counts > 0].sum() or np.nan)
+        variance = np.tensordot(weights**2 / np.where(counts > 1, counts * (counts - 1.0), np.inf), squares, 1)
+        if counts.min() < 2:
+            between = np.tensordot(counts, (self.means - self.mean).view(float) ** 2, 1)
+            scatter = (squares.sum(axis=0) + between) / (counts.sum() - 1 if counts.sum() > 1 else np.nan)
+            variance += np.sum(weights[counts < 2] ** 2) * scatter
+        return variance.view(complex)
 
     @property
     def largest_term(self) -> np.ndarray:
@@ -339,6 +349,11 @@ class Averages:
         found, top, tolerance = list(self.doubts), self.levels[-1], self.settings.tolerance
         if self.pending:
             found.append(f"this is a rough result: {self.progress()}; resume=True goes on climbing")
+        if self.trajectories and (missing := max(each.shares[each.counts == 0].sum() for each in terms(self.levels))):
+            found.append(
+                f"initial states or orientations with {missing:.0%} of the weight have no trajectory yet, and the "
+                "average leaves them out; resume=True fills them in"
+            )
         for knob, (size, error, relative, plain) in {} if self.pending else self.biases.items():
             allowed = tolerance * size / (relative or 1)
             large = LARGE_BIAS * max(allowed, self.largest_error / 3) if self.is_open(knob) else 2 * allowed

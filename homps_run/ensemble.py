@@ -52,8 +52,9 @@ def _begin(sampler: Sampler, request: Request) -> Stored:
     problem, given, aim = sampler.problem, request.settings, _asked(request) or DEFAULT_AIM
     if reason := check_length(problem, given):
         warnings.warn(reason, stacklevel=5)
-    if aim.trajectories and not problem.exact:  # each stratum needs two
-        problem.set_strata(min(len(problem.shares), aim.trajectories // 2))
+    if aim.most < len(problem.shares):
+        aim = aim._replace(trajectories=len(problem.shares))
+        sampler.progress.say(f"the average has {aim.most} initial states or orientations, and each takes a trajectory")
     doubts = problem.doubts + check_exponentials(problem, given.tolerance) + rungs.doubts(problem, given)
     kind, columns = loading.kind_of(problem.description), problem.readout.columns
     run = kind(problem.times, columns, [], request.seed or 0, problem.description, given, problem.exact, aim, doubts)

@@ -5,14 +5,17 @@ from typing import Any
 import numpy as np
 from scipy import fft, special
 
-from homps_core import checks, states
+from homps_core import checks, operators, states
+from homps_core.equation import Kick
 from homps_core.operators import Operator
+from homps_core.sector import MAX_STATES, reached
 from homps_core.spectral_density import Spectrum
 from homps_run.problem import Problem
 
 PADDING = 8  # frequencies for each time; the spacing is then about a tenth of the narrowest line that can die away
 MAP_PADDING = 2  # the same for a two-dimensional spectrum, which is the least that holds all of it
 TAIL = 1e-4  # the share of a spectrum that may lie beyond the grid
+VISIBLE_SIDEBAND = 0.1  # A map warns if sidebands with more than this share of a line are folded back.
 GAUSSIAN_REACH = 5  # standard deviations, within which a line safely falls to that share
 INDEPENDENT = 1e-9  # the relative remainder below which one pattern of dipoles follows from the others
 
@@ -93,9 +96,9 @@ def _oscillators(spectrum: Spectrum, temperature: float, edges: np.ndarray) -> t
     return np.r_[omega, w], np.r_[weight, d * (1 + 2 * temperature / w)]
 
 
-def reach(problem: Problem, broadening: float, tail: float) -> float:
-    """How far from the carrier all but a `tail` of the spectrum can extend, with its vibronic progressions."""
-    progression = 0.0
+def progression(problem: Problem, tail: float) -> float:
+    """How far all but a `tail` of a line's vibronic progressions extends."""
+    farthest = 0.0
     for (spectrum, temperature), size in problem.sizes.items():
         omega, weight = _oscillators(spectrum, temperature, np.r_[0, problem.bandwidth * np.geomspace(0.1, 1e6, 80)])
         omega = np.r_[omega, [abs(nu) for _, nu in spectrum.terms]]
@@ -104,11 +107,27 @@ def reach(problem: Problem, broadening: float, tail: float) -> float:
         huang_rhys = np.cumsum(size**2 * weight[order] / omega[order] ** 2)  # of all modes from each ω up
         quanta = np.where(huang_rhys > tail, np.ceil(special.pdtrik(1 - tail, huang_rhys.clip(tail))).clip(1), 0)
         tails = [(size**2 * abs(d) * nu.real / tail) ** (1 / 3) for d, nu in spectrum.terms]
-        progression = max(progression, np.max(quanta * omega[order], initial=0), *tails)
+        farthest = max(farthest, np.max(quanta * omega[order], initial=0), *tails)
+    return farthest
+
+
+def reach(problem: Problem, broadening: float, tail: float) -> float:
+    """How far from the carrier all but a `tail` of the spectrum can extend, with its vibronic progressions."""
     deviation = max(problem.widths, default=0) + problem.frequency / 2  # which counts two deviations of the disorder
     gaussian = GAUSSIAN_REACH * np.sqrt(np.log(tail) / np.log(TAIL)) * deviation
     lorentzian = (broadening + problem.decay_rate) / (2 * np.sqrt(tail))
-    return gaussian + progression + lorentzian
+    return gaussian + progression(problem, tail) + lorentzian
+
+
+def band(problem: Problem) -> float:
+    """How far from the carrier the body of the farthest line lies. In the frame, the carrier is at zero."""
+    model = problem.model
+    moves = [factors for c, factors in model.hamiltonian.terms if c]
+    sector = reached(model.state, moves).kicked(Kick(problem.readout.stages[-1].kicks[0], False), moves, MAX_STATES)
+    energies = np.linalg.eigvalsh(sector.matrix(model.hamiltonian).toarray())
+    disorder = max((static.sigma * operators.spread(static.placed) for static in model.disorder), default=0)
+    sidebands = progression(problem, VISIBLE_SIDEBAND)
+    return float(np.abs(energies).max() + max(2 * np.hypot(disorder, max(problem.widths, default=0)), sidebands))
 
 
 def unrelaxed_phase(problem: Problem, times: np.ndarray) -> np.ndarray:

@@ -118,11 +118,10 @@ def run(
         problem = problem_for(method, model, asked, t_max, intervals + 1)
     else:  # A finer grid would cost a map too much.
         intervals = shown
+        if intervals < (fewest := int(np.ceil(problem.t_max * line_shapes.band(problem) / np.pi))):
+            problem.doubts.append(f"the band is wider than the grid, and is folded back; give points={fewest + 1}")
 
     problem.view = {"stride": 1 if points is None else intervals // shown, "centre": centre}
-    band = problem.frequency / 2 + 2 * max(problem.widths, default=0)  # from its middle, with the body of a line
-    if intervals < (fewest := int(np.ceil(problem.t_max * band / np.pi))):
-        problem.doubts.append(f"the band is wider than the grid, and is folded back; give at least points={fewest + 1}")
     if kind == "fluorescence":
         phase = line_shapes.unrelaxed_phase(problem, np.linspace(0, problem.t_max, UNRELAXED_TIMES))
         problem.view["unrelaxed"] = phase.tolist()

@@ -69,3 +69,17 @@ def test_a_small_observable_is_judged_by_its_norm():
     model = homps.spin_boson(0.4, 0.8, homps.exponentials(0.6, 0.3 + 0.8j))
     large, small = (solve(replace(model, observables={"o": f * SZ}), 5, 50, method="hops") for f in (1, 1e-6))
     assert np.abs(1e6 * small.mean["o"] - large.mean["o"]).max() < 1e-9
+
+
+@pytest.mark.parametrize("weights", [[0.3, 0.7], [0.1, 0.2, 0.3, 0.4]])
+def test_where_a_trajectory_starts_does_not_depend_on_how_many_there_are(weights):
+    levels = np.diag(np.arange(len(weights)))
+    model = homps.Model(0 * levels, np.diag(weights), [homps.Bath(levels, HOT, 2)], observables={"n": levels})
+    how = {"points": 2, "settings": replace(DIRECT, dt=0.5, modes=1, depth=2), "progress": False}
+    starts = homps.sample(model, 1, 12, **how).values["n"][:, 0]
+    for count in (1, 2, 3, 5):
+        assert np.array_equal(homps.sample(model, 1, count, **how).values["n"][:, 0], starts[:count])
+        result = homps.solve(model, 1, count, **how)
+        assert result.trajectory(0)["n"][0] == starts[0] and result.trajectories == max(count, len(weights))
+        assert result.mean["n"] == pytest.approx(np.dot(weights, levels.diagonal()))
+        assert np.isfinite(result.error["n"]).all()

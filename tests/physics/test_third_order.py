@@ -12,6 +12,7 @@ from scipy.linalg import expm
 import homps
 from homps import LOWER, NUMBER, RAISE, SX, Settings, on_site
 
+CM = homps.units.cm
 DIMER = homps.chain(2, homps.debye(0.5, 1), 1, coupling=[[5.6, -0.5], [-0.5, 4.6]])
 DIPOLES = np.array([[1.0, 0, 0], [0.3, 0.8, 0]])
 PAIRINGS = {"parallel": (2, 2), "perpendicular": (4, -1), "magic": (10 / 3, 0)}  # in thirtieths
@@ -238,3 +239,28 @@ def test_too_few_points_for_the_band_are_named():
 def test_what_has_no_such_spectrum_is_refused(change, options, message):
     with pytest.raises(ValueError, match=message):
         homps.two_dimensional(replace(DIMER, **change), 3, **options)
+
+
+@pytest.mark.parametrize(
+    ("energies", "bath"),
+    [([12000, 12000, 12000, 13600], None), ([12000], homps.undamped(0.3 * (1400 * CM) ** 2, 1400 * CM))],
+)
+def test_a_map_warns_of_a_line_or_a_sideband_beyond_its_grid(energies, bath):
+    model = homps.chain(len(energies), bath, hopping=0, energies=np.array(energies) * CM)
+    how = {"trajectories": 1, "settings": homps.Settings(method="hops", dt=2, depth=1), "progress": False}
+    with pytest.warns(homps.AccuracyWarning, match=r"folded back; give points=\d+"):
+        (advice,) = (w for w in homps.two_dimensional(model, 550, points=32, **how).warnings if "points=" in w)
+    enough = homps.two_dimensional(model, 550, points=int(advice.split("=")[-1]), **how)
+    assert enough.omega[-1] > 13350 * CM and not any("band is wider" in w for w in enough.warnings)
+
+
+def test_shards_that_lack_some_orientations_merge_to_numbers_and_say_what_is_missing(tmp_path):
+    model, dipoles = homps.chain(1, None), [[1, 2, 3]]
+    how = {"points": 4, "settings": homps.Settings(method="hops"), "progress": False}
+    paths = [tmp_path / f"{i}.npz" for i in range(3)]
+    for i, path in enumerate(paths):
+        homps.two_dimensional(model, 1, dipoles, shard=(i, 3), checkpoint=path, **how)
+    with pytest.warns(UserWarning, match="missing shards: 2/3"):
+        part = homps.merge(paths[:2])
+    assert np.isfinite(part.absorptive).all() and any("33% of the weight" in w for w in part.warnings)
+    assert homps.merge(paths).rephasing[0, 0, 0] == pytest.approx(2 * 14**2 / 5)
