@@ -26,8 +26,9 @@ import numpy as np
 
 import homps_core  # noqa: F401  (first, to say so if a file of the user's hides `models` or `fitting`)
 from fitting import Decomposition
-from homps_core import hops, linalg, mps, splitting, tdvp, units
+from homps_core import linalg, mps, splitting, tdvp, units
 from homps_core.checks import AccuracyWarning
+from homps_core.direct import hierarchy, selection, step
 from homps_core.equation import CONSTANT, WORK, Course, Equation, Feedback, Fields, Memory, Record, Row
 from homps_core.jit import by_type, inlined, kernel, leaf
 from homps_core.operators import Operator, on_site
@@ -171,7 +172,7 @@ def evolve(tensor: np.ndarray, G: tdvp.Generator, dt: float, tolerance: float, l
 
 
 @kernel
-def sweep(run: mps.MpsRun, fields: np.ndarray, whole_step: float, share: float, size: float) -> None:
+def sweep(run: mps.MpsRun, fields: np.ndarray, whole_step: float, share: float, size: float) -> bool:
     """Advance the MPS (Eq. 13) by a step, by two-site projector splitting (Haegeman et al., PRB 94, 165116).
 
     The centre starts where the last sweep left it, and crosses the window. Sweeps so alternate in direction, which
@@ -241,49 +242,50 @@ def sweep(run: mps.MpsRun, fields: np.ndarray, whole_step: float, share: float, 
     state.course[3] = last - direction
     if not mps.at_an_end(state):
         mps.widen(state, fields, limits)
+    return True
 
 
 # ---------------------------------------------------------------------------------------------------------------------
 # 4. The trajectory
 # ---------------------------------------------------------------------------------------------------------------------
 
-# Beyond this ‖Ψ‖/‖ψ⁰‖, rounding in Ψ swamps ψ⁰ within a run, and the trajectory counts as diverged.
-LARGEST_SIZE = 1e9
-
 
 @inlined
-def split_step(state: hops.Hops, fields: np.ndarray, dt: float, share: float, size: float) -> None:
-    """One step of the direct hierarchy (Eq. 7), as exp(h (A + D)/2) exp(h B) exp(h (A + D)/2).
+def split_step(state: hierarchy.Hierarchy, fields: np.ndarray, dt: float, share: float, size: float) -> bool:
+    """One step of the direct hierarchy (Eq. 7), among the members and the system's states that have weight.
 
-    A holds the terms in the system alone, D those in the modes alone, and B the links between members. Each link joins
-    an even tier to an odd one, so exp(h B) is a leapfrog. The largest tier, the last, moves first, and is read least.
+    G = A + F + D + B. A and F act on the system alone, and only F carries a field. D damps the modes, and B links the
+    members. The step is exp(hA/2) exp(h(D + F)/2) exp(hB) exp(h(D + F)/2) exp(hA/2), whose error falls as h². What F
+    has off its diagonal goes with B. Returns False, with no step taken, if it needs more room or another noise.
     """
-    hops.insert_fields(state, fields)
-    last = len(state.plan.members.tiers) % 2
-    for _ in range(state.plan.pieces):  # one, unless dt is long for the modes or the hierarchy is very deep
-        hops.first_half(state)
-        for turn in range(len(state.plan.leaps)):
-            hops.exchange(state, (last + turn) % 2, state.plan.leaps[turn])
-        hops.second_half(state)
+    sizes = state.sizes[0]
+    sizes["waits"] = True
+    if sizes["until_choice"] == 0:
+        if not selection.choose_states(state):
+            return False
+        kept = selection.drop_members(state)  # Those whose weight is below the cutoff² leave,
+        if not selection.admit_members(state, kept):  # and those that are about to be fed as much join, empty.
+            return False
+        sizes["until_choice"] = selection.EVERY
+    if not step.insert_fields(state, fields):
+        return False
+
+    step.turn_all(state)  # with the closing factor of the step before
+    step.damp(state)
+    step.exchange(state, fields)
+    step.damp(state)
+    sizes["steps"] += 1
+    sizes["until_choice"] -= 1
+    sizes["waits"] = False
+    return True
 
 
 # These five are all that the two engines do differently.
-begin = by_type({mps.MpsPlan: mps.begin, hops.HopsPlan: hops.begin})
-normalise = by_type({mps.MpsRun: mps.normalise, hops.Hops: hops.normalise})
-observe = by_type({mps.MpsRun: mps.observe, hops.Hops: hops.observe})
-step = by_type({mps.MpsRun: sweep, hops.Hops: split_step})
-finish = by_type({mps.MpsRun: mps.finish, hops.Hops: hops.finish})
-
-
-@inlined
-def measure(state: Any, steps_done: int, stride: int, record: Record, means: np.ndarray) -> None:
-    """Expectation values in ψ⁰ (Eq. 5): the `means` on every step, and the observables on every `stride`-th."""
-    output = steps_done // stride
-    if steps_done == output * stride:
-        observe(state, record.values[output], record.bonds[output])
-        linalg.copy_into(record.values[output][: len(means)], means)  # which come first
-    else:
-        observe(state, means, record.bonds[output][:0])
+begin = by_type({mps.MpsPlan: mps.begin, hierarchy.DirectPlan: hierarchy.begin})
+normalise = by_type({mps.MpsRun: mps.normalise, hierarchy.Hierarchy: hierarchy.normalise})
+observe = by_type({mps.MpsRun: mps.observe, hierarchy.Hierarchy: hierarchy.observe})
+advance = by_type({mps.MpsRun: sweep, hierarchy.Hierarchy: split_step})
+finish = by_type({mps.MpsRun: mps.finish, hierarchy.Hierarchy: hierarchy.finish})
 
 
 @inlined
@@ -329,6 +331,26 @@ def set_fields(fields: np.ndarray, signals: np.ndarray, s: int, memory: Memory, 
         noise[j] += np.conj(average)  # m*
 
 
+# Beyond this ‖Ψ‖/‖ψ⁰‖, rounding in Ψ swamps ψ⁰ within a run.
+LARGEST_SIZE = 1e9
+
+
+@inlined
+def has_run_away(size: float, memory: Memory, course: Course) -> bool:
+    """Whether Ψ has outgrown ψ⁰ by more than the displacement of the modes explains, and not just for a moment.
+
+    Any truncation is unstable for a strong mode with little damping: false weight grows in the top tiers (for HEOM,
+    see Dunn, Tempelaar, Reichman, JCP 150, 184109). A mode that the system pumps is displaced by m/√|d| as well.
+    """
+    status = memory.status[0]
+    if course.largest_log_size < np.inf:
+        status["log_size"] += course.smoothing * (np.log(size) - status["log_size"])
+    allowed = course.largest_log_size
+    for k in range(len(memory.modes) if status["log_size"] > allowed else 0):
+        allowed += linalg.abs2(memory.modes[k]) / course.feedback.modes[k]["size"] / 2
+    return status["log_size"] > allowed or not size < LARGEST_SIZE  # which is true for NaN too
+
+
 @leaf
 def integrate(
     state: Any,
@@ -338,40 +360,48 @@ def integrate(
     memory: Memory,
     record: Record,
     stop: np.ndarray,
-) -> None:
-    """Eq. 10, on either engine."""
-    means, weight, opening = memory.means, memory.weight, course.opening
+) -> bool:
+    """Eq. 10, on either engine. Returns whether the engine waits for something, after which it goes on where it was."""
+    means, status, opening = memory.means, memory.status[0], course.opening
     steps = len(signals)
     stride = steps // (len(record.values) - 1)
-    rate = 0.0
-    for s in range(steps + 1):
-        # The non-linear equation draws its paths with the weight ‖ψ⁰‖² already, so only the start's norm counts.
-        norm, size = normalise(state)
-        if course.linear or s == 0:
-            weight[0] *= norm**2
-        sound = size < LARGEST_SIZE and weight[0] < np.inf  # false for NaN too
-        if not sound or stop[0] or record.log[WORK] > record.most_work:
-            break
+    size = 1.0
+    for s in range(max(status["measured"] - 1, 0), steps + 1):
+        if s == status["measured"]:
+            # The non-linear equation draws its paths with the weight ‖ψ⁰‖² already, so only the start's norm counts.
+            norm, size = normalise(state)
+            if course.linear or s == 0:
+                status["weight"] *= norm**2
+            diverged = has_run_away(size, memory, course) or not status["weight"] < np.inf
+            if diverged or stop[0] or record.log[WORK] > record.most_work:
+                break
+            status["measured"] += 1
 
-        measure(state, s, stride, record, means)
-        remember(memory, means, course.feedback, s)
-        if not course.linear:  # loss without noise is the exception, and leaves the weight exp(−∫ rate dt)
-            before, rate = rate, means[-1].real
-            if s > 0 and before + rate > 0:
-                weight[0] *= np.exp(-course.dt * (before + rate) / 2)
-        if s % stride == 0:
-            linalg.scale(record.values[s // stride], weight[0])
+            # Expectation values in ψ⁰ (Eq. 5): each ⟨L⟩ on every step, and the observables at the output times.
+            output = s // stride
+            values, bonds, psi = record.values[output], record.bonds[output], record.psi[output]
+            if s % stride:
+                values, bonds, psi = values[:0], bonds[:0], psi[:0]
+            loss_before = means[-1].real if len(means) else 0.0
+            observe(state, means, values, bonds, psi)
+            remember(memory, means, course.feedback, s)
+            if len(means) and s > 0 and loss_before + means[-1].real > 0:  # loss without noise: exp(−∫ rate dt) is left
+                status["weight"] *= np.exp(-course.dt * (loss_before + means[-1].real) / 2)
+            linalg.scale(values, status["weight"])
+            linalg.scale(psi, np.sqrt(status["weight"]))
 
         if s < steps:
             set_fields(fields, signals, s, memory, course.feedback)
             for part in range(len(opening) if s == 0 else 1):  # the MPS needs several sweeps to leave a product state
-                step(state, fields, course.dt, opening[part] if s == 0 else 1.0, size)
+                if not advance(state, fields, course.dt, opening[part] if s == 0 else 1.0, size):
+                    return True
+    return False
 
 
 def trajectory(
     plan: Any, start: Any, course: Course, signals: np.ndarray, memory: Memory, record: Record, stop: np.ndarray
-) -> Any:
-    """Follow one path of the noise from `start`, and return the final state.
+) -> tuple[Any, bool]:
+    """Follow one path of the noise from `start`. Returns the last state, and whether the engine waits there.
 
     signals[s] holds the averages of ξ, y and the drives over step s, and the disorder. The observables go into
     `record`, whose remaining rows are left alone if the trajectory diverges, runs out of work, or sees stop[0] set.
@@ -380,8 +410,8 @@ def trajectory(
     fields = np.zeros(course.field_count, np.complex128)
     fields[CONSTANT] = 1
     state = begin(plan, start, fields, record.log)
-    integrate(state, course, signals, fields, memory, record, stop)
-    return finish(state)
+    waits = integrate(state, course, signals, fields, memory, record, stop)
+    return finish(state), waits
 
 
 METHOD = Method(equation_of_motion, trajectory)

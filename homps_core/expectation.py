@@ -83,11 +83,9 @@ def project(psi: Physical, tensors: list[np.ndarray], sites: np.ndarray, low: in
 
 @kernel
 def expectations(psi: Physical, packed: Strings, out: np.ndarray) -> None:
-    """Fill `out` with the expectation values of the first len(out) operators."""
+    """Fill `out` with the expectation value of each operator, unless it is empty."""
     clear(out)
-    for string in packed.strings:
-        if string["operator"] >= len(out):
-            break
+    for string in packed.strings if len(out) else packed.strings[:0]:
         f = string["first"]
         final = packed.factors[string["last"]]
         ket = psi.kets[packed.factors[f]["site"]]

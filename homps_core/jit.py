@@ -244,7 +244,7 @@ def _dispatcher(function: Callable[..., Any], variant: str) -> Any:
 
 
 def compiled(function: Callable[..., Any], variant: str, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-    """Machine code for `function` that runs without the GIL. `variant` is the module of the engine that it runs.
+    """Machine code for `function` that runs without the GIL. `variant` is the name of the engine that it runs.
 
     It must be called with the types of these `arguments`. Checking them each time would outlast a short trajectory.
     """

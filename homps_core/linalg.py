@@ -29,9 +29,8 @@ def norm2(tensor: np.ndarray) -> float:
 
 
 @inlined
-def column_norms(tensor: np.ndarray, out: np.ndarray) -> None:
-    """For each value of the last index, the sum of the squared real parts, plus i times that of the imaginary parts."""
-    width = tensor.shape[-1]
+def column_norms(tensor: np.ndarray, width: int, out: np.ndarray) -> None:
+    """Down each of `width` columns, the sum of the squared real parts, plus i times that of the imaginary parts."""
     for first in range(0, width, LANES):
         total = zero()
         for start in range(first, tensor.size, width):
@@ -171,23 +170,6 @@ def combine(
 def plus_product(total: Any, factor: complex, z: Any) -> Any:
     """total + factor × z, in a register."""
     return add_scaled(add_scaled(total, factor.real, z), factor.imag, times_i(z))
-
-
-@inlined
-def combination(weights: np.ndarray, rows: np.ndarray, source: np.ndarray, width: int, column: int, count: int) -> Any:
-    """Σ_i weights[i] source[rows[i]] in two registers: up to `count` columns of a matrix of this width."""
-    sums = zero(), zero(), zero(), zero()
-    for i in range(len(weights)):
-        at: Any = np.int64(rows[i]) * width + column
-        sums = gain(sums, weights[i], source, at, count)
-    return add_scaled(sums[0], 1.0, times_i(sums[2])), add_scaled(sums[1], 1.0, times_i(sums[3]))
-
-
-@inlined
-def add_into(base: np.ndarray, factor: float, registers: Any, out: np.ndarray, at: int, count: int) -> None:
-    """out = base + factor × the two registers, for up to `count` numbers from `at` on."""
-    store(out, at, count, add_scaled(load(base, at, count), factor, registers[0]))
-    store(out, at + LANES, count - LANES, add_scaled(load(base, at + LANES, count - LANES), factor, registers[1]))
 
 
 @kernel

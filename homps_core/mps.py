@@ -31,7 +31,8 @@ class MpsPlan(NamedTuple):
     """All that the trajectories of a run share."""
 
     mpo: Mpo
-    strings: Strings
+    means: Strings
+    observables: Strings
     sites: np.ndarray  # the position of each system site, then the length of the row
     largest_dims: np.ndarray  # the most that each mode may have; 0 for a system site
     carriers: np.ndarray  # for each bond, the leftmost site that carries the field of a term which crosses it
@@ -67,15 +68,15 @@ class MpsRun(NamedTuple):
 
     state: Mps
     psi: Physical
-    strings: Strings
+    means: Strings
+    observables: Strings
     sites: np.ndarray
 
 
 class MpsEngine:
     """Prepares the arrays of an MPS run. A bond keeps what holds more than `cutoff`, or will after one more step."""
 
-    variant = __name__
-    equations = 0  # which only a direct hierarchy can count
+    name = "mps"
 
     # A product state has no bonds to evolve in, so the first step is several sweeps, of these shares of dt. The empty
     # ones open the bonds from both sides, and the short ones let them fill.
@@ -85,7 +86,8 @@ class MpsEngine:
         self,
         equation: Equation,
         state: State,
-        measured: Sequence[Operator],
+        means: Sequence[Operator],
+        observables: Sequence[Operator],
         kicks: Mapping[Route, Kick],
         dt: float,
         cutoff: float,
@@ -98,16 +100,20 @@ class MpsEngine:
         largest_dims[row.sites] = 0
         sites = np.array([*row.sites, len(row.dims)])
         limits = limits_for(cutoff, dt, max_bond, two_site, len(row.dims))
-        self._plan = MpsPlan(built, expectation.pack(measured), sites, largest_dims, _carriers(equation), limits)
+        self._plan = MpsPlan(
+            built,
+            expectation.pack(means),
+            expectation.pack(observables),
+            sites,
+            largest_dims,
+            _carriers(equation),
+            limits,
+        )
         self.starts = [_start(equation, sites, tensors) for tensors in state.components]
         self.bonds = len(row.dims) - 1
-        distinct = {kick for operators, _ in kicks.values() for kick in operators}
+        distinct = {kick for each in kicks.values() for kick in each.operators}
         tensors = {kick: mpo.dense(mpo.build(row.place(kick).terms, row.dims), row.dims) for kick in distinct}
-        self._kicks = {route: [tensors[kick] for kick in operators] for route, (operators, _) in kicks.items()}
-
-    def is_idle(self, route: Route) -> bool:
-        """Never, since the backward step of a sweep turns the modes' decay into growth."""
-        return False
+        self._kicks = {route: [tensors[kick] for kick in each.operators] for route, each in kicks.items()}
 
     def plan(self, dt: float, route: Route) -> MpsPlan:
         return self._plan
@@ -191,7 +197,7 @@ def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> 
     course[0], course[1], course[2], course[3] = start.low, start.high, 1, start.low
     flux = np.full(len(blocks), np.inf)
     state = Mps(plan.mpo, plan.largest_dims, plan.carriers, plan.limits, tensors, blocks, flux, course, log)
-    return MpsRun(state, psi, plan.strings, plan.sites)
+    return MpsRun(state, psi, plan.means, plan.observables, plan.sites)
 
 
 @inlined
@@ -212,10 +218,11 @@ def _rescale(tensors: list[np.ndarray], centre: int, factor: float) -> float:
 
 
 @inlined
-def observe(run: MpsRun, values: np.ndarray, bonds: np.ndarray) -> None:
-    """Fill in the first len(values) expectation values, and any `bonds` inside the window."""
+def observe(run: MpsRun, means: np.ndarray, values: np.ndarray, bonds: np.ndarray, psi: np.ndarray) -> None:
+    """Fill in the `means`, and the observables' `values`, the `bonds` in the window and ψ⁰ unless they are empty."""
     state = run.state
-    expectation.expectations(run.psi, run.strings, values)
+    expectation.expectations(run.psi, run.means, means)
+    expectation.expectations(run.psi, run.observables, values)
     if len(bonds):
         _count_bonds(state.tensors, state.course[0], state.course[1], state.course[2], bonds)
 

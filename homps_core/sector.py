@@ -1,6 +1,7 @@
 """The system states that an equation can reach from its initial state, and its operators among them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,8 +19,11 @@ class Unfit(ValueError):
 
 
 class TooLarge(Unfit):
-    def __init__(self, reason: str) -> None:
-        super().__init__(f"{reason}, too many for direct HOPS; use the MPS (method=mps)")
+    def __init__(self, reason: str, ways_out: str = "") -> None:
+        super().__init__(f"{reason}, too many for direct HOPS; {ways_out}use the MPS (method=mps)")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Unfit, self.args  # as it comes back from another process
 
 
 class Sector:
@@ -46,7 +50,7 @@ class Sector:
     def __len__(self) -> int:
         return len(self.states)
 
-    def kicked(self, kick: Kick, moves: Sequence[Factors], most: float) -> "Sector":
+    def kicked(self, kick: Kick, moves: Sequence[Factors], most: float = MAX_STATES) -> "Sector":
         """The sector in which these states stay after the kick."""
         terms = tuple((abs(c), factors) for operator in kick.operators for c, factors in operator.terms)
         products = [factors for _, factors in collected(Operator(terms)).terms]  # each one once
@@ -54,20 +58,6 @@ class Sector:
             return self
         seeds = np.unique(np.concatenate([_apply(factors, self.states)[0] for factors in products]), axis=0)
         return Sector(seeds, [*moves, *(products if kick.repeated else ())], most)
-
-    def as_copies(self, moves: Sequence[Factors]) -> tuple["Sector", "Sector"]:
-        """These states as copies of one sector, a copy for each level of the last site: all of them, and the first.
-
-        That takes a last site with many levels on which no move acts, and it must not double the number of states.
-        """
-        levels, last = np.unique(self.states[:, -1]), self.states.shape[1] - 1
-        if len(levels) <= 2 or any(site == last for factors in moves for site, _ in factors):
-            return self, self
-        rest = np.unique(self.states[:, :-1], axis=0)
-        if len(levels) * len(rest) >= 2 * len(self):
-            return self, self
-        copies = [np.insert(rest, last, level, axis=1) for level in levels]
-        return Sector(np.stack(copies, axis=1).reshape(-1, last + 1), (), np.inf), Sector(copies[0], (), np.inf)
 
     def elements(self, factors: Factors, origin: "Sector | None" = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows, columns and values of a product of site operators. The columns may be those of another sector."""

@@ -102,6 +102,13 @@ def _emit_times_i(context: Any, builder: Any, signature: Any, arguments: list[An
     return builder.fmul(swapped, ir.Constant(_VECTOR, [-1.0, 1.0] * LANES))
 
 
+def _emit_product(context: Any, builder: Any, signature: Any, arguments: list[Any]) -> Any:
+    a, z = arguments
+    real, imaginary = (_shuffle(builder, a, [i - i % 2 + part for i in range(_DOUBLES)]) for part in (0, 1))
+    turned = builder.fmul(imaginary, _emit_times_i(context, builder, signature, [z]))
+    return _call(builder, f"llvm.fmuladd.v{_DOUBLES}f64", _VECTOR, [real, z, turned])
+
+
 def _emit_add_product(context: Any, builder: Any, signature: Any, arguments: list[Any]) -> Any:
     pair = ir.VectorType(ir.DoubleType(), 2)
 
@@ -192,3 +199,8 @@ def add_squares(total: np.ndarray, z: np.ndarray) -> np.ndarray:
 @_instruction(_emit_times_i, _REGISTER, _RegisterType)
 def times_i(z: np.ndarray) -> np.ndarray:
     return 1j * z
+
+
+@_instruction(_emit_product, _REGISTER, _RegisterType, _RegisterType)
+def product(a: np.ndarray, z: np.ndarray) -> np.ndarray:
+    return a * z

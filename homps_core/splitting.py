@@ -70,7 +70,7 @@ def openings(tensor: np.ndarray, behind: Block, action: Action, ahead: Block, fl
     norms = half[0]  # of no other use, as that channel was not asked for
     count = 0
     for w in range(OPEN, action.width):
-        column_norms(half[w * left : (w + 1) * left], norms)
+        column_norms(half[w * left : (w + 1) * left], half.shape[-1], norms)
         for ket in range(right):
             if ahead.leak[w, ket] * (norms.flat[ket].real + norms.flat[ket].imag) > floor**2:
                 weight = np.sqrt(ahead.leak[w, ket])

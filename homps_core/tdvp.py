@@ -373,8 +373,8 @@ def _close(block: Block, bras: np.ndarray, half: np.ndarray, width: int) -> None
 def _leak_here(half: np.ndarray, left: int, block: Block, room: np.ndarray) -> None:
     """What leaves the basis at the new site: the whole of each image, less the part that the basis holds."""
     for w in range(OPEN, len(block.leak)):
-        column_norms(half[w * left : (w + 1) * left], room[0])
-        column_norms(block.operators[w], room[1])
+        column_norms(half[w * left : (w + 1) * left], half.shape[-1], room[0])
+        column_norms(block.operators[w], block.operators.shape[-1], room[1])
         for ket in range(room.shape[2]):
             whole, rest = room[0, 0, ket], room[0, 0, ket] - room[1, 0, ket]
             leak = rest.real + rest.imag

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from homps_core import hops
 from homps_run import rungs
 from homps_run.averages import Averages, Level
 from homps_run.sampling import SECOND, Sampler
@@ -24,7 +23,7 @@ def cost(sampler: Sampler, top: Level, direct: Settings) -> float:
     """Of a direct rung, as foreseen from the top one."""
     overhead = sampler.propagation(top.settings, top.decompositions).overhead
     now, then = _equations(sampler, top, top.settings), _equations(sampler, top, direct)
-    growth = then * hops.slowness(then) / (now * hops.slowness(now))
+    growth = then / now
     return (overhead + (top.cost - overhead) * growth) * (top.settings.dt or 1) / (direct.dt or 1)
 
 

@@ -45,12 +45,14 @@ class Ladder:
         settings = rungs.first(self.problem, given)
         if given.depth and not self.stacks:
             settings = replace(settings, depth=given.depth)
+        if given.method == "hops" and given.cutoff is not None:
+            settings = replace(settings, depth=given.depth, cutoff=given.cutoff)
         all_stated = given.cutoff is not None and given.dt and (given.modes or not settings.modes) and not self.stacks
         if given.method != "hops" and (all_stated or not self.sampler.fits(settings, LARGEST_FIRST)):
             settings = rungs.first_mps(self.problem, settings, given)
         run.levels = [self.sampler.new_level(run, settings, "", 0, 0)]
         run.pending = [knob for knob in ("dt", "modes") if run.is_open(knob) and getattr(settings, knob)]
-        truncation = "depth" if settings.depth else "cutoff"
+        truncation = "depth" if settings.depth and settings.cutoff is None else "cutoff"
         if run.is_open(truncation) or getattr(given, truncation) != getattr(settings, truncation):
             run.pending.append(truncation)
         if not run.pending and run.is_open("n_max") and (settings.n_max or np.inf) < rungs.AMPLE_N_MAX:
@@ -141,7 +143,9 @@ class Ladder:
     def _watch_the_top_level(self) -> None:
         run, top = self.run, self.top
         limit = "n_max" if top.settings.method == "mps" else "depth"
-        unmeasured = limit not in run.biases and (run.is_open(limit) or top.cost < DEAR)
+        unmeasured = (
+            limit in top.settings.stated() and limit not in run.biases and (run.is_open(limit) or top.cost < DEAR)
+        )
         if unmeasured and top.mean_log(TOP_LEVEL) > top.settings.tolerance / 10 and not run.pending:
             run.pending.append(limit)
 

@@ -123,7 +123,9 @@ def band(problem: Problem) -> float:
     """How far from the carrier the body of the farthest line lies. In the frame, the carrier is at zero."""
     model = problem.model
     moves = [factors for c, factors in model.hamiltonian.terms if c]
-    sector = reached(model.state, moves).kicked(Kick(problem.readout.stages[-1].kicks[0], False), moves, MAX_STATES)
+    sector = reached(model.state, moves).kicked(
+        Kick(problem.readout.stages[-1].kicks[0], False, True), moves, MAX_STATES
+    )
     energies = np.linalg.eigvalsh(sector.matrix(model.hamiltonian).toarray())
     disorder = max((static.sigma * operators.spread(static.placed) for static in model.disorder), default=0)
     sidebands = progression(problem, VISIBLE_SIDEBAND)

@@ -1,6 +1,5 @@
 """A problem at fixed settings, as a function from the numbers of trajectories to their values."""
 
-import cmath
 from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -9,9 +8,10 @@ import numpy as np
 
 from fitting import Decomposition
 from homps_core import jit, signals, states
-from homps_core.equation import WORK, Course, Memory, Record, Route, feedback, number_fields
-from homps_core.hops import HopsEngine
+from homps_core.direct.engine import NO_LIMIT, DirectEngine, count
+from homps_core.equation import STATUS, WORK, Course, Memory, Record, Route, feedback, largest_log_size, number_fields
 from homps_core.mps import MpsEngine
+from homps_core.sector import TooLarge
 from homps_core.signals import Process, WhiteNoise
 from homps_run import stages
 from homps_run.problem import Kind, Problem
@@ -22,8 +22,6 @@ MAX_TRAJECTORIES = 10**8  # A level has at most so many, and numbers them from a
 
 # These fix what a seed means.
 STREAMS = {"density": 0, "terms": 1, "thermal": 2, "disorder": 3, "state": 4, "decay": 5}  # and on, for each grid
-SERIES_SHARE = 0.1  # The errors of the direct hierarchy's Taylor series add up to at most this share of the tolerance.
-EXACT_SERIES_SHARE = 0.005  # A run without noise has no error bar to hide them, and only one trajectory to pay for.
 
 # The operations that a trajectory costs outside its exponentials, as fitted to the four benchmarks.
 PER_CALL = 20_000  # for a path of the noise, or for a leg
@@ -81,7 +79,7 @@ class Propagation:
         """`settings` must be complete. A direct hierarchy with more than `most_equations` raises TooLarge."""
         model = problem.model
         self.readout = readout = problem.readout
-        self.times = problem.times
+        self.times, self.duration, self.spreads = problem.times, problem.duration, problem.spreads
         steps = problem.steps(settings.dt or problem.t_max)
         timetable = Timetable(readout.stages, problem.t_max, steps)
         self.dt, self.steps = timetable.dt, timetable.steps
@@ -101,19 +99,28 @@ class Propagation:
         thermal = sorted(j for source in self.sources if source.stream == STREAMS["thermal"] for j in source.members)
         self.fields = number_fields(len(fits), thermal, len(model.drives), len(model.disorder))
         linear = settings.linear or readout.without_noise or not fits
-        n_max = min(n for n in (settings.n_max, settings.depth) if n)
+        n_max = settings.n_max if settings.method == "mps" else 2
         equation = problem.method.equation(model, fits, readout.loss, self.fields, n_max, linear)
 
-        measured = [*model.couplings, readout.loss, *readout.operators]
-        shared = equation, model.state, measured, stages.routes(readout.stages)
-        engine: HopsEngine | MpsEngine
-        if settings.depth:
-            share = EXACT_SERIES_SHARE if problem.exact else SERIES_SHARE
-            tolerance = share * min(settings.tolerance, 0.01) * self.dt / problem.duration
-            engine = HopsEngine(*shared, settings.depth, tolerance, most_equations)
+        shared = (
+            equation,
+            model.state,
+            [*model.couplings, readout.loss],
+            readout.operators,
+            stages.routes(readout.stages),
+        )
+        engine: DirectEngine | MpsEngine
+        self.equations = 0.0
+        if settings.method == "hops":
+            engine = DirectEngine(*shared, settings, problem.duration, 4 / problem.bandwidth)
+            if not settings.cutoff:
+                members = count(sum(len(fit.d) for fit in fits), settings.depth or NO_LIMIT, settings.n_max or NO_LIMIT)
+                self.equations = members * max(len(space.sector) for space in engine.spaces.values())
+            if self.equations > most_equations:
+                raise TooLarge(f"the hierarchy has {self.equations:.3g} equations")
         else:
             engine = MpsEngine(*shared, self.dt, settings.cutoff or 0.0, settings.max_bond, settings.two_site)
-        self.bonds, self.equations, self.engine_name = engine.bonds, engine.equations, settings.method
+        self.bonds, self.engine_name = engine.bonds, settings.method
         self.engine: Any = engine
         self.trajectory = problem.method.trajectory
         self._compiled: Any = None
@@ -129,24 +136,29 @@ class Propagation:
         self.overhead += sum(call.leg.length for call in self.calls) * PER_STEP[settings.method]
 
     def _calls(self, timetable: Timetable, fits: Sequence[Decomposition], linear: bool) -> list[Call]:
+        largest = np.inf if linear else largest_log_size(fits[: len(self.spreads)], self.spreads, self.duration)
+
         @cache
         def prepared(dt: float, route: Route) -> tuple[Any, Course]:
             fed_back = feedback([] if linear else fits, dt)
-            course = Course(dt, linear, fed_back, self.fields.mean.stop, self.engine.opening)
+            course = Course(
+                dt,
+                linear,
+                fed_back,
+                self.fields.mean.stop,
+                self.engine.opening,
+                largest,
+                min(20 * dt / self.duration, 1),
+            )
             return self.engine.plan(dt, route), course
 
-        calls = []
-        for leg in timetable.legs:
-            if leg.length and len(leg.route) < len(timetable.stages) and self.engine.is_idle(leg.route):
-                leg = leg._replace(dt=leg.dt * leg.length, steps=slice(0, 1))
-            calls.append(Call(leg, *prepared(leg.dt, leg.route)))
-        return calls
+        return [Call(leg, *prepared(leg.dt, leg.route)) for leg in timetable.legs]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_compiled": None}
 
     def must_compile(self) -> bool:
-        return jit.is_cold(self.trajectory, self.engine.variant)
+        return jit.is_cold(self.trajectory, self.engine.name)
 
     def signals(self, seed: int, indices: Sequence[int]) -> np.ndarray:
         """The step averages of all that drives the equation from outside, as (trajectory, step, field − 1)."""
@@ -183,7 +195,7 @@ class Propagation:
     def __call__(self, seed: int, indices: Sequence[int], stop: np.ndarray, most_work: float = np.inf) -> Batch:
         """Each trajectory depends on the seed and its own index alone. Once stop[0] is set, only whole ones return."""
         engine, readout, count = self.engine, self.readout, len(indices)
-        measured = np.full((count, self.last_legs, self.outputs, self.means + len(readout.operators)), np.nan, complex)
+        measured = np.full((count, self.last_legs, self.outputs, len(readout.operators)), np.nan, complex)
         bonds = np.ones((count, self.outputs, engine.bonds), np.int32)
         logs = np.zeros((count, 3))
         components, paths = self.components(seed, indices), self.signals(seed, indices)
@@ -191,11 +203,14 @@ class Propagation:
         # The start and each stage have a place for their latest state and memory.
         last, course = len(readout.stages), self.calls[0].course
         held: list[Any] = [None] * (last + 1)
-        modes, weights = np.zeros((last + 1, len(course.feedback.modes)), complex), np.ones((last + 1, 1))
+        modes, weights = (
+            np.zeros((last + 1, len(course.feedback.modes)), complex),
+            np.full((last + 1, 1), np.array((1, 0, 0), STATUS)),
+        )
         means = np.zeros(0 if course.linear else self.means, complex)
         history = np.zeros((len(course.feedback.friction), 3), complex)
         memories = [Memory(means, history, *own) for own in zip(modes, weights, strict=True)]
-        unseen = np.zeros((2, self.means), complex), np.ones((2, engine.bonds), np.int32)  # of the earlier stages
+        unseen = np.zeros((2, 0), complex), np.ones((2, engine.bonds), np.int32)  # of the earlier stages
 
         for i, component in enumerate(components.tolist()):
             held[0], outputs = engine.starts[component], iter(measured[i])
@@ -208,19 +223,22 @@ class Propagation:
                 if steps.start == steps.stop:
                     continue
                 values, sizes = (next(outputs), bonds[i]) if k == last else unseen
-                values[-1, -1] = np.nan
-                record = Record(values, sizes, logs[i], float(most_work))
-                arguments = plan, held[k], course, paths[i, steps], memories[k], record, stop
-                self._compiled = self._compiled or jit.compiled(self.trajectory, engine.variant, arguments)
-                held[k] = self._compiled(*arguments)
-                if cmath.isnan(values[-1, -1]):
+                record = Record(values, sizes, np.zeros((len(values), 0), complex), logs[i], float(most_work))
+                weights[k]["measured"], waits = 0, True
+                while waits:
+                    if self.engine_name == "hops":
+                        held[k] = engine.with_room(held[k])
+                    arguments = plan, held[k], course, paths[i, steps], memories[k], record, stop
+                    self._compiled = self._compiled or jit.compiled(self.trajectory, engine.name, arguments)
+                    held[k], waits = self._compiled(*arguments)
+                if weights[k]["measured"] <= steps.stop - steps.start:
                     break
             if stop[0] and np.isnan(measured[i, -1, -1, -1]):
                 count = i
                 break
 
         logs[:, WORK] += self.overhead
-        values = readout.table(measured[:count, :, :, self.means :], self.times, components[:count])
+        values = readout.table(measured[:count], self.times, components[:count])
         values.imag[:, :, readout.columns.real] = 0
         bonds = bonds[:count, :: (self.outputs - 1) // (len(self.times) - 1)]
         return Batch(

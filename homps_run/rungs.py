@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fitting import MAX_MODES
-from homps_core import hierarchy
+from homps_core.direct import engine
 from homps_run.problem import MAX_STEPS, Problem
 from homps_run.settings import MAX_LEVEL, USUAL_TOLERANCE, Settings
 
@@ -83,7 +83,7 @@ def first_mps(problem: Problem, below: Settings, given: Settings) -> Settings:
 def members(problem: Problem, settings: Settings) -> float:
     """Of a direct hierarchy."""
     depth = settings.depth or 0
-    return hierarchy.count(_modes(problem, settings), depth, settings.n_max or depth)
+    return engine.count(_modes(problem, settings), depth, settings.n_max or depth)
 
 
 def fits_exactly(problem: Problem, settings: Settings) -> bool:
@@ -131,6 +131,6 @@ def doubts(problem: Problem, given: Settings) -> list[str]:
     usual = min(0.5 / problem.bandwidth, resolving(problem, mps if given.method == "mps" else direct))
     if given.dt and (direct.dt or 0) > 2 * usual:
         found.append(f"a step of {direct.dt:g} is long for this problem; lower dt= towards {usual:.2g}")
-    if given.cutoff and given.cutoff > 8 * (usual := first_cutoff(problem, mps)):
+    if given.method == "mps" and given.cutoff and given.cutoff > 8 * (usual := first_cutoff(problem, mps)):
         found.append(f"a cutoff of {given.cutoff:g} can stop the bonds from growing; lower cutoff= towards {usual:g}")
     return found

@@ -122,7 +122,9 @@ class Sampler:
                     self.work += sum(float(np.nansum(batch.logs[:, WORK])) for batch in batches)
                 self.tick()
                 if not run.pending and len(run.diverged) >= max(MANY_DIVERGED, run.levels[-1].trajectories):
-                    raise ArithmeticError("most trajectories diverged; lower dt= or raise the limit of the hierarchy")
+                    raise ArithmeticError(
+                        "most trajectories diverged; lower dt=, or take a strong sharp mode into the system (vibration=)"
+                    )
 
     def _queue(self, run: Averages, level: Level, below: Level | None, part: int, parts: int) -> Queue:
         done = level.sums["done"].copy()

@@ -33,7 +33,7 @@ class Settings:
     modes: int | None = None  # K, the exponentials for each bath's continuous density
     n_max: int | None = None  # the highest level of each mode
     depth: int | None = None  # "hops" only: the largest Σ n_k
-    cutoff: float | None = None  # "mps" only: the largest remainder that splitting a tensor may drop
+    cutoff: float | None = None  # the largest amplitude that is dropped: a member of the hierarchy, or in an MPS split
     max_bond: int | None = None  # "mps" only: None is no limit; with cutoff=0, bonds fill up to it
     noise: str = "auto"  # "standard", "minimal" or "thermal"; "auto" takes the cheapest that is valid
     decomposition: str = "fit"  # or, for Debye baths, "pade" or "matsubara"
@@ -60,7 +60,7 @@ class Settings:
             raise ValueError(f"cutoff is {self.cutoff}; it must be below 1, the norm of the state")
         if self.method == "auto" and self.stated().keys() & {"depth", "cutoff", "max_bond", "two_site"}:
             object.__setattr__(self, "method", "hops" if self.depth else "mps")  # the engine whose setting that is
-        for name in ("depth",) if self.method == "mps" else ("cutoff", "max_bond", "two_site"):
+        for name in ("depth",) if self.method == "mps" else ("max_bond", "two_site"):
             if name in self.stated():
                 raise ValueError(f"{name} has no effect with method {self.method}; leave it out, or change the method")
 

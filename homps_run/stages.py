@@ -30,7 +30,7 @@ def routes(stages: Sequence[Stage]) -> dict[Route, Kick]:
     found = {}
     for depth, stage in enumerate(stages, 1):
         for route in product(*(range(len(each.kicks)) for each in stages[:depth])):
-            found[route] = Kick(stage.kicks[route[-1]], stage.repeated)
+            found[route] = Kick(stage.kicks[route[-1]], stage.repeated, depth == len(stages))
     return found
 
 

@@ -11,7 +11,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-WITHOUT_THE_MPS = ["hops", "exponential", "jit", "mpo", "splitting", "signals", "readers", "heom"]
+WITHOUT_THE_MPS = ["hops", "jit", "mpo", "splitting", "signals", "readers", "heom"]
 
 
 def pytest_collection_modifyitems(items):

@@ -10,7 +10,6 @@ from helpers import HOT, TWO_PEAK, assert_agrees, populations, solve, table
 
 import homps
 from homps import Settings
-from homps_core import hops
 from homps_run import counts as counting
 from homps_run import handover, ladder, rungs
 from homps_run.ladder import Ladder
@@ -61,12 +60,6 @@ def test_the_mps_takes_over_where_no_direct_hierarchy_fits(monkeypatch):
             result = run(0.03, Settings(method="auto"))
             assert result.settings.method == "mps" and "depth" not in result.biases
             assert_agrees(populations(result), populations(result, "error"), EXACT, 0.03)
-
-
-def test_a_direct_hierarchy_that_cannot_grow_says_what_it_leaves(monkeypatch):
-    monkeypatch.setattr(hops, "available_memory", lambda: 2e4)
-    with pytest.warns(homps.AccuracyWarning, match="depth=2 may not be enough, but no finer rung fits in memory"):
-        run(0.02, Settings(method="hops"))
 
 
 def test_the_corrections_remove_the_lowest_rungs_bias(monkeypatch):

@@ -1,0 +1,150 @@
+"""What the direct hierarchy needs from Python: its matrices, its kicks, and more room or noise when it asks."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from homps_core import memory
+from homps_core.direct import terms
+from homps_core.direct.hierarchy import MEMBER, MODE, QUANTA, ROOM, SIZES, DirectPlan, Rule, Stored, padded
+from homps_core.direct.selection import AHEAD, EVERY, importance
+from homps_core.direct.terms import DIAGONAL, OFF_DIAGONAL, SPREADING, Terms
+from homps_core.equation import Equation, Kick, Route, rings, swing
+from homps_core.operators import Operator
+from homps_core.sector import Sector, TooLarge, reached
+from homps_core.states import State
+
+NO_LIMIT = 2**30
+FIRST_ROOM = (16, 32, 256)  # members, quanta and amplitudes; the first must be a power of 2
+BYTES = (80, 40, 72)  # that each of those takes, in all the arrays of a trajectory
+ROUNDING = 1e-10  # the tolerance of a series if there is no cutoff
+SERIES = 1.0  # times the cutoff² is the last term for exp(hB), so that it errs less than a member that is dropped
+TURN = 0.01  # times the cutoff is what the errors in exp(hA) may add up to
+
+
+class Space(NamedTuple):
+    """The equation among the states that the system can reach after some kicks."""
+
+    sector: Sector
+    terms: Terms
+    means: np.ndarray
+    observables: np.ndarray
+    kicks: list[list[Any]]  # the sparse matrices that lead here from the stage before, and then any from here
+
+
+class DirectEngine:
+    """Prepares the arrays of a direct run. It raises TooLarge where a trajectory would outgrow its `memory`."""
+
+    name = "hops"
+    opening = np.ones(1)
+    bonds = 0
+
+    def __init__(
+        self,
+        equation: Equation,
+        state: State,
+        means: Sequence[Operator],
+        observables: Sequence[Operator],
+        kicks: Mapping[Route, Kick],
+        settings: Any,
+        duration: float,
+        horizon: float,
+    ) -> None:
+        limits = settings.depth or NO_LIMIT, settings.n_max or NO_LIMIT
+        self.rule = Rule(settings.cutoff or 0.0, 0.0, duration, horizon, *limits)
+        self.fields = equation.field.mean.stop
+        self.memory = memory.available_memory() / 2
+        self.room = np.array([FIRST_ROOM], ROOM)  # the most that a trajectory has needed so far
+
+        moves = equation.moves()
+        sectors: dict[Route, Sector] = {(): reached(state, moves)}
+        self.starts = [self._stored(sectors[()].vector(tensors)[None]) for tensors in state.components]
+        self.spaces: dict[Route, Space] = {}
+        for route, kick in kicks.items():
+            sector = sectors[route] = sectors[route[:-1]].kicked(kick, moves)
+            origins = [sectors[route[:-1]], sector][: 1 + kick.repeated]
+            matrices = [[sector.matrix(operator, origin).tocsr() for operator in kick.operators] for origin in origins]
+            probes = terms.probes(sector, means), terms.probes(sector, observables if kick.last else ())
+            self.spaces[route] = Space(sector, terms.sort_terms(equation, sector), *probes, matrices)
+            if not self.rule.cutoff:  # then it is known now how large the hierarchy will be
+                members = count(len(np.unique(self.spaces[route].terms.raising["label"])), *limits)
+                self._refuse_beyond_memory((members, members, members * len(sector)))
+
+    def _stored(self, psi: np.ndarray, before: Stored | None = None) -> Stored:
+        """From a row for each member and a column for each state of the system."""
+        states = np.flatnonzero(psi.any(axis=0) | (np.arange(psi.shape[1]) == 0) & ~psi.any())
+        members, quanta = (before.members, before.quanta) if before else (np.zeros(1, MEMBER), np.zeros(0, QUANTA))
+        room = (before or self).room.copy()
+        room["amplitudes"] = max(room["amplitudes"][0], len(psi) * padded(len(states)))
+        return Stored(np.ascontiguousarray(psi[:, states]), states, members, quanta, np.zeros(1, SIZES), room)
+
+    def _refuse_beyond_memory(self, room: Sequence[float]) -> None:
+        if (needed := np.dot(room, BYTES)) > self.memory or max(room[:2]) >= 2**31:
+            raise TooLarge(
+                f"the hierarchy has members for {needed / 1e9:.3g} GB, where {self.memory / 1e9:.3g} GB are allowed",
+                "raise cutoff=, take a strong sharp mode into the system (vibration=), or ",
+            )
+
+    def plan(self, dt: float, route: Route) -> DirectPlan:
+        sector, exact, means, observables, _ = self.spaces[route]
+        rule = self.rule._replace(horizon=max(self.rule.horizon, AHEAD * dt))
+        rule = rule._replace(least_amplitude=rule.cutoff * min(EVERY * dt / rule.duration, 0.1))
+        stepped = terms.over_a_step(exact, dt, len(sector))
+        tolerance = max(TURN * rule.cutoff, ROUNDING) * dt / rule.duration
+        table, half, whole = terms.table(stepped, means, observables, len(sector), dt, AHEAD, tolerance)
+
+        modes = np.zeros(len(exact.nu), MODE)
+        modes["key"] = np.random.default_rng(0).integers(2**64, size=len(modes), dtype=np.uint64)
+        modes["decay"], modes["frequency"] = stepped.nu.real.clip(0), np.abs(stepped.nu)
+        modes["damping"] = np.exp(-stepped.nu * dt / 2)
+
+        up = stepped.raising
+        np.maximum.at(modes["displacement"], up["label"], np.abs(up["value"]) ** 2)
+        modes["displacement"] *= rings(exact.nu) * swing(exact.nu, rule.duration) ** 2
+        gains = importance(modes["frequency"], rule.duration) / (modes["decay"] + 1 / rule.horizon) ** 2
+        weights = np.abs(up["value"]) ** 2 * gains[up["label"]]
+        feeds = np.zeros((len(sector), 2))
+        np.maximum.at(feeds[:, 0], up["col"], weights * np.bincount(up["label"])[up["label"]])  # all may add up
+        np.add.at(feeds[:, 1], up["col"], weights)
+        tolerance = max(SERIES * rule.cutoff**2, ROUNDING)
+        return DirectPlan(table, half, whole, modes, stepped.shifts, feeds, rule, dt, tolerance)
+
+    def neighbourhood(self, plan: DirectPlan) -> sparse.csr_array:
+        """As (state, field): the fields that act on a state, or on those up to two moves away."""
+        (starts, elements), n = plan.table, len(plan.feeds)
+        varying = elements[starts[DIAGONAL * n] : starts[(OFF_DIAGONAL + 1) * n]]
+        moves = elements[starts[SPREADING * n] :]
+        near = sparse.csr_array((np.ones(len(varying), bool), (varying["col"], varying["field"])), (n, self.fields))
+        move = sparse.csr_array((np.ones(len(moves), bool), (moves["col"], moves["row"])), (n, n))
+        near = near + move @ near
+        return near + move @ near if near.nnz < 100 * n else near
+
+    def with_room(self, stored: Stored) -> Stored:
+        """The state with all the room that it asks for, and that earlier trajectories have needed."""
+        if (asked := stored.room.item()) != (known := self.room.item()):
+            room = tuple(map(max, asked, known))
+            self._refuse_beyond_memory(room)
+            self.room = np.array([room], ROOM)
+            return stored._replace(room=np.array([room], ROOM))
+        return stored
+
+    def kicked(self, stored: Stored, route: Route, component: int, again: bool) -> Stored:
+        """The state with the route's last kick applied to the whole hierarchy."""
+        if not (kicks := self.spaces[route].kicks[again]):
+            return stored
+        kick = kicks[component % len(kicks)]
+        columns = np.zeros((kick.shape[1], len(stored.psi)), complex)
+        columns[stored.states] = stored.psi.T
+        return self._stored((kick @ columns).T, stored)
+
+
+def count(modes: int, depth: int, n_max: int) -> float:
+    """How many members have Σ n_k ≤ depth and n_k ≤ n_max."""
+    if depth == NO_LIMIT:
+        return min((n_max + 1) ** modes, 1e300)
+    by_tier = np.ones(1)
+    for _ in range(modes):
+        by_tier = np.convolve(by_tier, np.ones(min(n_max, depth) + 1))[: depth + 1]
+    return float(by_tier.sum())

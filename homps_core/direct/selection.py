@@ -1,0 +1,274 @@
+"""Which of the system's states and which members of the hierarchy are kept. All sizes are relative to ‖ψ⁰‖ = 1.
+
+Each function returns False, and leaves Ψ as it was, if the arrays are too small. It then asks for larger ones.
+"""
+
+import numpy as np
+
+from homps_core.direct.hierarchy import Hierarchy, Rule, index, link, padded, restrict, slot
+from homps_core.direct.terms import RAISING, SPREADING
+from homps_core.equation import REFUSED, TOP_LEVEL, WORK
+from homps_core.jit import inlined, leaf
+from homps_core.linalg import abs2, clear, column_norms, copy_into
+
+EVERY = 4  # steps between two choices
+AHEAD = EVERY + 1  # steps that a choice must foresee, since Ψ is stored half a step behind
+TURNOVER = 0.2  # see `importance`
+
+
+@leaf
+def importance(frequency: float, duration: float) -> float:
+    """What a member's ‖ψⁿ‖² is multiplied by to give its weight.
+
+    Over the run it shifts the phase of ψ⁰, or takes probability from it, by about ‖ψⁿ‖² Σ n |ν| times the duration.
+    So slow transfer between weakly coupled molecules rests on members that are small at any one time.
+    """
+    return 1 + TURNOVER * frequency * duration
+
+
+@leaf
+def choose_states(state: Hierarchy) -> bool:
+    """Keep the states that hold the least amplitude, or may do so before the next choice."""
+    sizes, queue, least = state.sizes[0], state.queue, state.plan.rule.least_amplitude
+    count, n, width = sizes["members"], sizes["states"], sizes["width"]
+    amplitudes, moves = state.amplitudes[:, 0], state.amplitudes[:, 1]  # −1 moves marks a state that is left out
+    starts, elements = state.plan.table
+    for j in range(len(moves)):
+        amplitudes[j], moves[j] = 0, -1
+
+    norms = state.buffers[:width]
+    column_norms(state.psi[: count * width], width, norms)
+    kept = 0
+    for i in range(n):
+        amplitude = np.sqrt(norms[i].real + norms[i].imag)
+        if amplitude >= least:
+            j = queue[kept] = state.states[i]
+            amplitudes[j], moves[j] = amplitude, 0
+            kept += 1
+    done = 0
+    while done < kept:  # like the terms of an exponential series, the k-th move is k times less likely
+        j = queue[done]
+        for e in elements[starts[SPREADING * len(moves) + j] : starts[SPREADING * len(moves) + j + 1]]:
+            target, amplitude = e["row"], min(amplitudes[j] * e["value"].real / (moves[j] + 1), 1.0)
+            if amplitude >= least:
+                amplitudes[target] = max(amplitudes[target], amplitude)
+                if moves[target] < 0:
+                    moves[target], queue[kept] = moves[j] + 1, target
+                    kept += 1
+        done += 1
+
+    same = kept == n
+    for j in queue[:kept]:
+        same &= state.places[j] >= 0
+    if same:
+        return True
+    if count * padded(kept) > len(state.psi):
+        state.room[0]["amplitudes"] = 2 * count * padded(kept)
+        return False
+
+    kept = 0
+    for j in range(len(moves)):
+        if moves[j] >= 0:
+            state.states[kept], queue[kept] = j, state.places[j]
+            kept += 1
+    new = state.buffers[: count * padded(kept)]
+    clear(new)
+    for m in range(count):
+        for i in range(kept):
+            if queue.flat[i] >= 0:
+                new.flat[m * padded(kept) + i] = state.psi.flat[m * width + queue.flat[i]]
+    copy_into(new, state.psi)
+    sizes["states"], sizes["width"] = kept, padded(kept)
+    restrict(state)
+    return True
+
+
+@leaf
+def drop_members(state: Hierarchy) -> int:
+    """Mark the members whose weight is above the cutoff², and put them in the queue. Returns how many they are.
+
+    It also notes each mode's occupation. In a coherent state that is both the mean n and the first tier's ‖ψ‖². The
+    lesser of the two is fooled neither by false weight in high tiers, nor by a ψ⁰ that passes close to zero.
+    """
+    sizes, rule, weights = state.sizes[0], state.plan.rule, state.weights
+    first_tier, quanta = state.occupations, state.feeds
+    clear(first_tier)
+    clear(quanta)
+    width, kept, norm = sizes["width"], 0, 0.0
+    for m in range(sizes["members"]):
+        total = 0.0
+        for j in range(m * width, (m + 1) * width):
+            weights.flat[j] = abs2(state.psi.flat[j])
+            total += weights.flat[j]
+        member = state.members[m]
+        member["kept"] = m == 0 or total * importance(member["frequency"], rule.duration) >= rule.cutoff**2
+        if member["kept"]:
+            state.queue[kept] = m
+            kept += 1
+
+        norm += total
+        for each in state.quanta[member["first"] : member["last"]]:
+            quanta[each["mode"]] += each["count"] * total
+            first_tier[each["mode"]] += total * (member["tier"] == 1)
+
+    for k in range(len(quanta)):
+        state.occupations[k] = min(first_tier[k], quanta[k] / norm)
+    for i in range(sizes["states"]):  # ψ⁰ feeds the first tier from wherever it is about to be
+        weights[i] = max(weights[i], min(state.amplitudes[state.states[i], 0], 1.0) ** 2)
+    return kept
+
+
+@leaf
+def admit_members(state: Hierarchy, kept: int) -> bool:
+    """Mark n + e_k too, and add it if it is new, if what n feeds it over its lifetime would be above the cutoff.
+
+    A member that joins is looked at in its turn, with the weights that it will have by the next choice. Its mark
+    counts the links from a member that has weight already, and as in an exponential series the k-th adds 1/k.
+    """
+    sizes, plan, members, weights, feeds = state.sizes[0], state.plan, state.members, state.weights, state.feeds
+    rule, count, n, width = plan.rule, sizes["members"], sizes["states"], sizes["width"]
+    fed = state.queue[len(members) :]  # the modes that the present member feeds
+    starts, elements = state.table
+    for k in range(len(feeds)):
+        feeds[k] = -1
+    refused = at_a_limit = 0.0
+    done = 0
+    while done < kept:
+        m = state.queue[done]
+        member = members[m]
+        done += 1
+        if _is_at_a_limit(state.quanta, member, rule):
+            for j in range(m * width, m * width + n) if m < sizes["members"] else range(0):
+                at_a_limit += abs2(state.psi.flat[j])
+            if member["tier"] == rule.depth:
+                continue
+
+        # ‖U_k ψⁿ‖² for each mode, from the states that could possibly matter
+        modes = 0
+        least = rule.cutoff**2 / ((member["tier"] + 1) * importance(member["frequency"], rule.duration))
+        for j in range(n):
+            weight, full = weights.flat[m * width + j], 2 * state.states.flat[j]
+            if weight * plan.feeds.flat[full] < least:
+                refused += weight * plan.feeds.flat[full + 1]
+                continue
+            for i in range(starts.flat[RAISING * n + j], starts.flat[RAISING * n + j + 1]):
+                k = elements[i]["label"]
+                if feeds[k] < 0:
+                    feeds[k], fed[modes] = 0, k
+                    modes += 1
+                feeds[k] += weight * abs2(elements[i]["value"])
+
+        for k in fed[:modes]:
+            mode, level = plan.modes[k], 1
+            for q in range(np.uint64(member["first"]), np.uint64(member["last"])):
+                level += state.quanta[q]["count"] * (state.quanta[q]["mode"] == k)
+            lifetime = 1 / (member["decay"] + mode["decay"] + 1 / rule.horizon)
+            weight = feeds[k] * level * lifetime**2 * importance(member["frequency"] + mode["frequency"], rule.duration)
+            feeds[k] = -1
+            if level > rule.n_max:
+                continue
+            if weight >= rule.cutoff**2 and mode["displacement"]:
+                weight = min(weight, _coherent_weight(state, member, k, level))
+            if weight < rule.cutoff**2:
+                refused += weight
+                continue
+
+            place = slot(state.slots, members, member["key"] + mode["key"])
+            if not state.slots[place]:
+                if not _append(state, count, m, k):
+                    return False
+                count += 1
+                state.slots[place] = count
+            child = np.int64(state.slots[place]) - 1
+            if not members[child]["kept"]:
+                members[child]["kept"], state.queue[kept] = member["kept"] + 1, child
+                kept += 1
+                gain = level * min(lifetime, AHEAD * plan.h / member["kept"]) ** 2
+                for e in state.by_mode.elements[state.by_mode.starts[k] : state.by_mode.starts[k + 1]]:
+                    from_parent = gain * abs2(e["value"]) * weights.flat[m * width + e["col"]]
+                    weights.flat[child * width + e["row"]] += e["label"] * from_parent
+
+    _compact(state, count)
+    state.log[TOP_LEVEL] = max(state.log[TOP_LEVEL], at_a_limit)
+    state.log[REFUSED] += refused * EVERY * plan.h / rule.duration
+    state.log[WORK] += kept * (60 + 3 * n)
+    return True
+
+
+@inlined
+def _coherent_weight(state: Hierarchy, member: np.void, k: int, level: int) -> float:
+    """The weight of n + e_k if each mode that rings were displaced as far as a constant L can, or as it is now.
+
+    Such a mode does not damp the errors of the truncation, and the non-linear equation amplifies them, the more the
+    higher they are. Members that joined for their sake would follow them upwards without end.
+    """
+    weight, rings = max(state.plan.modes[k]["displacement"], state.occupations[k]) / level, False
+    for each in state.quanta[member["first"] : member["last"]]:
+        displacement = state.plan.modes[each["mode"]]["displacement"]
+        for n in range(each["count"] if displacement else 0):
+            weight *= max(displacement, state.occupations[each["mode"]]) / (n + 1)
+            rings = True
+    return weight if rings else np.inf
+
+
+@inlined
+def _is_at_a_limit(quanta: np.ndarray, member: np.void, rule: Rule) -> bool:
+    found = member["tier"] == rule.depth
+    if member["tier"] >= rule.n_max:
+        for each in quanta[member["first"] : member["last"]]:
+            found |= each["count"] == rule.n_max
+    return found
+
+
+@leaf
+def _append(state: Hierarchy, count: int, parent: int, k: int) -> bool:
+    """Make member number `count`, which is `parent` with one more quantum in mode k."""
+    old, mode, room, quanta = state.members[parent], state.plan.modes[k], state.room[0], state.quanta
+    width, end = state.sizes[0]["width"], np.int64(state.members[count - 1]["last"])
+    if count == len(state.members):
+        room["members"] *= 2
+        return False
+    if end + old["last"] - old["first"] + 1 > len(quanta):
+        room["quanta"] *= 2
+        return False
+    if (count + 1) * width > len(state.psi):
+        room["amplitudes"] *= 2
+        return False
+
+    new = state.members[count]
+    new["key"], new["tier"], new["kept"], new["first"] = old["key"] + mode["key"], old["tier"] + 1, 0, end
+    new["decay"], new["frequency"] = old["decay"] + mode["decay"], old["frequency"] + mode["frequency"]
+    occupied = False
+    for each in quanta[old["first"] : old["last"]]:
+        quanta[end]["mode"], quanta[end]["count"] = each["mode"], each["count"] + (each["mode"] == k)
+        occupied |= each["mode"] == k
+        end += 1
+    if not occupied:
+        quanta[end]["mode"], quanta[end]["count"] = k, 1
+        end += 1
+    new["last"] = end
+    clear(state.weights[count * width : (count + 1) * width])
+    clear(state.psi[count * width : (count + 1) * width])
+    return True
+
+
+@leaf
+def _compact(state: Hierarchy, count: int) -> None:
+    """Close the gaps that the unmarked members leave."""
+    members, width = state.members, state.sizes[0]["width"]
+    kept = end = 0
+    for m in range(count):
+        if members[m]["kept"]:
+            first, last = np.int64(members[m]["first"]), np.int64(members[m]["last"])
+            if kept < m:
+                for q in range(last - first):
+                    state.quanta[end + q] = state.quanta[first + q]
+                members[kept] = members[m]
+                members[kept]["first"], members[kept]["last"] = end, end + last - first
+                copy_into(state.psi[m * width : (m + 1) * width], state.psi[kept * width :])
+            end += last - first
+            kept += 1
+    state.sizes[0]["members"] = kept
+    if kept < count:
+        index(state)
+    link(state)
