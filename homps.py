@@ -26,11 +26,14 @@ import numpy as np
 
 import homps_core  # noqa: F401  (first, to say so if a file of the user's hides `models` or `fitting`)
 from fitting import Decomposition
-from homps_core import linalg, mps, splitting, tdvp, units
+from homps_core import units
 from homps_core.checks import AccuracyWarning
+from homps_core.compiled import linalg
+from homps_core.compiled.jit import by_type, inlined, kernel, leaf
 from homps_core.direct import hierarchy, selection, step
 from homps_core.equation import CONSTANT, WORK, Course, Equation, Feedback, Fields, Memory, Record, Row
-from homps_core.jit import by_type, inlined, kernel, leaf
+from homps_core.mps import splitting, tdvp
+from homps_core.mps import state as mps
 from homps_core.operators import Operator, on_site
 from homps_core.spectral_density import Spectrum
 from homps_core.states import product_state
@@ -239,7 +242,7 @@ def sweep(run: mps.MpsRun, fields: np.ndarray, whole_step: float, share: float, 
             centre = splitting.resize_mode(linalg.merge(centre, following), largest_dims[j], limits.level, log)
             site = tdvp.site_action(mpo, fields, j, centre.shape[1], direction)
     tensors[last] = centre
-    state.course[3] = last - direction
+    state.window[0]["first_outside_environment"] = last - direction
     if not mps.at_an_end(state):
         mps.widen(state, fields, limits)
     return True

@@ -17,7 +17,8 @@ import numpy as np
 import homps
 from benchmarks.problems import BENCHMARKS
 from benchmarks.speed import workload
-from homps_core import jit, mps
+from homps_core.compiled import jit
+from homps_core.mps import state as mps
 from homps_run.parallel import Pool
 from homps_run.problem import Problem
 from homps_run.propagation import Propagation

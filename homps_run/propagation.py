@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fitting import Decomposition
-from homps_core import jit, signals, states
+from homps_core import signals, states
+from homps_core.compiled import jit
 from homps_core.direct.engine import NO_LIMIT, DirectEngine, count
 from homps_core.equation import STATUS, WORK, Course, Memory, Record, Route, feedback, largest_log_size, number_fields
-from homps_core.mps import MpsEngine
+from homps_core.mps.engine import MpsEngine
 from homps_core.sector import TooLarge
 from homps_core.signals import Process, WhiteNoise
 from homps_run import stages

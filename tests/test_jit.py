@@ -14,7 +14,7 @@ from helpers import ROOT, python
 from numba.core.caching import IndexDataCacheFile
 
 import homps
-from homps_core import jit
+from homps_core.compiled import jit
 
 
 def double(x):
@@ -86,7 +86,7 @@ def test_only_an_edit_to_a_kernel_or_its_constant_compiles_anew_and_then_takes_e
     (core / "__init__.py").touch()
     code = """if True:
         import outer
-        from homps_core import jit
+        from homps_core.compiled import jit
         print(jit.is_cold(outer.f, ""), jit.compiled(outer.f, "", (2,))(2), end=" ")
         print(len(jit._dispatcher(outer.f, "").stats.cache_hits))
     """
@@ -97,7 +97,7 @@ def test_only_an_edit_to_a_kernel_or_its_constant_compiles_anew_and_then_takes_e
         ("", 5, "N + x", "True 7 0"),
     ):
         (tmp_path / "outer.py").write_text(f"{remark}from homps_core import inner\ndef f(x):\n    return inner.g(x)\n")
-        kernel = f"from homps_core.jit import leaf\nN = {constant}\n@leaf\ndef g(x):\n    return {formula}\n"
+        kernel = f"from homps_core.compiled.jit import leaf\nN = {constant}\n@leaf\ndef g(x):\n    return {formula}\n"
         (core / "inner.py").write_text(remark + kernel)
         assert python("-B", "-c", code, cwd=tmp_path, NUMBA_CACHE_DIR="").stdout.strip() == printed
 
@@ -129,7 +129,9 @@ def test_the_cache_can_be_zipped(cache, tmp_path):
 
 
 def test_the_real_engines_keep_their_cache_through_an_edit_of_the_equation_and_not_of_the_sweep(tmp_path):
-    code = "import homps; from homps_core import jit; print(jit._folder(homps.trajectory, 'homps_core.mps').name)"
+    code = (
+        "import homps; from homps_core.compiled import jit; print(jit._folder(homps.trajectory, 'homps_core.mps').name)"
+    )
     source = (ROOT / "homps.py").read_text(encoding="utf-8")
     for name in ("models.py", "fitting.py"):
         shutil.copy(ROOT / name, tmp_path)

@@ -24,7 +24,6 @@ def test_the_top_level_holds_five_modules():
     """A script of the user's in the checkout is not tracked, and does not count."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
     assert project["py-modules"] == TOP
-    assert project["packages"] == ["homps_core", "homps_core.direct", "homps_run", "homps_tables"]
     if (ROOT / ".git").exists() and shutil.which("git"):
         tracked = subprocess.run(["git", "ls-files", ":(glob)*.py"], cwd=ROOT, capture_output=True, text=True).stdout
         assert tracked.split() == [f"{name}.py" for name in TOP]

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import homps
-from homps_core import mpo
+from homps_core.mps import mpo
 
 
 def contract(built, dims, fields):

@@ -5,8 +5,9 @@ from helpers import random_matrix
 from hypothesis import given
 from hypothesis import strategies as st
 
-from homps_core import linalg, splitting
-from homps_core.splitting import Limits
+from homps_core.compiled import linalg
+from homps_core.mps import splitting
+from homps_core.mps.splitting import Limits
 
 # A kernel that Python calls runs as Python, so these make the compiled ones.
 span = numba.njit(splitting.span.py_func)

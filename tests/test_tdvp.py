@@ -10,7 +10,8 @@ from scipy.linalg import expm
 
 import homps
 from homps import on_site
-from homps_core import linalg, mpo
+from homps_core.compiled import linalg
+from homps_core.mps import mpo
 
 DIMS = (2, 3, 2, 2)
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from homps_core.compiled.jit import inlined, kernel, leaf
+from homps_core.compiled.linalg import clear, copy_into, norm2, scale
+from homps_core.compiled.simd import LANES
 from homps_core.direct.step import CHUNK, turn
 from homps_core.direct.terms import ELEMENT, HALF_TURN, LOWERING, MEANS, OBSERVABLES, RAISING, SPREADING, Series, Table
-from homps_core.jit import inlined, kernel, leaf
-from homps_core.linalg import clear, copy_into, norm2, scale
-from homps_core.simd import LANES
 
 # A member's key is the sum of a random integer for each of its quanta, so that a neighbour is one look-up away.
 # Its decay is Re Σ n ν, its frequency Σ n |ν|, and quanta[first:last] are the modes that it occupies.

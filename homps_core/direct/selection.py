@@ -5,11 +5,11 @@ Each function returns False, and leaves Ψ as it was, if the arrays are too smal
 
 import numpy as np
 
+from homps_core.compiled.jit import inlined, leaf
+from homps_core.compiled.linalg import abs2, clear, column_norms, copy_into
 from homps_core.direct.hierarchy import Hierarchy, Rule, index, link, padded, restrict, slot
 from homps_core.direct.terms import RAISING, SPREADING
 from homps_core.equation import REFUSED, TOP_LEVEL, WORK
-from homps_core.jit import inlined, leaf
-from homps_core.linalg import abs2, clear, column_norms, copy_into
 
 EVERY = 4  # steps between two choices
 AHEAD = EVERY + 1  # steps that a choice must foresee, since Ψ is stored half a step behind

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from homps_core.compiled.jit import inlined, leaf
+from homps_core.compiled.linalg import clear, gain, plus_product, times
+from homps_core.compiled.simd import LANES, add_product, add_scaled, load, product, store, times_i, zero
 from homps_core.direct.terms import DIAGONAL, HALF_TURN, OFF_DIAGONAL, WHOLE_TURN, Series, Table
 from homps_core.equation import WORK
-from homps_core.jit import inlined, leaf
-from homps_core.linalg import clear, gain, plus_product, times
-from homps_core.simd import LANES, add_product, add_scaled, load, product, store, times_i, zero
 
 CHUNK = 4 * LANES  # members that A acts on together
 MOST_TERMS = 200  # A series for exp(hB) that has not ended by then has lost all its digits.

@@ -4,11 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from homps_core.compiled.jit import kernel, leaf
+from homps_core.compiled.linalg import (
+    abs2,
+    arrange,
+    as_columns,
+    as_rows,
+    column_norms,
+    empty,
+    enlarge,
+    in_basis,
+    mirrored,
+)
 from homps_core.equation import REFUSED, TOP_LEVEL
-from homps_core.jit import kernel, leaf
-from homps_core.linalg import abs2, arrange, as_columns, as_rows, column_norms, empty, enlarge, in_basis, mirrored
-from homps_core.mpo import ROUNDING
-from homps_core.tdvp import OPEN, Action, Block, open_ahead
+from homps_core.mps.mpo import ROUNDING
+from homps_core.mps.tdvp import OPEN, Action, Block, open_ahead
 
 # Every threshold is tied to the cutoff, so that lowering it refines them all. The ratios were tuned for speed on the
 # four benchmarks, and bear little on the error.

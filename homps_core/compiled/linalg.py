@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from homps_core.jit import inlined, kernel, leaf
-from homps_core.simd import HAS_MASKS, LANES, add_scaled, add_squares, flat, load, store, times_i, zero
+from homps_core.compiled.jit import inlined, kernel, leaf
+from homps_core.compiled.simd import HAS_MASKS, LANES, add_scaled, add_squares, flat, load, store, times_i, zero
 
 BLAS_ABOVE = 16  # elements of the right-hand matrix, on a processor without masked loads
 

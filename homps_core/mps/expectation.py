@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from homps_core.jit import kernel
-from homps_core.linalg import arrange, as_columns, as_rows, clear, empty, in_basis, inner, merge, scale
+from homps_core.compiled.jit import kernel
+from homps_core.compiled.linalg import arrange, as_columns, as_rows, clear, empty, in_basis, inner, merge, scale
 from homps_core.operators import Operator
 
 STRING = np.dtype([("operator", "i8"), ("first", "i8"), ("last", "i8"), ("coefficient", "c16")])

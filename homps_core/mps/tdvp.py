@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from homps_core.jit import inlined, kernel, leaf
-from homps_core.linalg import abs2, as_rows, clear, column_norms, combine, empty, matmul, norm2
-from homps_core.mpo import DONE, ROUNDING, Mpo
-from homps_core.simd import LANES, add_product, add_scaled, borrowed, load, store
+from homps_core.compiled.jit import inlined, kernel, leaf
+from homps_core.compiled.linalg import abs2, as_rows, clear, column_norms, combine, empty, matmul, norm2
+from homps_core.compiled.simd import LANES, add_product, add_scaled, borrowed, load, store
+from homps_core.mps.mpo import DONE, ROUNDING, Mpo
 
 OPEN = 2
 signed: Any = np.int64  # indices are stored unsigned, and Numba compiles a function anew for each mixture of types

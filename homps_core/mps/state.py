@@ -5,26 +5,24 @@ wholly out there can change. The window widens as soon as the terms that cross i
 After a sweep every tensor has legs (behind, level, ahead) as that sweep saw them, and all but the last are isometries.
 """
 
-from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from homps_core import expectation, mpo
-from homps_core.equation import CONSTANT, Equation, Kick, Route
-from homps_core.expectation import Physical, Strings
-from homps_core.jit import inlined, kernel, leaf
-from homps_core.linalg import abs2, arrange, as_columns, copy_into, empty, in_basis, merge, norm2, scale
-from homps_core.mpo import ROUNDING, Mpo
-from homps_core.operators import Operator
-from homps_core.simd import borrowed
-from homps_core.splitting import Limits, limits_for, span
-from homps_core.states import State
-from homps_core.tdvp import OPEN, Block, extend, new_block, renew, site_action
+from homps_core.compiled.jit import inlined, kernel, leaf
+from homps_core.compiled.linalg import abs2, arrange, as_columns, copy_into, empty, in_basis, merge, norm2, scale
+from homps_core.compiled.simd import borrowed
+from homps_core.mps import expectation
+from homps_core.mps.expectation import Physical, Strings
+from homps_core.mps.mpo import ROUNDING, Mpo
+from homps_core.mps.splitting import Limits, span
+from homps_core.mps.tdvp import OPEN, Block, extend, new_block, renew, site_action
 
-COMPRESSION = 0.01  # couplings are compressed to this share of cutoff/dt, as their error adds up over all steps
 EDGE_RATIO = 0.1  # the window widens at this share of the flux that opens a bond, since the flux is only an estimate
 EXACT = 100 * ROUNDING  # the threshold of a split that is to lose nothing
+
+# The latest sweep: its first and last site, its direction, and the first of its sites that is in no environment.
+WINDOW = np.dtype([(name, "i8") for name in ("first", "last", "direction", "first_outside_environment")])
 
 
 class MpsPlan(NamedTuple):
@@ -59,7 +57,7 @@ class Mps(NamedTuple):
     tensors: list[np.ndarray]
     blocks: list[Block]  # at each bond, the side away from the centre
     flux: np.ndarray  # the rate at which the state was leaving each bond's bases at its last split
-    course: np.ndarray  # the latest sweep's first site, last site, direction, and first site not in an environment
+    window: np.ndarray  # one record
     log: np.ndarray
 
 
@@ -71,97 +69,6 @@ class MpsRun(NamedTuple):
     means: Strings
     observables: Strings
     sites: np.ndarray
-
-
-class MpsEngine:
-    """Prepares the arrays of an MPS run. A bond keeps what holds more than `cutoff`, or will after one more step."""
-
-    name = "mps"
-
-    # A product state has no bonds to evolve in, so the first step is several sweeps, of these shares of dt. The empty
-    # ones open the bonds from both sides, and the short ones let them fill.
-    opening = np.array([0.0, 0.0, 0.125, 0.125, 0.25, 0.5])
-
-    def __init__(
-        self,
-        equation: Equation,
-        state: State,
-        means: Sequence[Operator],
-        observables: Sequence[Operator],
-        kicks: Mapping[Route, Kick],
-        dt: float,
-        cutoff: float,
-        max_bond: int | None,
-        two_site: bool,
-    ) -> None:
-        row, cutoff = equation.row, max(cutoff, ROUNDING)
-        built = mpo.build(equation.terms, row.dims, equation.fields, COMPRESSION * cutoff / dt, 1 / dt)
-        largest_dims = np.array(row.dims)
-        largest_dims[row.sites] = 0
-        sites = np.array([*row.sites, len(row.dims)])
-        limits = limits_for(cutoff, dt, max_bond, two_site, len(row.dims))
-        self._plan = MpsPlan(
-            built,
-            expectation.pack(means),
-            expectation.pack(observables),
-            sites,
-            largest_dims,
-            _carriers(equation),
-            limits,
-        )
-        self.starts = [_start(equation, sites, tensors) for tensors in state.components]
-        self.bonds = len(row.dims) - 1
-        distinct = {kick for each in kicks.values() for kick in each.operators}
-        tensors = {kick: mpo.dense(mpo.build(row.place(kick).terms, row.dims), row.dims) for kick in distinct}
-        self._kicks = {route: [tensors[kick] for kick in each.operators] for route, each in kicks.items()}
-
-    def plan(self, dt: float, route: Route) -> MpsPlan:
-        return self._plan
-
-    def kicked(self, packed: Packed, route: Route, component: int, again: bool) -> Packed:
-        """The state with the route's last kick applied to the whole hierarchy."""
-        if not (kicks := self._kicks[route]):
-            return packed
-        pieces = np.split(packed.data, np.cumsum(packed.shapes.prod(axis=1))[:-1])
-        tensors = []
-        for piece, (left, n, right), w in zip(pieces, packed.shapes, kicks[component % len(kicks)], strict=True):
-            tensor = np.einsum("wvmn,anb->wamvb", w[:, :, :n, :n], piece.reshape(left, n, right))
-            tensors.append(tensor.reshape(len(w) * left, n, -1))
-        return _pack(tensors, 0, len(tensors) - 1, canonical=False)
-
-
-def _carriers(equation: Equation) -> np.ndarray:
-    carriers = np.arange(len(equation.row.dims) + 1)
-    for (_, factors), field in zip(equation.terms, equation.fields, strict=True):
-        if field != CONSTANT:
-            first, last = factors[0][0], factors[-1][0]
-            carriers[first + 1 : last + 1] = np.minimum(carriers[first + 1 : last + 1], first)
-    return carriers
-
-
-def _pack(tensors: list[np.ndarray], low: int, high: int, canonical: bool) -> Packed:
-    data = np.concatenate([tensor.ravel() for tensor in tensors], dtype=complex)
-    return Packed(data, np.array([tensor.shape for tensor in tensors]), int(low), int(high), canonical)
-
-
-def _start(equation: Equation, sites: np.ndarray, system: list[np.ndarray]) -> Packed:
-    """The system's state with empty modes, and the least window that meets every term which acts on it."""
-    tensors = []
-    for tensor, modes in zip(system, np.diff(sites) - 1, strict=True):
-        vacuum = np.einsum("ab,n->anb", np.eye(tensor.shape[2]), [1, 0])
-        tensors += [tensor] + modes * [vacuum]
-
-    def annihilates(position: int, matrix: np.ndarray) -> bool:
-        return not np.any(matrix[:, : tensors[position].shape[1]] @ tensors[position])
-
-    spans = [(f[0][0], f[-1][0]) for _, f in equation.terms if not any(annihilates(*factor) for factor in f)]
-    spans += [(i, i) for i, tensor in enumerate(tensors) if tensor.shape[0] > 1 or tensor.shape[2] > 1]
-    # An edge is looked at on every other step only, and a drive can act in between.
-    driven = (f for (_, f), field in zip(equation.terms, equation.fields, strict=True) if field in equation.field.drive)
-    spans += [(position, position) for factors in driven if len(factors) > 1 for position, _ in factors]
-    marks = (min(end for _, end in spans), max(begin for begin, _ in spans)) if spans else (0, 0)
-    first, last = np.searchsorted(sites, sorted(marks), "right") - 1
-    return _pack(tensors, sites[first], sites[last + 1] - 1, canonical=True)
 
 
 @kernel
@@ -193,10 +100,12 @@ def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> 
     for s in range(len(plan.sites) - 1):
         system.append(tensors[plan.sites[s]])
     psi = Physical(system, system.copy(), system.copy())
-    course = np.empty(4, np.int64)
-    course[0], course[1], course[2], course[3] = start.low, start.high, 1, start.low
+    window = np.empty(1, WINDOW)
+    latest = window[0]
+    latest["first"], latest["last"], latest["direction"] = start.low, start.high, 1
+    latest["first_outside_environment"] = start.low
     flux = np.full(len(blocks), np.inf)
-    state = Mps(plan.mpo, plan.largest_dims, plan.carriers, plan.limits, tensors, blocks, flux, course, log)
+    state = Mps(plan.mpo, plan.largest_dims, plan.carriers, plan.limits, tensors, blocks, flux, window, log)
     return MpsRun(state, psi, plan.means, plan.observables, plan.sites)
 
 
@@ -204,7 +113,7 @@ def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> 
 def normalise(run: MpsRun) -> tuple[float, float]:
     """Scale Ψ so that ‖ψ⁰‖ = 1. Returns the former ‖ψ⁰‖ and the new ‖Ψ‖."""
     state = run.state
-    first, last, direction = state.course[0], state.course[1], state.course[2]
+    first, last, direction = latest_sweep(state)
     low, high = min(first, last), max(first, last)
     norm = expectation.project(run.psi, state.tensors, run.sites, low, high, direction < 0)
     return norm, _rescale(state.tensors, last, 1 / norm)
@@ -224,7 +133,8 @@ def observe(run: MpsRun, means: np.ndarray, values: np.ndarray, bonds: np.ndarra
     expectation.expectations(run.psi, run.means, means)
     expectation.expectations(run.psi, run.observables, values)
     if len(bonds):
-        _count_bonds(state.tensors, state.course[0], state.course[1], state.course[2], bonds)
+        first, last, direction = latest_sweep(state)
+        _count_bonds(state.tensors, first, last, direction, bonds)
 
 
 @kernel
@@ -237,7 +147,7 @@ def _count_bonds(tensors: list[np.ndarray], first: int, last: int, direction: in
 def finish(run: MpsRun) -> Packed:
     """The state as `begin` takes it."""
     state = run.state
-    first, last, direction = state.course[0], state.course[1], state.course[2]
+    first, last, direction = latest_sweep(state)
     size = 0
     for tensor in state.tensors:
         size += tensor.size
@@ -252,6 +162,13 @@ def finish(run: MpsRun) -> Packed:
     return Packed(data, shapes, min(first, last), max(first, last), direction > 0)
 
 
+@inlined
+def latest_sweep(state: Mps) -> tuple[int, int, int]:
+    """Its first site, its last site and its direction."""
+    window = state.window[0]
+    return window["first"], window["last"], window["direction"]
+
+
 @leaf
 def bond_ahead(site: int, direction: int) -> int:
     return site + 1 if direction > 0 else site
@@ -259,10 +176,11 @@ def bond_ahead(site: int, direction: int) -> int:
 
 @inlined
 def turn_round(state: Mps) -> tuple[int, int, int]:
-    """Set the course back across the window. Returns the first site, the last site and the direction."""
-    first, last, direction = state.course[1], state.course[0], -state.course[2]
-    state.course[0], state.course[1], state.course[2] = first, last, direction
-    return first, last, direction
+    """Begin a sweep back across the window. Returns the first site, the last site and the direction."""
+    first, last, direction = latest_sweep(state)
+    window = state.window[0]
+    window["first"], window["last"], window["direction"] = last, first, -direction
+    return last, first, -direction
 
 
 @kernel
@@ -283,7 +201,7 @@ def refresh_environments(state: Mps, fields: np.ndarray, first: int, last: int, 
     for i in range(last, first, -direction):
         bond = bond_ahead(i, -direction)
         action = site_action(built, fields, i, tensors[i].shape[1], -direction)
-        if (i - state.course[3]) * direction > 0 and state.carriers[bond] == bond:
+        if (i - state.window[0]["first_outside_environment"]) * direction > 0 and state.carriers[bond] == bond:
             renew(blocks[bond], blocks[bond + direction], action, tensors[i])
         else:
             blocks[bond] = extend(blocks[bond + direction], action, tensors[i])
@@ -292,14 +210,15 @@ def refresh_environments(state: Mps, fields: np.ndarray, first: int, last: int, 
 @inlined
 def at_an_end(state: Mps) -> bool:
     """Whether the latest sweep reached the end of the row."""
-    return not 0 < bond_ahead(state.course[1], state.course[2]) < len(state.largest_dims)
+    _, last, direction = latest_sweep(state)
+    return not 0 < bond_ahead(last, direction) < len(state.largest_dims)
 
 
 @kernel
 def widen(state: Mps, fields: np.ndarray, limits: Limits) -> None:
     """Move the centre outwards, by whole molecules, until hardly anything flows across the edge beside it."""
     tensors, blocks, built = state.tensors, state.blocks, state.mpo
-    first, edge, direction = state.course[0], state.course[1], state.course[2]
+    first, edge, direction = latest_sweep(state)
     norm = np.sqrt(norm2(tensors[edge]))
     scale(tensors[edge], 1 / norm)
     block = blocks[bond_ahead(edge, -direction)]
@@ -319,4 +238,4 @@ def widen(state: Mps, fields: np.ndarray, limits: Limits) -> None:
             break
         edge += direction
     scale(tensors[edge], norm)
-    state.course[1] = edge
+    state.window[0]["last"] = edge

@@ -30,7 +30,7 @@ from numba.extending import overload
 
 config: Any = numba.config
 Function = TypeVar("Function", bound=Callable[..., Any])
-CORE = Path(__file__).resolve().parent
+CORE = Path(__file__).resolve().parent.parent
 LIBRARIES = {"numba", "llvmlite", "numpy", "scipy", *sys.stdlib_module_names}
 INSIDE = ("_field_defaults", "__wrapped__")  # the private attributes that bear on the machine code
 PLACES = re.compile("CACHE|THREAD|CUDA|DISABLE_JIT")  # in the names of Numba's settings
