@@ -15,12 +15,12 @@ from scipy import linalg, optimize, special
 from scipy.interpolate import AAA
 
 from homps_core import checks, esprit, spectral_density
+from homps_core.noise import scheme_named
 from homps_core.spectral_density import Spectrum, polarization
 from models import spectrum_and_temperature
 
 __all__ = ["Decomposition", "fit", "fit_correlation", "matsubara", "pade"]
 
-SCHEMES = ("standard", "minimal", "thermal")
 MAX_MODES = 40
 MAX_POINTS = 400  # at which F is fitted in the band, and as many again around peaks; more would only slow the fit
 FAINTEST = 3e-5  # a change of g(t) that no run can see
@@ -139,15 +139,6 @@ class Target:
         return Decomposition(trial.d, trial.nu, trial.delta, float(in_time), float(in_frequency), self)
 
 
-def thermal_factor(omega: np.ndarray, temperature: float, scheme: str) -> np.ndarray:
-    """What stands for coth(ω/2T) in the hierarchy's α, in each noise scheme."""
-    if scheme not in SCHEMES:
-        raise ValueError(f"noise scheme is {scheme!r}; it must be one of {', '.join(SCHEMES)}")
-    if scheme == "standard":
-        return 1 / polarization(omega, temperature)
-    return polarization(omega / 2, temperature if scheme == "minimal" else 0.0)
-
-
 def bath_target(spectrum: Spectrum, temperature: float, t_max: float, bandwidth: float | None, scheme: str) -> Target:
     """The hierarchy's α for the continuous part of `spectrum`."""
     temperature, t_max = checks.non_negative("temperature", temperature), checks.positive("t_max", t_max)
@@ -170,7 +161,7 @@ def bath_target(spectrum: Spectrum, temperature: float, t_max: float, bandwidth:
     omega, weight = spectrum.lines(temperature, edges, 5)
 
     density = weight * polarization(omega, temperature)
-    factor = thermal_factor(omega, temperature, scheme)
+    factor = scheme_named(scheme).factor(omega, temperature)
     d, nu = np.r_[density * (factor + 1), density * (factor - 1)] / 2, 1j * np.r_[omega, -omega]
     d, nu = d[d != 0], nu[d != 0]
     target.values, target.shape = _laplace(target.s, d, nu), _lineshape(target.times, d, nu)
@@ -363,7 +354,7 @@ def fit_correlation(
 def with_exact_terms(fitted: Decomposition, spectrum: Spectrum, temperature: float, scheme: str) -> Decomposition:
     """Append the modes that need no fit: exponentials given outright, and undamped oscillators."""
     weight, omega = np.reshape(spectrum.sharp, (-1, 2)).T
-    factor = thermal_factor(omega, temperature, scheme)
+    factor = scheme_named(scheme).factor(omega, temperature)
     given = np.reshape(spectrum.terms, (-1, 2))
     d = np.r_[fitted.d, given[:, 0], weight * (factor + 1) / 2, weight * (factor - 1) / 2]
     nu = np.r_[fitted.nu, given[:, 1], 1j * omega, -1j * omega]
@@ -374,7 +365,11 @@ def debye_series(
     kind: str, spectrum: Spectrum, temperature: float, modes: int, scheme: str, target: Target
 ) -> Decomposition:
     """The Drude pole and modes − 1 poles of the thermal factor, by "matsubara" or "pade"."""
-    if [part["family"] for part in spectrum.parts] != ["debye"] or temperature <= 0 or scheme == "thermal":
+    if (
+        [part["family"] for part in spectrum.parts] != ["debye"]
+        or temperature <= 0
+        or scheme not in ("standard", "minimal")
+    ):
         raise ValueError(f"the {kind} series needs one Debye density, T > 0 and standard or minimal noise; use the fit")
     eta, gamma, n = spectrum.parts[0]["eta"], spectrum.parts[0]["gamma"], checks.integer("modes", modes, 1) - 1
     # The factor is coth x = 1/x + Σ 2rx/(x² + ξ²) with x = ω/2T, or tanh x = Σ 2rx/(x² + ξ²) with x = ω/4T.

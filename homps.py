@@ -11,62 +11,52 @@ some damped modes, and so can be held as a matrix product state (MPS). This file
 
     1. equation_of_motion    the generator G of ∂Ψ = G Ψ, term by term
     2. apply_mpo, evolve     G and exp(dt G) on one tensor
-    3. sweep                 one time step of the whole MPS
-    4. trajectory            one path of the noise, on the MPS or on the hierarchy as one vector
-    5. solve                 the average; then spectra and single trajectories
+    3. sweep, split_step     one time step, of the MPS or of the members that have weight
+    4. trajectory            one path of the noise
+    5. propagator            the whole method: from a model to a function that gives trajectory i
+    6. the public names      among them `solve` and the spectra, which `homps_run` builds on the propagator
 
 The names in `__all__`, here and in `models` and `fitting`, are the public interface.
 """
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
-from typing import Any
+import importlib
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import homps_core  # noqa: F401  (first, to say so if a file of the user's hides `models` or `fitting`)
+# This comes first, to say so if a file of the user's hides `models` or `fitting`.
+from homps_core import __version__ as __version__
+
+# isort: split
 from fitting import Decomposition
-from homps_core import units
+from homps_core import checks, defaults, reduction, stages, units
 from homps_core.checks import AccuracyWarning
-from homps_core.compiled import linalg
+from homps_core.compiled import jit, linalg
 from homps_core.compiled.jit import by_type, inlined, kernel, leaf
 from homps_core.direct import hierarchy, selection, step
-from homps_core.equation import CONSTANT, WORK, Course, Equation, Feedback, Fields, Memory, Record, Row
+from homps_core.direct.engine import DirectEngine
+from homps_core.equation import CONSTANT, WORK, Equation, Fields, Route, Row
 from homps_core.mps import splitting, tdvp
 from homps_core.mps import state as mps
+from homps_core.mps.engine import MpsEngine
 from homps_core.operators import Operator, on_site
+from homps_core.problem import Problem
+from homps_core.readout import Measured
+from homps_core.records import Batch, Trajectory, named
+from homps_core.settings import Settings
+from homps_core.signals import Signals
 from homps_core.spectral_density import Spectrum
 from homps_core.states import product_state
-from homps_run import __version__ as __version__
-from homps_run import ensemble, figures, spectroscopy
-from homps_run.arguments import Request
-from homps_run.corrections import Budget
-from homps_run.ensemble import Interrupted, RunFailed
-from homps_run.files import PathLike
-from homps_run.heom import Heom, solve_by_heom
-from homps_run.loading import load, merge
-from homps_run.parallel import Progress
-from homps_run.problem import Method, Problem
-from homps_run.readers import TABLES, read_matrix, read_spectral_density, read_vectors
-from homps_run.reference import compare
-from homps_run.results import Result, Trajectories
-from homps_run.settings import Settings
-from homps_run.spectra import Correlation, PumpProbe, TwoDimensional
+from homps_core.stretch import Feedback, Memory, Record, Stretch, new_memory, new_stretch
 
 # isort: off
 from models import LOWER, NUMBER, RAISE, SIGMA_MINUS, SIGMA_PLUS, SX, SY, SZ, Bath, Decay, Disorder, Drive, Model
 from models import brownian, chain, debye, exponentials, from_function, from_table, lorentzian, ohmic, spin_boson
 from models import undamped
-
-__all__ = ["SX", "SY", "SZ", "SIGMA_PLUS", "SIGMA_MINUS", "LOWER", "RAISE", "NUMBER", "Operator", "on_site", "units"]
-__all__ += ["Spectrum", "debye", "brownian", "ohmic", "lorentzian", "undamped", "exponentials"]
-__all__ += ["from_function", "from_table", "read_spectral_density", "read_matrix", "read_vectors", "TABLES"]
-__all__ += ["Model", "Bath", "Decay", "Drive", "Disorder", "product_state", "spin_boson", "chain"]
-__all__ += ["Settings", "solve", "correlation", "absorption", "fluorescence", "sample", "check", "plot_fit"]
-__all__ += ["pump_probe", "two_dimensional", "PumpProbe", "TwoDimensional", "heom", "compare"]
-__all__ += ["Result", "Correlation", "Trajectories", "Budget", "load", "merge"]
-__all__ += ["AccuracyWarning", "Interrupted", "RunFailed"]
-
 
 # ---------------------------------------------------------------------------------------------------------------------
 # 1. The equation of motion
@@ -170,7 +160,7 @@ def evolve(tensor: np.ndarray, G: tdvp.Generator, dt: float, tolerance: float, l
 
 
 # ---------------------------------------------------------------------------------------------------------------------
-# 3. The sweep
+# 3. One step, on either engine
 # ---------------------------------------------------------------------------------------------------------------------
 
 
@@ -248,11 +238,6 @@ def sweep(run: mps.MpsRun, fields: np.ndarray, whole_step: float, share: float, 
     return True
 
 
-# ---------------------------------------------------------------------------------------------------------------------
-# 4. The trajectory
-# ---------------------------------------------------------------------------------------------------------------------
-
-
 @inlined
 def split_step(state: hierarchy.Hierarchy, fields: np.ndarray, dt: float, share: float, size: float) -> bool:
     """One step of the direct hierarchy (Eq. 7), among the members and the system's states that have weight.
@@ -282,6 +267,10 @@ def split_step(state: hierarchy.Hierarchy, fields: np.ndarray, dt: float, share:
     sizes["waits"] = False
     return True
 
+
+# ---------------------------------------------------------------------------------------------------------------------
+# 4. The trajectory
+# ---------------------------------------------------------------------------------------------------------------------
 
 # These five are all that the two engines do differently.
 begin = by_type({mps.MpsPlan: mps.begin, hierarchy.DirectPlan: hierarchy.begin})
@@ -339,25 +328,25 @@ LARGEST_SIZE = 1e9
 
 
 @inlined
-def has_run_away(size: float, memory: Memory, course: Course) -> bool:
+def has_run_away(size: float, memory: Memory, stretch: Stretch) -> bool:
     """Whether Ψ has outgrown ψ⁰ by more than the displacement of the modes explains, and not just for a moment.
 
     Any truncation is unstable for a strong mode with little damping: false weight grows in the top tiers (for HEOM,
     see Dunn, Tempelaar, Reichman, JCP 150, 184109). A mode that the system pumps is displaced by m/√|d| as well.
     """
     status = memory.status[0]
-    if course.largest_log_size < np.inf:
-        status["log_size"] += course.smoothing * (np.log(size) - status["log_size"])
-    allowed = course.largest_log_size
+    if stretch.largest_log_size < np.inf:
+        status["log_size"] += stretch.smoothing * (np.log(size) - status["log_size"])
+    allowed = stretch.largest_log_size
     for k in range(len(memory.modes) if status["log_size"] > allowed else 0):
-        allowed += linalg.abs2(memory.modes[k]) / course.feedback.modes[k]["size"] / 2
+        allowed += linalg.abs2(memory.modes[k]) / stretch.feedback.modes[k]["size"] / 2
     return status["log_size"] > allowed or not size < LARGEST_SIZE  # which is true for NaN too
 
 
 @leaf
 def integrate(
     state: Any,
-    course: Course,
+    stretch: Stretch,
     signals: np.ndarray,
     fields: np.ndarray,
     memory: Memory,
@@ -365,7 +354,7 @@ def integrate(
     stop: np.ndarray,
 ) -> bool:
     """Eq. 10, on either engine. Returns whether the engine waits for something, after which it goes on where it was."""
-    means, status, opening = memory.means, memory.status[0], course.opening
+    means, status, opening = memory.means, memory.status[0], stretch.opening
     steps = len(signals)
     stride = steps // (len(record.values) - 1)
     size = 1.0
@@ -373,9 +362,9 @@ def integrate(
         if s == status["measured"]:
             # The non-linear equation draws its paths with the weight ‖ψ⁰‖² already, so only the start's norm counts.
             norm, size = normalise(state)
-            if course.linear or s == 0:
+            if len(means) == 0 or s == 0:
                 status["weight"] *= norm**2
-            diverged = has_run_away(size, memory, course) or not status["weight"] < np.inf
+            diverged = has_run_away(size, memory, stretch) or not status["weight"] < np.inf
             if diverged or stop[0] or record.log[WORK] > record.most_work:
                 break
             status["measured"] += 1
@@ -387,22 +376,22 @@ def integrate(
                 values, bonds, psi = values[:0], bonds[:0], psi[:0]
             loss_before = means[-1].real if len(means) else 0.0
             observe(state, means, values, bonds, psi)
-            remember(memory, means, course.feedback, s)
+            remember(memory, means, stretch.feedback, s)
             if len(means) and s > 0 and loss_before + means[-1].real > 0:  # loss without noise: exp(−∫ rate dt) is left
-                status["weight"] *= np.exp(-course.dt * (loss_before + means[-1].real) / 2)
+                status["weight"] *= np.exp(-stretch.dt * (loss_before + means[-1].real) / 2)
             linalg.scale(values, status["weight"])
             linalg.scale(psi, np.sqrt(status["weight"]))
 
         if s < steps:
-            set_fields(fields, signals, s, memory, course.feedback)
+            set_fields(fields, signals, s, memory, stretch.feedback)
             for part in range(len(opening) if s == 0 else 1):  # the MPS needs several sweeps to leave a product state
-                if not advance(state, fields, course.dt, opening[part] if s == 0 else 1.0, size):
+                if not advance(state, fields, stretch.dt, opening[part] if s == 0 else 1.0, size):
                     return True
     return False
 
 
 def trajectory(
-    plan: Any, start: Any, course: Course, signals: np.ndarray, memory: Memory, record: Record, stop: np.ndarray
+    plan: Any, start: Any, stretch: Stretch, signals: np.ndarray, memory: Memory, record: Record, stop: np.ndarray
 ) -> tuple[Any, bool]:
     """Follow one path of the noise from `start`. Returns the last state, and whether the engine waits there.
 
@@ -410,229 +399,195 @@ def trajectory(
     `record`, whose remaining rows are left alone if the trajectory diverges, runs out of work, or sees stop[0] set.
     Numba compiles this function, once for each engine, with all the kernels that it calls.
     """
-    fields = np.zeros(course.field_count, np.complex128)
+    fields = np.zeros(stretch.field_count, np.complex128)
     fields[CONSTANT] = 1
     state = begin(plan, start, fields, record.log)
-    waits = integrate(state, course, signals, fields, memory, record, stop)
+    waits = integrate(state, stretch, signals, fields, memory, record, stop)
     return finish(state), waits
 
 
-METHOD = Method(equation_of_motion, trajectory)
+# ---------------------------------------------------------------------------------------------------------------------
+# 5. The propagator
+# ---------------------------------------------------------------------------------------------------------------------
+
+# The operations that a trajectory costs outside its steps' kernels. An operation takes about a nanosecond.
+PER_CALL, PER_RANDOM_NUMBER, PER_OUTPUT = 20_000, 40, 15
+PER_STEP = {"hops": 250, "mps": 3500}
+
+
+def propagator(
+    model: Model, t_max: float, points: int, settings: Settings, fits: Any = None, *, seed: int = 0
+) -> "Propagator":
+    """The whole method, as a function from an index to a Trajectory at `points` even times from 0 to `t_max`.
+
+        one = homps.propagator(model, 10, 101, homps.Settings(method="hops", dt=0.05, modes=2, cutoff=0.01))
+        sz = np.mean([one(i).values["sz"] for i in range(1000)], axis=0)
+
+    settings: they must state dt and a truncation. Nothing here measures their bias; `solve` does. `one.settings` has
+        those that were used, with a guess for any others.
+    fits: a Decomposition for all baths, or one for each, in place of the fit that is made here.
+    seed: one(i) depends on the seed and on i alone, and is the trajectory i of `solve` and `sample`.
+    """
+    if not isinstance(settings, Settings) or not defaults.states_all_but_the_fit(settings) or settings.method == "auto":
+        raise ValueError("a propagator needs Settings with dt=, and with cutoff= or another truncation of one method=")
+    problem = Problem(equation_of_motion, model, t_max, points)
+    defaults.check_length(problem, settings)
+    if fits is not None:
+        settings = defaults.with_own_fits(problem, settings, fits)
+    for message in defaults.check_exponentials(problem, settings.tolerance):
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    settings = defaults.completed(problem, settings, settings.method)
+    return Propagator(problem, settings, problem.decompose(settings), checks.integer("seed", seed, 0), with_psi=True)
+
+
+class Diverged(ArithmeticError):
+    """A trajectory did not get to its end."""
+
+
+class Propagator:
+    """A problem at complete settings. It holds only arrays and operators, so it can be sent to other processes."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, fits: Sequence[Decomposition], seed: int, with_psi: bool = False
+    ) -> None:
+        model, readout = problem.model, problem.readout
+        self.settings, self.decompositions, self.times, self.readout = settings, list(fits), problem.times, readout
+
+        # The noise, on the steps of all stages.
+        steps = problem.steps(settings.dt or problem.t_max)
+        self.timetable = stages.Timetable(readout.stages, problem.t_max, steps)
+        self.signals = Signals(problem, settings.noise, self.timetable, seed)
+        self.noise_times = (np.arange(self.timetable.steps) + 0.5) * self.timetable.dt
+        self.outputs = np.linspace(0, problem.t_max, steps + 1) if readout.every_step else self.times
+
+        # The equation. A decay is a bath with no modes. The direct engine needs the form of each term, and no limit.
+        fits = [*fits, *(Decomposition(np.zeros(0), np.zeros(0), decay.rate / 2) for decay in model.decays)]
+        linear = settings.linear or readout.without_noise or not fits
+        n_max = settings.n_max if settings.method == "mps" else 2
+        equation = equation_of_motion(model, fits, readout.loss, self.signals.fields, n_max or 0, linear)
+
+        # The engine, with what it is to measure and the kicks that it is to apply.
+        self.turning = reduction.Turning(readout.frame, readout.operators)
+        self.basis = reduction.basis(model, equation.moves()) if with_psi or readout.needs_psi else None
+        if readout.needs_psi and self.basis is None:
+            raise ValueError(f"ψ⁰ is recorded for up to {reduction.MOST_STATES} states, and this system reaches more")
+        basis = np.zeros((0, len(model.dims)), int) if self.basis is None else self.basis
+        self.energies = readout.frame.energies(basis)
+        means, kicks = [*model.couplings, readout.loss], stages.routes(readout.stages)
+        shared = equation, model.state, means, self.turning.parts, kicks, basis, settings
+        self.engine: Any
+        if settings.method == "mps":
+            self.engine = MpsEngine(*shared)
+        else:
+            self.engine = DirectEngine(*shared, problem.duration, problem.bandwidth)
+
+        self.plans = {}
+        for route, dt in {stretch[:2] for stretch in self.timetable.stretches}:
+            stretch = new_stretch([] if linear else fits, problem.spreads, dt, problem.duration)
+            stretch = stretch._replace(field_count=self.signals.fields.mean.stop, opening=self.engine.opening)
+            self.plans[route, dt] = self.engine.plan(dt, route), stretch
+        self.memory = new_memory(stretch.feedback)
+        self._compiled: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": None}
+
+    def __call__(self, index: int, noise: Any = None) -> Trajectory:
+        """Trajectory `index`. A `noise` of your own, shaped like `Trajectory.noise`, takes the place of its own."""
+        index = checks.integer("a trajectory's index", index, 0)
+        batch = self.batch([index], signals=None if noise is None else self.signals.with_noise(index, noise))
+        if not batch.finite[0]:
+            raise Diverged(f"trajectory {index} diverged; {defaults.AGAINST_DIVERGENCE}")
+        values, psi = named(self.readout.columns, batch.values[0]), None if self.basis is None else batch.psi[0]
+        draw_noise = (
+            partial(self.signals.noise, index) if noise is None else partial(np.array, np.array(noise, complex))
+        )
+        return Trajectory(index, self.times, values, psi, self.basis, batch.bonds[0], self.noise_times, draw_noise)
+
+    def batch(
+        self, indices: Sequence[int], stop: Any = None, most_work: float = np.inf, signals: np.ndarray | None = None
+    ) -> Batch:
+        """Several trajectories, whose noise is quicker drawn together. Once stop[0] is set, only whole ones return."""
+        stop = np.zeros(1, np.uint8) if stop is None else stop
+        shape = len(indices), self.timetable.branches, len(self.outputs)
+        values = np.full((*shape, len(self.turning.parts)), np.nan, complex)
+        psi = np.zeros((*shape, len(self.energies)), complex)
+        bonds = np.ones((*shape, self.engine.bonds), np.int32)
+        logs = np.zeros((len(indices), 3))
+        logs[:, WORK] = PER_OUTPUT * (values[0].size + len(self.times) * len(self.readout.columns.names))
+
+        components = self.signals.components(indices)
+        if signals is None:
+            signals = self.signals.without_noise(indices)
+            logs[:, WORK] += PER_RANDOM_NUMBER * self.signals.draw(signals, indices)
+        count = 0
+        for i, component in enumerate(components.tolist()):
+            records = [Record(*arrays, logs[i], most_work) for arrays in zip(values[i], bonds[i], psi[i], strict=True)]
+            with suppress(Diverged):
+                self._follow(component, signals[i], records, stop)
+            if stop[0] and np.isnan(values[i, -1, -1, -1]):
+                break
+            count += 1
+
+        psi *= np.exp(-1j * np.outer(self.outputs, self.energies))  # out of the rotating frame
+        values = self.turning.at_rest(values, self.readout.wait + self.outputs)
+        table = self.readout.table(Measured(self.outputs, values, psi, components))
+        np.copyto(table.imag, 0, where=self.readout.columns.real)
+        shown = slice(None, None, (len(self.outputs) - 1) // (len(self.times) - 1))
+        finite = np.isfinite(table[:, -1]).all(axis=1)
+        return Batch(np.array(indices), finite, table, psi[:, -1, shown], bonds[:, -1, shown], logs).first(count)
+
+    def _follow(self, component: int, signals: np.ndarray, records: list[Record], stop: np.ndarray) -> None:
+        """Take one trajectory through the stages, and fill in a record for each of its branches."""
+        engine, unfilled = self.engine, iter(records)
+
+        def kicked(held: tuple[Any, Memory], route: Route, again: bool) -> tuple[Any, Memory]:
+            return engine.kicked(held[0], route, component, again), held[1]
+
+        def advanced(held: tuple[Any, Memory], route: Route, dt: float, steps: slice) -> tuple[Any, Memory]:
+            state, memory = held[0], held[1].continued()
+            plan, stretch = self.plans[route, dt]
+            record = next(unfilled) if len(route) == len(self.readout.stages) else records[0].without_outputs()
+            waits = True
+            while waits:
+                arguments = plan, engine.with_room(state), stretch, signals[steps], memory, record, stop
+                self._compiled = self._compiled or jit.compiled(trajectory, engine.name, arguments)
+                state, waits = self._compiled(*arguments)
+                waits = waits and engine.lacks_room(state)
+            record.log[WORK] += PER_CALL + PER_STEP[engine.name] * (steps.stop - steps.start)
+            if memory.status[0]["measured"] <= steps.stop - steps.start:
+                raise Diverged
+            return state, memory
+
+        for _ in self.timetable.follow((engine.starts[component], self.memory), kicked, advanced):
+            pass
 
 
 # ---------------------------------------------------------------------------------------------------------------------
-# 5. Many trajectories
+# 6. The public names
 # ---------------------------------------------------------------------------------------------------------------------
 
+__all__ = ["SX", "SY", "SZ", "SIGMA_PLUS", "SIGMA_MINUS", "LOWER", "RAISE", "NUMBER", "Operator", "on_site", "units"]
+__all__ += ["Spectrum", "debye", "brownian", "ohmic", "lorentzian", "undamped", "exponentials"]
+__all__ += ["from_function", "from_table", "Model", "Bath", "Decay", "Drive", "Disorder", "product_state"]
+__all__ += ["spin_boson", "chain", "Settings", "propagator", "Trajectory", "AccuracyWarning"]
 
-def solve(
-    model: Model,
-    t_max: float,
-    trajectories: int | None = None,
-    *,
-    points: int = 101,
-    settings: Settings | None = None,
-    seed: int | None = None,
-    target_error: float | None = None,
-    time_limit: float | None = None,
-    levels: bool = True,
-    workers: int | None = None,
-    executor: Executor | None = None,
-    shard: tuple[int, int] | None = None,
-    checkpoint: PathLike | None = None,
-    resume: bool = False,
-    progress: bool | Callable[[str], None] = True,
-    notes: dict[str, Any] | None = None,
-) -> Result:
-    """Average trajectories of `model` at `points` even times from 0 to `t_max`.
+# The method does without these, so `homps_run` is loaded only when one of them is first used.
+if TYPE_CHECKING:
+    from homps_run.public import *  # noqa: F403
 
-    trajectories: how many; by default 1000. With `target_error` it is only an upper limit.
-    settings: the numerical settings; any that are left out are chosen for the tolerance.
-    seed: by default 0. Trajectory i depends on the seed and on i alone.
-    target_error: go on until the largest standard error is below this.
-    time_limit: return what there is after this many seconds of wall time.
-    levels: whether a target may be reached with mostly cheap trajectories, which a few pairs correct to the top rung.
-    workers: how many trajectories run at once; by default one for each available core.
-    executor: any concurrent.futures.Executor, in place of the threads.
-    shard: (I, N) runs only the trajectories I, I + N, I + 2N, ...; `merge` pools the files.
-    checkpoint: an .npz file, written about every 30 s. An earlier file of that name is moved aside.
-    resume: continue the checkpoint instead, if it exists, with its own seed and settings.
-    progress: show the chosen settings and a progress bar. A function receives the messages instead.
-    notes: numbers and strings of your own, which the result keeps as `notes`.
-    """
-    problem = Problem(METHOD, model, t_max, points)
-    request = Request(
-        trajectories=trajectories,
-        settings=settings,
-        seed=seed,
-        target_error=target_error,
-        time_limit=time_limit,
-        levels=levels,
-        workers=workers,
-        executor=executor,
-        shard=shard,
-        checkpoint=checkpoint,
-        resume=resume,
-        progress=progress,
-        notes=notes,
-    )
-    return ensemble.run(problem, request)
+OF_THE_RUN = ["solve", "sample", "check", "heom", "compare", "load", "merge", "plot_fit"]
+OF_THE_RUN += ["correlation", "absorption", "fluorescence", "pump_probe", "two_dimensional"]
+OF_THE_RUN += ["read_spectral_density", "read_matrix", "read_vectors", "TABLES", "Interrupted", "RunFailed"]
+OF_THE_RUN += ["Result", "Correlation", "PumpProbe", "TwoDimensional", "Trajectories", "Budget"]
+__all__ += OF_THE_RUN
 
 
-def correlation(
-    model: Model,
-    a: Any,
-    b: Any,
-    t_max: float,
-    wait: float = 0.0,
-    *,
-    broadening: float = 0.0,
-    points: int | None = None,
-    **options: Any,
-) -> Correlation:
-    """C(t) = ⟨A(wait + t) B(wait)⟩ from the model's initial state, with the baths' memory kept across the wait.
-
-    a, b: matrices or Operators.
-    broadening: C is multiplied by e^{−broadening t}, which adds this half width to each line.
-    points: the output times; by default as many as the spectrum needs.
-    options: the other arguments of `solve`.
-    """
-    asked = spectroscopy.general(model, a, b, wait)
-    return spectroscopy.run(METHOD, model, asked, t_max, broadening, points, Request(**options))
+def __getattr__(name: str) -> Any:
+    if name not in OF_THE_RUN:
+        raise AttributeError(f"module 'homps' has no attribute {name!r}")
+    return getattr(importlib.import_module("homps_run.public"), name)
 
 
-def absorption(
-    model: Model,
-    t_max: float,
-    dipoles: Any = None,
-    *,
-    positions: Any = None,
-    axis: Any = None,
-    broadening: float = 0.0,
-    points: int | None = None,
-    **options: Any,
-) -> Correlation:
-    """C(t) = Σ μ_j·μ_k ⟨a_j(t) a_k†(0)⟩ from the ground state. Without static disorder it takes one trajectory.
-
-    dipoles: of shape (n,) or (n, 3); by default all are 1.
-    positions: adds the circular dichroism; by default the model's, if it has any and the dipoles are vectors.
-    axis: three numbers; adds the linear dichroism.
-    The other arguments are those of `correlation`.
-    """
-    asked = spectroscopy.optical("absorption", model, dipoles, positions, axis, 0.0)
-    return spectroscopy.run(METHOD, model, asked, t_max, broadening, points, Request(**options))
-
-
-def fluorescence(
-    model: Model,
-    t_max: float,
-    dipoles: Any = None,
-    wait: float | None = None,
-    *,
-    positions: Any = None,
-    axis: Any = None,
-    broadening: float = 0.0,
-    points: int | None = None,
-    **options: Any,
-) -> Correlation:
-    """C(t) = Σ μ_j·μ_k ⟨a_j†(wait) a_k(wait + t)⟩ from the model's excited start. By default, wait = t_max.
-
-    It warns if the state is plainly still relaxing at `wait`. The other arguments are those of `absorption`.
-    """
-    asked = spectroscopy.optical("fluorescence", model, dipoles, positions, axis, t_max if wait is None else wait)
-    return spectroscopy.run(METHOD, model, asked, t_max, broadening, points, Request(**options))
-
-
-def two_dimensional(
-    model: Model,
-    t_max: float,
-    dipoles: Any = None,
-    waits: Any = (0,),
-    *,
-    points: int | None = None,
-    broadening: float = 0.0,
-    polarization: str = "parallel",
-    **options: Any,
-) -> TwoDimensional:
-    """Bleach + stimulated emission − excited-state absorption of molecules that start in the ground state.
-
-    One molecule without a bath gives 2μ⁴ e^{±iεt1 − iεt3}, with + for rephasing. Both t1 and t3 run up to `t_max`.
-
-    dipoles: of shape (n,), or (n, 3) for the average over all orientations; by default all are 1.
-    waits: the times between the second pulse and the third.
-    points: of t1 and of t3; by default as many as the spectrum needs.
-    broadening: the responses are multiplied by e^{−broadening (t1 + t3)}.
-    polarization: of the last pulse and the signal against the first two: "parallel", "perpendicular" or "magic".
-    options: the other arguments of `solve`.
-    """
-    asked = spectroscopy.third_order("2d", model, dipoles, waits, polarization)
-    return spectroscopy.run(METHOD, model, asked, t_max, broadening, points, Request(**options))
-
-
-def pump_probe(
-    model: Model,
-    t_max: float,
-    dipoles: Any = None,
-    waits: Any = (0,),
-    *,
-    points: int | None = None,
-    broadening: float = 0.0,
-    polarization: str = "parallel",
-    **options: Any,
-) -> PumpProbe:
-    """The row t1 = 0 of `two_dimensional`, with the same arguments and at a small part of the cost."""
-    asked = spectroscopy.third_order("pump-probe", model, dipoles, waits, polarization)
-    return spectroscopy.run(METHOD, model, asked, t_max, broadening, points, Request(**options))
-
-
-def sample(
-    model: Model,
-    t_max: float,
-    trajectories: int | Sequence[int] = 1,
-    *,
-    points: int = 101,
-    settings: Settings | None = None,
-    seed: int | None = None,
-    workers: int | None = None,
-    progress: bool = True,
-) -> Trajectories:
-    """Single trajectories with their noise: this many, or those with these indices. `solve` averages the same ones."""
-    request = Request(settings=settings, seed=seed, workers=workers, progress=progress)
-    return ensemble.sample(Problem(METHOD, model, t_max, points), trajectories, request)
-
-
-def check(
-    model: Model,
-    result: Result | Correlation | TwoDimensional,
-    *,
-    workers: int | None = None,
-    executor: Executor | None = None,
-    progress: bool | Callable[[str], None] = False,
-) -> Budget:
-    """Refine each setting of `result` in turn, on the same noise, and report the bias that it leaves."""
-    t_max, points = float(result.grid[-1]), len(result.grid)
-    if "two_time" in result.problem:
-        problem = spectroscopy.problem_for(METHOD, model, result.problem["two_time"], t_max, points)
-    else:
-        problem = Problem(METHOD, model, t_max, points)
-    return ensemble.check(problem, result, Request(workers=workers, executor=executor, progress=progress))
-
-
-def heom(
-    model: Model,
-    t_max: float,
-    points: int = 101,
-    tolerance: float = 0.001,
-    *,
-    progress: bool | Callable[[str], None] = True,
-) -> Heom:
-    """The model's observables from QuTiP's HEOM, for `compare` and `Result.plot`.
-
-    The depth and the baths' expansions are raised until the curves change by less than `tolerance`.
-    """
-    return solve_by_heom(model, t_max, points, tolerance, Progress(progress).say)
-
-
-def plot_fit(decomposition: Decomposition) -> Any:
-    """A Matplotlib figure of a fit from the `fitting` module, with its errors in time and in frequency."""
-    return figures.fit(decomposition)
+def __dir__() -> list[str]:
+    return [*globals(), *OF_THE_RUN]

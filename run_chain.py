@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 import homps
-from homps_run import chain_flags, driver, figures
-from homps_run.flags import Case, title, unit_labels
+from homps_run.cli import chain_flags, driver
+from homps_run.cli.flags import Case, title, unit_labels
+from homps_run.results import figures
 
 __all__ = ["main"]
 
@@ -82,7 +83,7 @@ def plot(figure: Any, result: Any, heom: Any) -> None:
     if isinstance(result, homps.Correlation):
         plot_spectrum(figure, result)
         return
-    has_msd = "msd" not in result.columns.caveats  # without positions, only a line has distances
+    has_msd = "msd" not in result.mean.caveats  # without positions, only a line has distances
     extra = int(has_msd) + int(heom is not None) + int("excitons" in result.names)
     figure.set_size_inches(11.5 + 2.5 * extra, 7)
     top, bottom = figure.subfigures(2)

@@ -8,8 +8,8 @@ from typing import Any
 
 import homps
 from homps import SX, SY, SZ
-from homps_run import driver
-from homps_run.flags import Case, title, unit_labels
+from homps_run.cli import driver
+from homps_run.cli.flags import Case, title, unit_labels
 
 __all__ = ["main"]
 

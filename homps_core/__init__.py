@@ -7,6 +7,8 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+__version__ = "4.0.0"
+
 
 def _refuse_hidden_modules() -> None:
     home = getattr(sys.modules.get("homps"), "__file__", None)

@@ -1,23 +1,15 @@
-"""What the equation is written with and integrated with: its row of sites and modes, its fields and its terms."""
+"""What the equation is written with: its row of sites and modes, its fields and its terms."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from homps_core.operators import Factors, Operator, Term
 
 CONSTANT = 0  # the field that is always 1
 RINGING = 10  # the |Im ν|/Re ν above which a mode rings
-SIZE_MARGIN = 100  # ψ⁰ is a random projection of the state, and is that much smaller than usual for moments only
-MODE = np.dtype(
-    [("bath", "i8"), ("size", "f8"), *((name, "c16") for name in ("decay", "phi1", "d_phi1", "d_phi2", "d_phi3"))]
-)
-# What the trajectory counts for in the average; a running mean of ln ‖Ψ‖/‖ψ⁰‖; and at how many times of the present
-# stretch the state has been measured.
-STATUS = np.dtype([("weight", "f8"), ("log_size", "f8"), ("measured", "i8")])
 
 Route = tuple[int, ...]  # the branch that a trajectory has taken at each stage of its run so far
 
@@ -118,60 +110,3 @@ def rings(nu: np.ndarray) -> np.ndarray:
 def swing(nu: np.ndarray, duration: float) -> np.ndarray:
     """The largest |∫ e^{−νt} dt| or so. Times √|d| ‖L‖, it is how far a constant L displaces a mode."""
     return 2 / np.maximum(np.abs(nu), 2 / duration)
-
-
-class Feedback(NamedTuple):
-    """What the non-linear equation needs to turn the history of each ⟨L⟩ into fields. Empty for the linear one."""
-
-    friction: np.ndarray  # 2 Re δ of each bath
-    modes: np.ndarray  # of each mode: its bath, |d|, e^{−ν dt}, φ₁, and d dt times φ₁, φ₂ and φ₃
-
-
-def feedback(fits: Sequence[Any], dt: float) -> Feedback:
-    """The φ_k(−ν dt) integrate e^{−νt} against 1, t and t² over a step. They are a row of a small exponential."""
-    known: dict[complex, np.ndarray] = {}
-    modes = []
-    for j, fit in enumerate(fits):
-        for d, nu in zip(fit.d, fit.nu, strict=True):
-            if nu not in known:
-                known[nu] = linalg.expm(np.eye(4, k=1) - np.diag([nu * dt, 0, 0, 0]))[0]
-            modes.append((j, abs(d), *known[nu][:2], *(d * dt * known[nu][1:])))
-    return Feedback(np.array([2 * fit.delta.real for fit in fits], float), np.array(modes, MODE))
-
-
-class Memory(NamedTuple):
-    means: np.ndarray  # each ⟨L⟩ and then the rate of loss; empty for the linear equation
-    history: np.ndarray  # ⟨L⟩ as (bath, [now, one step ago, two steps ago])
-    modes: np.ndarray  # the m_k
-    status: np.ndarray  # one record
-
-
-class Record(NamedTuple):
-    values: np.ndarray  # (output time, observable)
-    bonds: np.ndarray  # (output time, bond)
-    psi: np.ndarray  # ψ⁰ as (output time, state), with no columns unless it is asked for
-    log: np.ndarray
-    most_work: float  # the trajectory ends early once it has spent this many operations
-
-
-class Course(NamedTuple):
-    """What one stretch of a trajectory needs besides its engine."""
-
-    dt: float
-    linear: bool
-    feedback: Feedback
-    field_count: int
-    opening: np.ndarray  # the shares of dt in which the first step is taken
-    largest_log_size: float  # see `homps.has_run_away`
-    smoothing: float  # the share of the present step in the running mean of ln ‖Ψ‖/‖ψ⁰‖
-
-
-def largest_log_size(fits: Sequence[Any], sizes: Sequence[float], duration: float) -> float:
-    """The ln ‖Ψ‖/‖ψ⁰‖ that a sound hierarchy stays below, for baths whose L have these `sizes`.
-
-    A coherent state with displacement β has ‖Ψ‖/‖ψ⁰‖ = exp(|β|²/2). Only modes that ring make a hierarchy run away.
-    """
-    if not any(rings(fit.nu).any() for fit in fits):
-        return np.inf
-    squares = [size**2 * np.abs(fit.d) @ swing(fit.nu, duration) ** 2 for fit, size in zip(fits, sizes, strict=True)]
-    return float(np.log(SIZE_MARGIN) + sum(squares) / 2)

@@ -1,3 +1,11 @@
-"""What turns one trajectory into a run: the ladder, sampling, workers, files and flags. Nothing here is public."""
+"""From trajectories to a result that one can trust. All of it is a user of `homps.Propagator`.
 
-__version__ = "3.0.0"
+Imports point down this list, and `public` gathers the names that `homps` offers.
+
+    cli          How do flags become a run?
+    validation   Is it right?
+    spectra      Which pulses, and which grid?
+    sampling     Which settings, and how many trajectories?
+    results      What does the user get, and how is it kept?
+    readers      What is in this table?
+"""

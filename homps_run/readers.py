@@ -23,7 +23,7 @@ MAX_BYTES = 32 * 2**20  # a 1000 × 1000 matrix at full precision has 25 MB
 MAX_ROWS = 200_000
 PathLike = str | os.PathLike[str]
 
-NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+|[+-]\d{3})?", re.ASCII)
+NUMERAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+|[+-]\d{3})?", re.ASCII)
 NUMERIC_START = re.compile(r"[+-]?[.,]?\d", re.ASCII)
 MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|-+|\*+|#.*", re.IGNORECASE)
 ABSENT = re.compile(r"[+-]?(nan|inf|infinity)|#?n/a|#(DIV/0|VALUE|NUM|REF)!", re.IGNORECASE)
@@ -96,7 +96,7 @@ def _is_data(line: str) -> bool:
 
 
 def _is_number(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell) or GROUPED.fullmatch(cell))
+    return bool(NUMERAL.fullmatch(cell) or GROUPED.fullmatch(cell))
 
 
 def read_table(path: PathLike) -> Table:
@@ -153,10 +153,10 @@ def _ungrouped(rows: list[list[str]], delimiter: str) -> list[list[str]]:
     """
     cells = {cell for row in rows for cell in row}
     grouped = {cell: match for cell in cells if (match := GROUPED.fullmatch(cell))}
-    marks = {"'", "’", " "} | {match["mark"] for cell, match in grouped.items() if not NUMBER.fullmatch(cell)}
+    marks = {"'", "’", " "} | {match["mark"] for cell, match in grouped.items() if not NUMERAL.fullmatch(cell)}
     if delimiter == "," and any("." in cell for cell in cells - grouped.keys()):
         marks.add(",")
-    decimal = {mark for mark in ".," for cell in cells - grouped.keys() if mark in cell and NUMBER.fullmatch(cell)}
+    decimal = {mark for mark in ".," for cell in cells - grouped.keys() if mark in cell and NUMERAL.fullmatch(cell)}
     decimal |= {match["fraction"][0] for match in grouped.values() if match["fraction"]}
     plain = {
         cell: cell.replace(match["mark"], "") for cell, match in grouped.items() if match["mark"] in marks - decimal
@@ -167,7 +167,7 @@ def _ungrouped(rows: list[list[str]], delimiter: str) -> list[list[str]]:
 def _numbers(rows: list[list[str]], lines: list[int], path: PathLike) -> np.ndarray:
     values, marks = np.empty((len(rows), len(rows[0]))), dict[str, tuple[int, str]]()
     for i, (row, line) in enumerate(zip(rows, lines, strict=True)):
-        if (bad := next((cell for cell in row if not NUMBER.fullmatch(cell)), None)) is not None:
+        if (bad := next((cell for cell in row if not NUMERAL.fullmatch(cell)), None)) is not None:
             what = f"{bad[:40]!r}, which is not a plain finite number" if bad else "an empty cell"
             raise ValueError(f"line {line} of {path} has {what}; correct it, or mark the line with #")
         if len(row) != values.shape[1]:

@@ -19,6 +19,7 @@ from homps_core.states import State
 NO_LIMIT = 2**30
 FIRST_ROOM = (16, 32, 256)  # members, quanta and amplitudes; the first must be a power of 2
 BYTES = (80, 40, 72)  # that each of those takes, in all the arrays of a trajectory
+HORIZON = 4  # radians of the system's fastest oscillation, over which a mode without damping is taken to be fed
 ROUNDING = 1e-10  # the tolerance of a series if there is no cutoff
 SERIES = 1.0  # times the cutoff² is the last term for exp(hB), so that it errs less than a member that is dropped
 TURN = 0.01  # times the cutoff is what the errors in exp(hA) may add up to
@@ -48,14 +49,17 @@ class DirectEngine:
         means: Sequence[Operator],
         observables: Sequence[Operator],
         kicks: Mapping[Route, Kick],
+        basis: np.ndarray,
         settings: Any,
         duration: float,
-        horizon: float,
+        bandwidth: float,
     ) -> None:
         limits = settings.depth or NO_LIMIT, settings.n_max or NO_LIMIT
-        self.rule = Rule(settings.cutoff or 0.0, 0.0, duration, horizon, *limits)
+        self.rule = Rule(settings.cutoff or 0.0, 0.0, duration, HORIZON / bandwidth, *limits)
+        self.basis = basis
         self.fields = equation.field.mean.stop
         self.memory = memory.available_memory() / 2
+        self.workers = 1  # the trajectories that share it
         self.room = np.array([FIRST_ROOM], ROOM)  # the most that a trajectory has needed so far
 
         moves = equation.moves()
@@ -81,10 +85,11 @@ class DirectEngine:
         return Stored(np.ascontiguousarray(psi[:, states]), states, members, quanta, np.zeros(1, SIZES), room)
 
     def _refuse_beyond_memory(self, room: Sequence[float]) -> None:
-        if (needed := np.dot(room, BYTES)) > self.memory or max(room[:2]) >= 2**31:
+        allowed = self.memory / self.workers
+        if (needed := np.dot(room, BYTES)) > allowed or max(room[:2]) >= 2**31:
             raise TooLarge(
-                f"the hierarchy has members for {needed / 1e9:.3g} GB, where {self.memory / 1e9:.3g} GB are allowed",
-                "raise cutoff=, take a strong sharp mode into the system (vibration=), or ",
+                f"the hierarchy has members for {needed / 1e9:.3g} GB, where {allowed / 1e9:.3g} GB are allowed",
+                "raise cutoff=, run fewer workers=, take a strong sharp mode into the system (vibration=), or ",
             )
 
     def plan(self, dt: float, route: Route) -> DirectPlan:
@@ -109,7 +114,8 @@ class DirectEngine:
         np.maximum.at(feeds[:, 0], up["col"], weights * np.bincount(up["label"])[up["label"]])  # all may add up
         np.add.at(feeds[:, 1], up["col"], weights)
         tolerance = max(SERIES * rule.cutoff**2, ROUNDING)
-        return DirectPlan(table, half, whole, modes, stepped.shifts, feeds, rule, dt, tolerance)
+        columns = np.argsort([sector.index[levels.tobytes()] for levels in self.basis]).astype(int)
+        return DirectPlan(table, half, whole, modes, stepped.shifts, feeds, columns, rule, dt, tolerance)
 
     def neighbourhood(self, plan: DirectPlan) -> sparse.csr_array:
         """As (state, field): the fields that act on a state, or on those up to two moves away."""
@@ -120,6 +126,10 @@ class DirectEngine:
         move = sparse.csr_array((np.ones(len(moves), bool), (moves["col"], moves["row"])), (n, n))
         near = near + move @ near
         return near + move @ near if near.nnz < 100 * n else near
+
+    def lacks_room(self, stored: Stored) -> bool:
+        """Whether that is what a trajectory waits for."""
+        return not stored.sizes["until_choice"][0]
 
     def with_room(self, stored: Stored) -> Stored:
         """The state with all the room that it asks for, and that earlier trajectories have needed."""

@@ -55,6 +55,7 @@ class DirectPlan(NamedTuple):
     modes: np.ndarray
     shifts: np.ndarray
     feeds: np.ndarray  # (state, [largest, sum]) of the weights that a full state would give to the first tier
+    columns: np.ndarray  # where each state goes when ψ⁰ is recorded
     rule: Rule
     h: float
     tolerance: float  # the last term of the series for exp(hB)
@@ -270,7 +271,7 @@ def observe(state: Hierarchy, means: np.ndarray, values: np.ndarray, bonds: np.n
     if len(psi):
         clear(psi)
         for i in range(state.sizes[0]["states"]):
-            psi[state.states[i]] = state.lowest[i]
+            psi[state.plan.columns[state.states[i]]] = state.lowest[i]
 
 
 @inlined

@@ -1,6 +1,7 @@
 """What the MPS needs from Python: its MPO, its initial state and its kicks."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -31,26 +32,17 @@ class MpsEngine:
         means: Sequence[Operator],
         observables: Sequence[Operator],
         kicks: Mapping[Route, Kick],
-        dt: float,
-        cutoff: float,
-        max_bond: int | None,
-        two_site: bool,
+        basis: np.ndarray,
+        settings: Any,
     ) -> None:
-        row, cutoff = equation.row, max(cutoff, ROUNDING)
+        row, dt, cutoff = equation.row, settings.dt, max(settings.cutoff, ROUNDING)
         built = mpo.build(equation.terms, row.dims, equation.fields, COMPRESSION * cutoff / dt, 1 / dt)
         largest_dims = np.array(row.dims)
         largest_dims[row.sites] = 0
         sites = np.array([*row.sites, len(row.dims)])
-        limits = limits_for(cutoff, dt, max_bond, two_site, len(row.dims))
-        self._plan = MpsPlan(
-            built,
-            expectation.pack(means),
-            expectation.pack(observables),
-            sites,
-            largest_dims,
-            _carriers(equation),
-            limits,
-        )
+        limits = limits_for(cutoff, dt, settings.max_bond, settings.two_site, len(row.dims))
+        measured = expectation.pack(means), expectation.pack(observables), np.ascontiguousarray(basis, int)
+        self._plan = MpsPlan(built, *measured, sites, largest_dims, _carriers(equation), limits)
         self.starts = [_start(equation, sites, tensors) for tensors in state.components]
         self.bonds = len(row.dims) - 1
         distinct = {kick for each in kicks.values() for kick in each.operators}
@@ -59,6 +51,10 @@ class MpsEngine:
 
     def plan(self, dt: float, route: Route) -> MpsPlan:
         return self._plan
+
+    def with_room(self, packed: Packed) -> Packed:
+        """An MPS makes its own."""
+        return packed
 
     def kicked(self, packed: Packed, route: Route, component: int, again: bool) -> Packed:
         """The state with the route's last kick applied to the whole hierarchy."""

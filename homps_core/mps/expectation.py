@@ -6,7 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from homps_core.compiled.jit import kernel
-from homps_core.compiled.linalg import arrange, as_columns, as_rows, clear, empty, in_basis, inner, merge, scale
+from homps_core.compiled.linalg import (
+    arrange,
+    as_columns,
+    as_rows,
+    clear,
+    copy_into,
+    empty,
+    in_basis,
+    inner,
+    merge,
+    scale,
+)
 from homps_core.operators import Operator
 
 STRING = np.dtype([("operator", "i8"), ("first", "i8"), ("last", "i8"), ("coefficient", "c16")])
@@ -102,6 +113,19 @@ def expectations(psi: Physical, packed: Strings, out: np.ndarray) -> None:
                 for b in range(ket.shape[2]):
                     total += e["value"] * np.conj(dual[a, e["row"], b]) * ket[a, e["col"], b]
         out[string["operator"]] += string["coefficient"] * total
+
+
+@kernel
+def amplitudes(psi: Physical, basis: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` with the amplitudes of these product states."""
+    for i in range(len(basis)):
+        product = empty(1, 1, 1)
+        product[0, 0, 0] = 1
+        for s in range(basis.shape[1]):
+            tensor = merge(product, psi.tensors[s])
+            product = empty(1, 1, tensor.shape[2])
+            copy_into(tensor[0, basis[i, s]], product)
+        out[i] = product[0, 0, 0]
 
 
 @kernel

@@ -31,6 +31,7 @@ class MpsPlan(NamedTuple):
     mpo: Mpo
     means: Strings
     observables: Strings
+    basis: np.ndarray  # in which ψ⁰ is recorded, as (state, system site)
     sites: np.ndarray  # the position of each system site, then the length of the row
     largest_dims: np.ndarray  # the most that each mode may have; 0 for a system site
     carriers: np.ndarray  # for each bond, the leftmost site that carries the field of a term which crosses it
@@ -68,6 +69,7 @@ class MpsRun(NamedTuple):
     psi: Physical
     means: Strings
     observables: Strings
+    basis: np.ndarray
     sites: np.ndarray
 
 
@@ -106,7 +108,7 @@ def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> 
     latest["first_outside_environment"] = start.low
     flux = np.full(len(blocks), np.inf)
     state = Mps(plan.mpo, plan.largest_dims, plan.carriers, plan.limits, tensors, blocks, flux, window, log)
-    return MpsRun(state, psi, plan.means, plan.observables, plan.sites)
+    return MpsRun(state, psi, plan.means, plan.observables, plan.basis, plan.sites)
 
 
 @inlined
@@ -132,6 +134,8 @@ def observe(run: MpsRun, means: np.ndarray, values: np.ndarray, bonds: np.ndarra
     state = run.state
     expectation.expectations(run.psi, run.means, means)
     expectation.expectations(run.psi, run.observables, values)
+    if len(psi):
+        expectation.amplitudes(run.psi, run.basis, psi)
     if len(bonds):
         first, last, direction = latest_sweep(state)
         _count_bonds(state.tensors, first, last, direction, bonds)

@@ -1,0 +1,89 @@
+"""The numerical settings of a run. None means that the setting is chosen for the tolerance."""
+
+from dataclasses import dataclass
+
+from fitting import MAX_MODES
+from homps_core import checks
+from homps_core.noise import SCHEMES
+
+METHODS = ("mps", "hops", "auto")
+DECOMPOSITIONS = ("fit", "pade", "matsubara")
+CAPS = ("n_max", "depth", "max_bond")
+REFINED = ("dt", "modes", "cutoff", *CAPS)  # the settings that leave a bias
+MAX_LEVEL = 400
+
+
+class Unstated(float):
+    """A default, which can be told from the same number when the user writes it."""
+
+
+USUAL_TOLERANCE = Unstated(0.005)
+
+
+def flag(name: str) -> str:
+    """The drivers' flag for a setting."""
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to solve a Model. Each field is also a flag of the drivers."""
+
+    method: str = "mps"  # "hops" for the direct hierarchy, or "auto" for whichever is cheaper
+    tolerance: float = USUAL_TOLERANCE  # the bias in the observables that the automatic settings aim to stay below
+    dt: float | None = None  # reduced, if need be, to divide the time between outputs
+    modes: int | None = None  # K, the exponentials for each bath's continuous density
+    n_max: int | None = None  # the highest level of each mode
+    depth: int | None = None  # "hops" only: the largest Σ n_k; without a cutoff, all members up to there are kept
+    cutoff: float | None = None  # the largest amplitude that is dropped: a member of the hierarchy, or in an MPS split
+    max_bond: int | None = None  # "mps" only: None is no limit; with cutoff=0, bonds fill up to it
+    noise: str = "auto"  # one of the SCHEMES; "auto" takes the cheapest that is valid
+    decomposition: str = "fit"  # or, for Debye baths, "pade" or "matsubara"
+    two_site: bool = False  # "mps" only: no one-site short cuts
+    linear: bool = False  # the linear equation, which needs far more trajectories
+
+    def __post_init__(self) -> None:
+        for name, allowed in (("method", METHODS), ("noise", ("auto", *SCHEMES)), ("decomposition", DECOMPOSITIONS)):
+            if getattr(self, name) not in allowed:
+                raise ValueError(f"{name} is {getattr(self, name)!r}; it must be one of {', '.join(allowed)}")
+        for name in ("two_site", "linear"):
+            object.__setattr__(self, name, bool(getattr(self, name)))
+        if self.states_tolerance:
+            object.__setattr__(self, "tolerance", checks.positive("tolerance", self.tolerance))
+        for name, rule in (("dt", checks.positive), ("cutoff", checks.non_negative)):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, rule(name, getattr(self, name)))
+        for name, most in (("modes", MAX_MODES), ("n_max", MAX_LEVEL), ("depth", MAX_LEVEL), ("max_bond", 2**30)):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, checks.integer(name, getattr(self, name), 1))
+                if getattr(self, name) > most:
+                    raise ValueError(f"{name} is {getattr(self, name)}; it must be {most} or less")
+        if (self.cutoff or 0) >= 1:
+            raise ValueError(f"cutoff is {self.cutoff}; it must be below 1, the norm of the state")
+        if self.method == "auto" and self.stated().keys() & {"depth", "cutoff", "max_bond", "two_site"}:
+            object.__setattr__(self, "method", "hops" if self.depth else "mps")  # a truncation belongs to one engine
+        for name in ("depth",) if self.method == "mps" else ("max_bond", "two_site"):
+            if name in self.stated():
+                raise ValueError(f"{name} has no effect with method {self.method}; leave it out, or change the method")
+
+    @property
+    def states_tolerance(self) -> bool:
+        return not isinstance(self.tolerance, Unstated)
+
+    def brief(self) -> str:
+        """The engine, and the settings that a run refines."""
+        shown = [name for name in REFINED if name in self.stated()]
+        return " ".join([f"method={self.method}", *(f"{name}={getattr(self, name):.3g}" for name in shown)])
+
+    def stated(self) -> dict[str, float | str]:
+        return {name: value for name, value in vars(self).items() if value is not None and value is not False}
+
+    def arguments(self) -> str:
+        """These settings as one writes them in Python."""
+        words = {name: f"{x:.6g}" if isinstance(x, float) else repr(x) for name, x in self.stated().items()}
+        return " ".join(f"{name}={word}," for name, word in words.items()).rstrip(",")
+
+    def __str__(self) -> str:
+        """The flags that repeat these settings."""
+        values = {name: f"{x:.6g}" if isinstance(x, float) else x for name, x in self.stated().items()}
+        return " ".join(flag(name) if value is True else f"{flag(name)} {value}" for name, value in values.items())

@@ -1,0 +1,106 @@
+"""The .npz file that holds the sums of a run. docs/results.md has the format."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from fitting import Decomposition
+from homps_core.readout import Columns
+from homps_core.settings import USUAL_TOLERANCE, Settings
+from homps_run.results import migration
+from homps_run.results.description import complex_array, plain
+from homps_run.results.moments import Moments
+from homps_run.results.sums import Aim, Level, Refinement, Sums, Verdict
+from homps_run.results.writing import PathLike, write_atomically
+
+FORMAT, VERSION = "homps-result", 4
+HEADER = ("seed", "problem", "exact", "settled", "frozen", "remarks", "shards", "view", "notes", "versions")
+FIT_HEADER = ("d", "nu", "delta", "time_error", "frequency_error")
+
+
+def write(sums: Sums, path: PathLike, outcome: dict[str, Any]) -> None:
+    """`outcome` holds the plain arrays for people who use only NumPy. They are never read back."""
+    header: dict[str, Any] = {key: getattr(sums, key) for key in HEADER}
+    header |= {"columns": asdict(sums.columns), "aim": sums.aim._asdict(), "trials": list(sums.trials), "levels": []}
+    header["given"] = vars(sums.given) | {"tolerance": sums.given.tolerance if sums.given.states_tolerance else None}
+    header["history"] = [each._asdict() | {"coarse": vars(each.coarse), "fine": vars(each.fine)} for each in sums.history]
+    arrays = {"format": FORMAT, "version": VERSION, "grid": sums.grid, **outcome}
+    arrays["trajectories"] = [level.trajectories for level in sums.levels]
+    for i, level in enumerate([*sums.levels, *sums.trials.values()]):
+        fits = [(f.d + 0j, f.nu + 0j, f.delta + 0j, f.time_error, f.frequency_error) for f in level.decompositions]
+        entry = {"settings": vars(level.settings), "first": level.first, "wanted": level.wanted}
+        entry["decompositions"] = [dict(zip(FIT_HEADER, fit, strict=True)) for fit in fits]
+        header["levels"].append(plain(entry))
+        arrays |= {f"level{i}_{key}": array for key, array in level.sums.items()}
+        for name in ("own", "change"):
+            arrays |= {f"level{i}_{name}_{key}": array for key, array in vars(getattr(level, name)).items()}
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    write_atomically(path, lambda file: np.savez(file, **arrays))
+
+
+def read(path: PathLike) -> Sums:
+    """Nothing in the file is unpickled."""
+    try:
+        with open(path, "rb") as file:
+            if file.read(2) != b"PK":
+                raise ValueError("it is no .npz archive")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                if "format" not in archive or str(archive["format"]) != FORMAT:
+                    raise ValueError("it is an .npz archive from another program")
+                if (version := int(archive["version"])) > VERSION:
+                    raise ValueError(f"it has format version {version} and this code reads up to {VERSION}; upgrade")
+                arrays = dict(archive)
+        header = json.loads(arrays["header"].tobytes())
+        for step in migration.STEPS[version - 1 :]:
+            header, arrays = step(header, arrays)
+        return _sums(header, arrays)
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, NotImplementedError) as error:
+        raise ValueError(f"cannot read the result {path}: it is truncated or damaged ({error})") from None
+    except (OSError, ValueError) as error:
+        raise ValueError(f"cannot read the result {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _checked(blanks: dict[str, np.ndarray], arrays: dict[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+    for key, blank in blanks.items():
+        array = arrays[prefix + key]
+        if array.dtype != blank.dtype or (key not in ("done", "diverged") and array.shape != blank.shape):
+            raise TypeError(f"{key} has the wrong type or shape")
+    return {key: np.ascontiguousarray(arrays[prefix + key]) for key in blanks}
+
+
+def _level(entry: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str, columns: int) -> Level:
+    fits = []
+    for fit in entry["decompositions"]:
+        d, nu, delta, *errors = (fit[key] for key in FIT_HEADER)
+        fits.append(Decomposition(complex_array(d), complex_array(nu), complex(*delta), *errors))
+    shape, shares = (len(arrays["grid"]), columns, arrays[prefix + "bonds"].shape[-1]), arrays[prefix + "own_shares"]
+    level = Level.empty(Settings(**entry["settings"]), fits, entry["first"], entry["wanted"], shape, shares)
+    level.sums = _checked(level.sums, arrays, prefix)
+    level.own = Moments(**_checked(vars(level.own), arrays, prefix + "own_"))
+    level.change = Moments(**_checked(vars(level.change), arrays, prefix + "change_"))
+    return level
+
+
+def _sums(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Sums:
+    columns = Columns(**header["columns"])
+    levels = [_level(entry, arrays, f"level{i}_", len(columns.names)) for i, entry in enumerate(header["levels"])]
+    in_use = len(levels) - len(header["trials"])
+    history = []
+    for each in header["history"]:
+        settings = {key: Settings(**each[key]) for key in ("coarse", "fine")}
+        history.append(Refinement(**each | settings | {"verdict": Verdict(each["verdict"])}))
+    return Sums(
+        grid=arrays["grid"],
+        columns=columns,
+        given=Settings(**header["given"] | {"tolerance": header["given"]["tolerance"] or USUAL_TOLERANCE}),
+        aim=Aim(**header["aim"]),
+        levels=levels[:in_use],
+        trials=dict(zip(header["trials"], levels[in_use:], strict=True)),
+        history=history,
+        **{key: header[key] for key in HEADER},
+    )

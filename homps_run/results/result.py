@@ -1,0 +1,216 @@
+"""What the user gets back from a run."""
+
+import re
+from collections.abc import Sequence
+from math import isqrt
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fitting import Decomposition
+from homps_core import checks
+from homps_core.readout import primary
+from homps_core.records import Curves, named
+from homps_core.settings import REFINED, Settings
+from homps_run.results import figures, files, writing
+from homps_run.results.moments import roots
+from homps_run.results.sums import HEADS, Refinement, Sums, terms
+from homps_run.results.writing import PathLike
+from homps_run.text import printable
+
+PRINTED_TIMES = 6
+PRINTED_OBSERVABLES = 5
+
+
+class LevelSummary(NamedTuple):
+    settings: Settings
+    trajectories: int
+
+
+class Average:
+    """What populations and spectra have in common: how they were made, how wrong they may be, and their files."""
+
+    def __init__(self, sums: Sums) -> None:
+        self._sums = sums
+        top = sums.levels[-1]
+        self.settings: Settings = top.settings  # as used on the top level, with every choice filled in
+        self.decompositions: list[Decomposition] = top.decompositions  # of each bath
+        self.seed, self.versions, self.notes = sums.seed, sums.versions, sums.notes
+        self.exact = sums.exact  # whether there is no sampling error
+        self.trajectories = sums.trajectories  # on all levels together
+        self.levels = [LevelSummary(level.settings, level.trajectories) for level in sums.levels]  # cheapest first
+        self.history: list[Refinement] = sums.history  # all that the ladder has measured, in its order
+        self.unmeasured = sums.unmeasured  # the settings whose bias is not known
+        self.diverged = top.first + top.sums["diverged"]  # the indices of such trajectories on the top level
+
+        # The mean dimension of each MPS bond as (time, bond), and that of the largest, on the top level.
+        self.bonds = top.sums["bonds"] / max(top.trajectories, 1)
+        self.largest_bond = top.sums["largest_bond"] / max(top.trajectories, 1)
+
+    @property
+    def bias(self) -> tuple[float, float]:
+        """How far the settings may leave the means from the truth, and the standard error of that figure.
+
+        It is NaN unless it covers every setting. A result of an earlier release keeps the figure that it had.
+        """
+        return (np.nan, np.nan) if self.unmeasured and not self._sums.frozen else self._sums.measured_bias
+
+    @property
+    def largest_error(self) -> float:
+        """The largest standard error."""
+        return self._sums.largest_error
+
+    @property
+    def done(self) -> np.ndarray:
+        """The indices of the finished trajectories, those that diverged included."""
+        return self._sums.done
+
+    @property
+    def automatic(self) -> list[str]:
+        """The settings that were left open and matter to this problem."""
+        given = self._sums.given
+        names = [name for name in (*REFINED, "noise") if getattr(given, name) in (None, "auto")]
+        return [name for name in names if getattr(given, name) != getattr(self.settings, name)]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason to distrust this result."""
+        return self._sums.warnings
+
+    def summary(self) -> str:
+        """The trajectories, the error and the bias, in one line."""
+        return self._sums.summary()
+
+    def to_csv(self, path: PathLike) -> None:
+        raise NotImplementedError
+
+    def save(self, path: PathLike) -> None:
+        """Write an .npz that `load` reads, or a table if the name ends in .csv. No file is ever left half written."""
+        if Path(path).suffix.lower() == ".csv":
+            self.to_csv(path)
+        else:
+            writing.refuse_foreign_suffix(path)
+            write(self, path)
+
+    def _outcome(self) -> dict[str, Any]:
+        """The arrays of a file that are there for people who use only NumPy."""
+        raise NotImplementedError
+
+    def _report(self, rows: list[str]) -> str:
+        """What `print` shows around a table."""
+        warned = [f"warning: {message}" for message in self.warnings]
+        return printable("\n".join([self.summary(), f"settings: {self.settings.arguments()}", *rows, *warned]))
+
+
+def sums_of(result: Any) -> Sums:
+    if not isinstance(result, Average):
+        raise ValueError(f"the result is {checks.brief(result)}; give what solve or a spectrum returns")
+    return result._sums
+
+
+def write(result: Average, path: PathLike) -> None:
+    files.write(result._sums, path, result._outcome() | {"bias": result.bias})
+
+
+class Result(Average):
+    """Means and standard errors of the observables. `levels` says how many trajectories each level took."""
+
+    def __repr__(self) -> str:
+        return f"<Result: {len(self.names)} observables at {len(self.times)} times, {self.trajectories} trajectories>"
+
+    def __str__(self) -> str:
+        mean, error, shown = self.mean, self.error, self._prominent(PRINTED_OBSERVABLES)
+        rows = [f"{'t':>10}" + "".join(f"{name:>22}" for name in shown)]
+        for i in np.unique(np.linspace(0, len(self.times) - 1, PRINTED_TIMES).astype(int)):
+            cells = (f"{mean[name][i]:.3g} +- {abs(error[name][i]):.1g}" for name in shown)
+            rows.append(f"{self.times[i]:>10.4g}" + "".join(f" {cell:>21}" for cell in cells))
+        if len(shown) < len(mean):
+            rows.append(f"and {len(mean) - len(shown)} more in .mean and .error")
+        return self._report(rows)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self._sums.grid
+
+    @property
+    def names(self) -> list[str]:
+        return self._sums.columns.names[: len(self._sums.columns.names) - 2 * len(self._sums.columns.ratios)]
+
+    @property
+    def mean(self) -> Curves:
+        """Each observable at `times`; real if the observable is Hermitian."""
+        return named(self._sums.columns, self._sums.means())
+
+    @property
+    def error(self) -> dict[str, np.ndarray]:
+        """Standard errors; NaN below two trajectories. A complex one holds those of the real and imaginary part."""
+        variances = self._sums.variances()
+        for name in self._sums.columns.ratios:  # of A − rB, with the covariance from the variance of A + B
+            at = [self._sums.columns.names.index(name + end) for end in ("", "/count", "/sum")]
+            (a, b, both), ratio = variances[:, at].real.T, dict(self.mean.items())[name]
+            variances[:, at[0]] = (a - ratio * (both - a - b) + ratio**2 * b).clip(0)
+            variances[:, at[1]] = self._sums.means()[:, at[1]].real ** 2
+        return named(self._sums.columns, roots(variances))
+
+    @property
+    def rho(self) -> np.ndarray:
+        """ρ[time, i, j], for a model that has the default observables."""
+        return _matrix(self.mean)
+
+    @property
+    def rho_error(self) -> np.ndarray:
+        return _matrix(self.error)
+
+    def first(self, count: int) -> dict[str, np.ndarray] | None:
+        """The mean after 100, 1000 or 10000 trajectories on the lowest level, or None if they are not all in."""
+        if count not in HEADS:
+            raise ValueError(f"count is {count}; sums are kept for the first {', '.join(map(str, HEADS))} trajectories")
+        head = self._sums.levels[0].head(count)
+        return None if head is None else named(self._sums.columns, self._sums.means() - terms(self._sums.levels)[0].mean + head / count)
+
+    def trajectory(self, index: int) -> dict[str, np.ndarray] | None:
+        """Trajectory 0, 1 or 2 of the top level, or None if it is not in. `homps.sample` gives any, with its noise."""
+        if index not in (0, 1, 2):
+            raise ValueError(f"index is {index}; a result keeps trajectories 0, 1 and 2, and homps.sample gives any")
+        before, through = self._sums.levels[-1].head(index), self._sums.levels[-1].head(index + 1)
+        return None if before is None or through is None else named(self._sums.columns, through - before)
+
+    def _prominent(self, count: int) -> list[str]:
+        """Up to `count` observables, in their order: the real ones that reach the largest values."""
+        mean = self.mean
+        names = primary(mean)
+        best = sorted(names, key=lambda name: (np.iscomplexobj(mean[name]), -np.nan_to_num(np.abs(mean[name]).max())))
+        return [name for name in names if name in best[:count]]
+
+    def plot(self, axes: Any = None, names: Sequence[str] | None = None, reference: Any = None) -> Any:
+        """Draw the means with bands of two standard errors, by default in a new pyplot figure. Returns the figure.
+
+        reference: what `homps.heom` returns, which is drawn as dots.
+        """
+        if reference is not None and not hasattr(reference, "mean"):
+            raise ValueError(f"reference is {checks.brief(reference)}; give what homps.heom returns")
+        mean, error = self.mean, self.error
+        names = self._prominent(figures.COLOURS) if names is None else [names] if isinstance(names, str) else names
+        if unknown := [name for name in names if name not in mean]:
+            raise ValueError(f"there is no observable {unknown[0]!r}; see result.names")
+        dots = reference and (reference.times, [reference.mean[name] for name in names if name in reference.mean])
+        return figures.curves(axes, self.times, {name: (mean[name], error[name]) for name in names}, "t", dots)
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write the drivers' table: t, and each observable with its standard error."""
+        mean, error = self.mean, self.error
+        writing.write_csv(path, "t", self.times, {name: (mean[name], error[name]) for name in primary(mean)})
+
+    def _outcome(self) -> dict[str, Any]:
+        mean, error = (np.column_stack(list(part.values())) for part in (self.mean, self.error))
+        return {"times": self.times, "names": self.names, "mean": mean, "error": error}
+
+
+def _matrix(columns: dict[str, np.ndarray]) -> np.ndarray:
+    elements = {name for name in columns if re.fullmatch(r"rho\[\d+,\d+\]", name)}
+    size = isqrt(len(elements))
+    names = [f"rho[{i},{j}]" for i in range(size) for j in range(size)]
+    if not names or elements != set(names):
+        raise ValueError("this run did not measure the whole of ρ, but named observables; read `mean` and `error`")
+    return np.array([columns[name] for name in names], complex).T.reshape(-1, size, size)

@@ -1,0 +1,379 @@
+"""All that a run has computed: the sums over its trajectories, level by level, and what the ladder has measured."""
+
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fitting import Decomposition
+from homps_core import states
+from homps_core.defaults import AGAINST_DIVERGENCE
+from homps_core.equation import REFUSED, TOP_LEVEL, WORK
+from homps_core.readout import Columns
+from homps_core.records import Batch
+from homps_core.settings import Settings
+from homps_core.signals import MAX_TRAJECTORIES
+from homps_run.results.moments import Moments
+
+HEADS = (1, 2, 3, 100, 1000, 10000)  # the sums over this many first trajectories are kept for the figures
+MOST_DIVERGED = 0.05  # the share of a level's trajectories that may diverge
+MANY_DIVERGED = 16
+HARMLESS_CUT = 0.2  # max_bond may refuse a norm of this share of the tolerance without a warning.
+LARGE_BIAS = 10  # A bias is large beyond so many tolerances, and beyond a third as many standard errors.
+
+
+class Aim(NamedTuple):
+    """A number of trajectories; or a target error, with that number as a limit."""
+
+    trajectories: int | None = None
+    target_error: float | None = None
+    relative: bool = False  # whether the target is a share of the largest value
+
+    @property
+    def most(self) -> int:
+        return self.trajectories or MAX_TRAJECTORIES
+
+
+class Verdict(StrEnum):
+    """On the bias that a setting leaves."""
+
+    WITHIN = "within the tolerance"
+    UNRESOLVED = "not told apart from the noise"
+    TOO_LARGE = "too large"
+    INCONCLUSIVE = "needs a finer level to tell"
+    FAILED = "not measured"
+
+
+class Refinement(NamedTuple):
+    """What refining one setting showed, at the time and in the observable where it was largest."""
+
+    setting: str
+    coarse: Settings
+    fine: Settings
+    verdict: Verdict
+    bias: float = 0.0
+    error: float = 0.0  # its standard error
+    relative: float = 0.0  # the bias as the tolerance sees it
+    pairs: int = 0
+    cost: float = 0.0  # the operations for one of the finer trajectories
+    warning: str = ""
+
+    @property
+    def is_coarse(self) -> bool:
+        return self.verdict in (Verdict.TOO_LARGE, Verdict.INCONCLUSIVE)
+
+    def __str__(self) -> str:
+        finer = getattr(self.fine, self.setting)
+        tried = f"{self.coarse.brief()}: {self.setting} -> {finer if isinstance(finer, str) else format(finer or 0, '.3g')}"
+        if self.verdict == Verdict.FAILED:
+            return f"{tried}, {self.verdict}"
+        return f"{tried}, {self.pairs} pairs, bias {self.bias:.2g} +- {self.error:.1g}, {self.verdict}"
+
+
+@dataclass(eq=False, repr=False)
+class Level:
+    """The trajectories at one set of settings. Each has a partner on the level below, which sees the same noise."""
+
+    settings: Settings
+    decompositions: list[Decomposition]  # of each bath
+    first: int  # the index of its first trajectory
+    wanted: int  # the count that it is being filled up to
+    sums: dict[str, np.ndarray]
+    own: Moments  # of its values
+    change: Moments  # of their differences from the partners', in which one that diverged counts as zero
+
+    @classmethod
+    def empty(
+        cls,
+        settings: Settings,
+        fits: list[Decomposition],
+        first: int,
+        wanted: int,
+        shape: tuple[int, int, int],
+        shares: np.ndarray,
+    ) -> "Level":
+        points, columns, bonds = shape
+        sums = {
+            "done": np.zeros(0, bool),
+            "diverged": np.zeros(0, np.int64),
+            "heads": np.zeros((len(HEADS), points, columns), complex),
+            "bonds": np.zeros((points, bonds)),
+            "largest_bond": np.zeros(points),
+            "logs": np.zeros(3),
+            "partner_logs": np.zeros(3),
+        }
+        own, change = (Moments.empty(points, columns, shares) for _ in range(2))
+        return cls(settings, fits, first, wanted, sums, own, change)
+
+    @property
+    def count(self) -> int:
+        """How many are done, those that diverged included."""
+        return int(np.count_nonzero(self.sums["done"]))
+
+    @property
+    def trajectories(self) -> int:
+        return self.count - len(self.sums["diverged"])
+
+    def mean_log(self, entry: int) -> float:
+        return float(self.sums["logs"][entry] / max(self.count, 1))
+
+    @property
+    def cost(self) -> float:
+        """The operations for one trajectory, without its partner."""
+        return max(self.mean_log(WORK), 1.0)
+
+    @property
+    def is_unstable(self) -> bool:
+        """Whether so many trajectories diverged that an average without them would mislead."""
+        diverged = len(self.sums["diverged"])
+        return diverged >= max(2, MOST_DIVERGED * self.count) or 0 < diverged == self.count == self.wanted
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether it will be unstable, however the trajectories that it still wants turn out, or else nearly so."""
+        return self.is_unstable and len(self.sums["diverged"]) >= min(MOST_DIVERGED * self.wanted, MANY_DIVERGED)
+
+    def head(self, size: int) -> np.ndarray | None:
+        """The sum of this level's own values over its first `size` trajectories, if they are all in."""
+        if size == 0:
+            return np.zeros_like(self.sums["heads"][0])
+        complete = np.count_nonzero(self.sums["done"][:size]) == size and not np.any(self.sums["diverged"] < size)
+        return self.sums["heads"][HEADS.index(size)] if complete else None
+
+    def add(self, batch: Batch, partners: Batch | None = None) -> None:
+        good, indices, shares = batch.finite, batch.indices - self.first, self.own.shares
+        values, bonds, strata = batch.or_zeros, batch.bonds[good], states.stratum(indices, shares)
+        for head, size in zip(self.sums["heads"], HEADS, strict=True):
+            if indices.min(initial=size) < size:
+                head += np.tensordot(_head_weights(size, shares)[strata] * (indices < size), values, 1)
+        new = {
+            "diverged": indices[~good],
+            "bonds": bonds.sum(axis=0),
+            "largest_bond": bonds.max(axis=2, initial=0).sum(axis=0),
+            "logs": batch.logs.sum(axis=0, where=np.isfinite(batch.logs)),
+            "partner_logs": np.nansum(partners.logs, axis=0) if partners else np.zeros(3),
+        }
+        self.own.take(values if good.all() else values[good], strata[good])
+        if partners is not None:
+            self.change.take(values - partners.or_zeros, strata)
+        self._count(indices, new)
+
+    def merge(self, other: "Level") -> None:
+        self.own.add(other.own)
+        self.change.add(other.change)
+        self.wanted = max(self.wanted, other.wanted)
+        self.sums["heads"] += other.sums["heads"]
+        self._count(np.flatnonzero(other.sums["done"]), other.sums)
+
+    def _count(self, indices: np.ndarray, new: dict[str, np.ndarray]) -> None:
+        sums = self.sums
+        for key in ("bonds", "largest_bond", "logs", "partner_logs"):
+            sums[key] += new[key]
+        sums["diverged"] = np.union1d(sums["diverged"], new["diverged"])
+        if (short := indices.max(initial=-1) + 1 - len(sums["done"])) > 0:
+            sums["done"] = np.pad(sums["done"], (0, short))
+        sums["done"][indices] = True
+
+    def as_base(self) -> Moments:
+        """Its values with zeros for those that diverged, as the level above sees them. That leaves no bias."""
+        if not len(lost := self.sums["diverged"]):
+            return self.own
+        moments = deepcopy(self.own)
+        moments.take(np.zeros((len(lost), *moments.means.shape[1:])), states.stratum(lost, moments.shares))
+        return moments
+
+
+def _head_weights(size: int, shares: np.ndarray) -> np.ndarray:
+    """What a trajectory of each stratum counts for among the first `size`. Those that are kept singly count as one."""
+    if size < 100 or len(shares) == 1:
+        return np.ones(len(shares))
+    return size * shares / np.maximum(np.bincount(states.stratum(np.arange(size), shares), minlength=len(shares)), 1)
+
+
+def terms(levels: list[Level]) -> list[Moments]:
+    """The independent means that add up to that of the top level."""
+    if len(levels) == 1:
+        return [levels[0].own]
+    return [levels[0].as_base(), *(level.change for level in levels[1:])]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Sums:
+    """Means and standard errors of some columns on a grid of times, and all that is needed to go on."""
+
+    grid: np.ndarray
+    columns: Columns
+    seed: int
+    problem: dict[str, Any]
+    given: Settings  # as the user stated them
+    exact: bool  # whether one trajectory for each stratum is the whole answer
+    aim: Aim
+    levels: list[Level] = field(default_factory=list)  # those of the average, cheapest first
+    trials: dict[str, Level] = field(default_factory=dict)  # the finer levels that test the top one, by setting
+    history: list[Refinement] = field(default_factory=list)
+    settled: bool = False  # whether the ladder has ended, and the levels are those for the aim
+    frozen: bool = False  # whether an earlier release began the run, whose settings then stay as they are
+    remarks: list[str] = field(default_factory=list)  # warnings that do not follow from the sums
+    shards: list[list[Any]] = field(default_factory=list)  # I, N and the counts of each shard that took part
+    view: dict[str, Any] = field(default_factory=dict)  # how a spectrum is shown
+    notes: dict[str, Any] = field(default_factory=dict)  # whatever the caller keeps here
+    versions: list[dict[str, str]] = field(default_factory=list)  # of HOMPS and its libraries, in all that took part
+
+    @property
+    def trajectories(self) -> int:
+        return sum(level.trajectories for level in self.levels)
+
+    @property
+    def done(self) -> np.ndarray:
+        return np.sort(np.concatenate([level.first + np.flatnonzero(level.sums["done"]) for level in self.levels]))
+
+    def means(self) -> np.ndarray:
+        """As (time, column). NaN while any level is empty."""
+        return np.sum([term.mean for term in terms(self.levels)], axis=0)
+
+    def variances(self) -> np.ndarray:
+        """Of the `means`: that of the real part, plus i times that of the imaginary part."""
+        return 0 * self.means() if self.exact else np.sum([term.variance for term in terms(self.levels)], axis=0)
+
+    def judged(self, variances: np.ndarray) -> np.ndarray:
+        """The variances that the target error refers to, with their real and imaginary parts added."""
+        return (variances.real + variances.imag)[:, self.columns.judged]
+
+    @property
+    def largest_error(self) -> float:
+        """The largest standard error."""
+        return float(np.sqrt(self.judged(self.variances()).max()))
+
+    def sizes(self, least: np.ndarray | float) -> np.ndarray:
+        """Of each judged column: its largest value, or else the `least` size."""
+        return np.maximum(np.nan_to_num(np.abs(self.means()[:, self.columns.judged])).max(axis=0), least)
+
+    @property
+    def target(self) -> float | None:
+        """The standard error that the run aims at."""
+        if self.aim.relative and self.aim.target_error:
+            return self.aim.target_error * float(self.sizes(0).max() or 1)
+        return self.aim.target_error
+
+    def relative_target(self, least: np.ndarray | float) -> float:
+        """The target as the tolerance sees it, or else 0."""
+        return (self.target or 0) / float(self.sizes(least).max())
+
+    # What is known about the bias
+
+    @property
+    def top(self) -> Settings:
+        """Those of the top level, for the non-linear equation. It has the same bias, without the heavy tails."""
+        return replace(self.levels[-1].settings, linear=False)
+
+    def is_open(self, name: str) -> bool:
+        """Whether the user left this setting to the ladder."""
+        return getattr(self.given, name) is None
+
+    @property
+    def relevant(self) -> list[str]:
+        """The settings that can leave a bias. A cap does so only if it is reached, and n_max rises with a depth."""
+        top, logs = self.top, self.levels[-1].sums["logs"]
+        found = [name for name in ("modes", "dt", "cutoff") if getattr(top, name)]
+        found += ["depth" if top.depth else "n_max"] * bool(logs[TOP_LEVEL])
+        return found + ["max_bond"] * bool(top.max_bond and logs[REFUSED])
+
+    @property
+    def _handover(self) -> Refinement | None:
+        """The comparison of the MPS on top with a settled direct hierarchy, if the two agree."""
+        top = self.top
+        found = (each for each in self.history if each.setting == "method" and each.fine == top)
+        return next((each for each in found if not each.is_coarse and each.verdict != Verdict.FAILED), None)
+
+    @property
+    def is_vouched_for(self) -> bool:
+        """Whether the top level needs no refinements of its own, as it has the bias of the one below, and a bit."""
+        return self._handover is not None
+
+    @property
+    def refinements(self) -> dict[str, Refinement]:
+        """Those that speak for the top level."""
+        settings = handover.coarse if (handover := self._handover) else self.top
+        return {each.setting: each for each in self.history if each.coarse == settings}
+
+    @property
+    def biases(self) -> dict[str, Refinement]:
+        """Those of them that have measured a bias of the top level."""
+        found = {name: each for name, each in self.refinements.items() if each.verdict != Verdict.FAILED}
+        return {name: each for name, each in found.items() if name != "method" or self.is_vouched_for}
+
+    @property
+    def unmeasured(self) -> list[str]:
+        """The settings whose bias is not known."""
+        return [name for name in (self.refinements if self.is_vouched_for else self.relevant) if name not in self.biases]
+
+    @property
+    def measured_bias(self) -> tuple[float, float]:
+        """The sum of the `biases`, and its standard error. NaN if there are none."""
+        if not (biases := self.biases.values()):
+            return np.nan, np.nan
+        return sum(each.bias for each in biases), float(np.linalg.norm([each.error for each in biases]))
+
+    def remark(self, message: str) -> None:
+        self.remarks += [message] * (message not in self.remarks)
+
+    @property
+    def bias_warnings(self) -> list[str]:
+        top, tolerance = self.levels[-1], self.top.tolerance
+        found = []
+        for name, each in self.refinements.items():
+            allowed = tolerance * each.bias / (each.relative or 1)
+            value = "mps" if name == "method" else f"{getattr(each.coarse, name) or 0:.4g}"
+            leaves = f"{name}={value} leaves a bias of up to {each.bias:.2g} +- {each.error:.1g}"
+            advice = "a smaller target_error= gives it more pairs" if self.is_open(name) else f"refine {name}="
+            if each.warning:
+                about = f"a finer {name}= diverges, so its bias is not known; " * (each.warning == AGAINST_DIVERGENCE)
+                found.append(about + each.warning)
+            elif each.verdict == Verdict.TOO_LARGE:
+                found.append(f"{leaves}, above the tolerance {tolerance:g}; refine {name}= or leave it out")
+            elif each.bias + each.error > LARGE_BIAS * np.fmax(allowed, self.largest_error / 3):
+                found.append(f"{leaves}, which is not resolved; {advice}")
+
+        for cap in set(self.unmeasured) & {"n_max", "depth"}:
+            if top.mean_log(TOP_LEVEL) > tolerance and not (self.frozen and self.is_open(cap)):
+                found.append(f"the hierarchy fills its top level; raise {cap}= or measure the effect with homps.check")
+        if "max_bond" in self.unmeasured and top.mean_log(REFUSED) > HARMLESS_CUT * tolerance:
+            most = top.settings.max_bond
+            found.append(f"bonds reach their limit of {most}; raise max_bond= or measure the effect with homps.check")
+        return found
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason to distrust the means."""
+        found, top = list(self.remarks), self.levels[-1]
+        if self.settled:
+            found += self.bias_warnings
+        elif not self.frozen:
+            found.append(f"this is a rough result: the ladder has got to {self.top.brief()}; resume=True goes on")
+        if self.trajectories and (missing := max(each.shares[each.counts == 0].sum() for each in terms(self.levels))):
+            found.append(
+                f"initial states or orientations with {missing:.0%} of the weight have no trajectory yet, and the "
+                "average leaves them out; resume=True fills them in"
+            )
+        if len(diverged := top.first + top.sums["diverged"]):
+            found.append(
+                f"{len(diverged)} trajectories diverged (the first is number {diverged[0]}), and averages without "
+                f"them may be biased; {AGAINST_DIVERGENCE}"
+            )
+        return found
+
+    def summary(self) -> str:
+        bias = "bias up to {:.2g} +- {:.1g}".format(*self.measured_bias).removesuffix(" +- 0")
+        if not self.biases:
+            bias = "bias not measured"
+        elif self.unmeasured:
+            bias += f" from {' and '.join(self.biases)} alone, and not measured for {' and '.join(self.unmeasured)}"
+        bias += ", besides that of your own fits" * ("fits" in self.problem)
+        if self.exact:
+            count = "1 trajectory" if self.trajectories == 1 else f"{self.trajectories} trajectories"
+            return f"{count}, with no sampling error; {bias}"
+        counts = " + ".join(str(level.trajectories) for level in self.levels)
+        levels = f" ({counts} on {len(self.levels)} levels)" if len(self.levels) > 1 else ""
+        return f"{self.trajectories} trajectories{levels}, standard error up to {self.largest_error:.2g}; {bias}"

@@ -1,0 +1,176 @@
+"""A run under way. It maps propagators over the indices that its levels lack, and adds what comes back to its sums."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import homps
+from fitting import Decomposition
+from homps_core.compiled import jit
+from homps_core.equation import WORK
+from homps_core.problem import Problem
+from homps_core.records import Batch
+from homps_core.settings import USUAL_TOLERANCE, Settings
+from homps_run.results import loading, result
+from homps_run.results.sums import Level, Sums
+from homps_run.sampling import counts
+from homps_run.sampling.console import Console, duration
+from homps_run.sampling.parallel import Pool
+
+SECOND = 1e9  # operations: about what one core does in that time. Work is counted, so that all machines decide alike.
+BATCH_WORK = 0.1 * SECOND  # long enough to hide the cost of handing out work, short enough to balance it
+BATCH_NUMBERS = 2**18  # of noise and output in one batch, which bounds the memory
+CHECKPOINT_SECONDS = 30.0
+ENGINES = {"mps": "MPS", "hops": "direct"}
+
+
+@dataclass
+class Queue:
+    """The trajectories that one level still lacks."""
+
+    level: Level
+    propagators: list[homps.Propagator]  # its own, and any partners'
+    indices: Iterator[int]
+    left: int
+    total: int
+
+
+class Run:
+    """`stacks` says whether the levels that the ladder has climbed stay, to reach a target error together."""
+
+    def __init__(
+        self, problem: Problem, sums: Sums, pool: Pool, console: Console, checkpoint: Path | None = None
+    ) -> None:
+        self.problem, self.sums, self.pool, self.console, self.checkpoint = problem, sums, pool, console, checkpoint
+        self.stacks = False
+        self.measures_stated = True  # whether the bias of the settings that the user stated is of interest
+        self.stage = "starting"
+        self._work = self._seconds = 0.0  # of all trajectories so far; the time serves only for forecasts
+        self._saved = -np.inf
+        self._propagators: dict[Settings, homps.Propagator] = {}
+        self._compiled: set[str] = set()
+        problem.before_fitting = lambda modes: self.tick(f"fitting the baths with {modes} exponentials")
+
+    def propagator(self, settings: Settings, fits: Sequence[Decomposition] | None = None) -> homps.Propagator:
+        """A stored level brings its own `fits`."""
+        key = replace(settings, tolerance=USUAL_TOLERANCE)
+        if key not in self._propagators:
+            fits = self.problem.decompose(settings) if fits is None else fits
+            self._propagators[key] = homps.Propagator(self.problem, settings, fits, self.sums.seed)
+            self._propagators[key].engine.workers = self.pool.workers  # who share the memory
+        return self._propagators[key]
+
+    def new_level(self, settings: Settings, first: int, wanted: int) -> Level:
+        shape = len(self.sums.grid), len(self.sums.columns.names), self.propagator(settings).engine.bonds
+        return Level.empty(
+            settings, self.propagator(settings).decompositions, first, wanted, shape, self.problem.shares
+        )
+
+    def map(self, calls: Iterator[Callable[..., Any]] | list[Any], stage: str | None = None) -> Iterator[Any]:
+        """What each call returns. A request to stop raises KeyboardInterrupt, once all that is finished is handed on."""
+        for done in self.pool.map(calls):
+            if done is not None:
+                yield done
+            if not self.pool.stop[0]:
+                self.tick(stage)
+        self.tick(stage)
+
+    def compile(self, propagator: homps.Propagator) -> None:
+        name = propagator.engine.name
+        if name not in self._compiled and jit.is_cold(homps.trajectory, name):
+            stage = f"compiling the {ENGINES[name]} engine, once; this takes up to a minute"
+            if not self.console.live:
+                self.console.say(stage)
+            list(self.map([partial(propagator.batch, [0], most_work=0)], stage))
+        self._compiled.add(name)
+
+    def finishes(self, settings: Settings, most_work: float) -> bool:
+        """Whether one trajectory at these settings takes no more than so many operations."""
+        propagator = self.propagator(settings)
+        self.compile(propagator)
+        (batch,) = self.map([partial(propagator.batch, [0], most_work=most_work)])
+        return bool(batch.logs[0, WORK] <= most_work)
+
+    def fill(self, pairs: Sequence[tuple[Level, Level | None]], shard: Sequence[Any] = (0, 1)) -> None:
+        """Bring each level up to its `wanted`, with partners from the level that it is paired with.
+
+        It gives up once the last of the levels has proved unstable.
+        """
+        queues = [self._queue(level, None if self.sums.exact else below, *shard[:2]) for level, below in pairs]
+        queues = [queue for queue in queues if queue.left]
+        for queue in queues:
+            self.compile(queue.propagators[0])
+        names = self.problem.readout.columns.names  # of which a run from an earlier release may have fewer
+        kept = None if names == self.sums.columns.names else [names.index(name) for name in self.sums.columns.names]
+        clock = time.perf_counter()
+        for number, batches in self.map(_abreast(queues, self.pool.workers)):
+            if len(batches[0].indices):
+                queues[number].level.add(*(b._replace(values=b.values[:, :, kept]) if kept else b for b in batches))
+            self._work += sum(float(np.nansum(batch.logs[:, WORK])) for batch in batches)
+            self._seconds += time.perf_counter() - clock
+            clock = time.perf_counter()
+            if pairs[-1][0].is_hopeless:
+                return
+
+    def _queue(self, level: Level, below: Level | None, part: int, parts: int) -> Queue:
+        done = level.sums["done"].copy()
+        ours = range(part, level.wanted, parts)
+        left = len(ours) - int(done[part : level.wanted : parts].sum())
+        indices = (level.first + i for i in ours if i >= len(done) or not done[i])
+        propagators = [self.propagator(each.settings, each.decompositions) for each in (level, below) if each and left]
+        return Queue(level, propagators, indices, left, left)
+
+    def tick(self, stage: str | None = None) -> None:
+        """Stop, save and show progress, as each is due. The first curve is saved at once."""
+        if self.pool.stop[0]:
+            raise KeyboardInterrupt
+        if self.sums.levels and time.monotonic() - self._saved > CHECKPOINT_SECONDS:
+            self.save()
+        self.console.show(partial(self._status, stage or self.stage))
+
+    def save(self) -> None:
+        if self.checkpoint is not None and self.sums.levels:
+            result.write(loading.result_of(self.sums), self.checkpoint)
+        self._saved = time.monotonic()
+
+    def seconds_for(self, work: float) -> float:
+        """The wall time that so many operations will take."""
+        return work * (self._seconds + 0.1 / self.pool.workers) / (self._work + 0.1 * SECOND)
+
+    def _status(self, stage: str) -> str:
+        sums = self.sums
+        parts = [stage]
+        if sums.levels and not sums.exact and np.isfinite(sums.largest_error):
+            parts.append(f"error {sums.largest_error:.2g}")
+        if not sums.settled:
+            parts.append("time left: not known until the settings are")
+        elif sums.trajectories:
+            parts.append(f"time left: about {duration(self.seconds_for(counts.work_to_go(sums)))}")
+        return " | ".join(parts)
+
+
+def _abreast(queues: list[Queue], workers: int) -> Iterator[Callable[..., Any]]:
+    """Batches from the queue that is furthest behind, so that a run that is stopped has some of each level."""
+    while any(queue.left for queue in queues):
+        number = max(range(len(queues)), key=lambda i: queues[i].left / queues[i].total)
+        queue, own = queues[number], queues[number].propagators[0]
+        numbers = own.timetable.steps * own.signals.fields.mean.stop + len(own.outputs) * len(own.readout.columns.names)
+        by_work = BATCH_WORK / queue.level.cost if queue.level.count else 1
+        size = max(1, int(min(by_work, BATCH_NUMBERS / numbers, queue.left / workers)))
+        queue.left -= size
+        yield partial(_run_batch, number, queue.propagators, list(islice(queue.indices, size)))
+
+
+def _run_batch(
+    number: int, propagators: list[homps.Propagator], indices: list[int], stop: np.ndarray
+) -> tuple[int, list[Batch]]:
+    """A queue's number, and some of its trajectories with any partners. A stop may cut either short."""
+    batches = [propagator.batch(indices, stop) for propagator in reversed(propagators)]
+    count = min(len(batch.indices) for batch in batches)
+    return number, [batch.first(count) for batch in reversed(batches)]
