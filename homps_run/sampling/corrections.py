@@ -1,0 +1,122 @@
+"""One refinement of one setting: the finer settings, and what pairs of trajectories on the same noise say about it."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from fitting import MAX_MODES
+from homps_core import defaults
+from homps_core.equation import REFUSED
+from homps_core.problem import MAX_STEPS, Problem
+from homps_core.settings import MAX_LEVEL, USUAL_TOLERANCE, Settings
+from homps_run.results.sums import Level, Sums
+
+FINEST_CUTOFF = 1e-10
+CUTOFF_UNDER_CAPS = 0.01  # times the first guess: the cutoff with which a hierarchy that has none is made deeper
+FALSE_ALARM = 3e-4  # the chance that noise passes for a bias, at one time in one observable
+USUAL_SHARE = 2 / 3  # of a bias, that a refinement is taken to remove at most
+
+
+def finer(problem: Problem, given: Settings, settings: Settings, name: str) -> Settings | None:
+    """`settings` with one of them tighter, and no coarser than its first guess. None if it cannot be improved."""
+    value = getattr(settings, name)
+    if name == "dt":
+        dt = problem.t_max / problem.steps(min(value / 2, defaults.longest_step(problem, settings)))
+        # On the MPS the cutoff falls in proportion, which leaves the bias of the truncation as it was.
+        follows = settings.method == "mps" and (given.dt or given.cutoff is None)
+        cutoff = (settings.cutoff or 0) * dt / value if follows else settings.cutoff
+        return replace(settings, dt=dt, cutoff=cutoff) if problem.duration <= MAX_STEPS * dt else None
+    if name == "modes":
+        return _more_modes(problem, given, settings)
+    if name == "cutoff":
+        cutoff = min(float(f"{value / 3:.2g}"), defaults.cutoff(problem, settings))
+        return replace(settings, cutoff=cutoff) if cutoff >= FINEST_CUTOFF else None
+
+    # A cap. Either n_max or depth can hide the effect of the other, so they rise together.
+    names, most = (["max_bond"], 2**30) if name == "max_bond" else (["n_max", "depth"], MAX_LEVEL)
+    stated: dict[str, Any] = {each: getattr(settings, each) for each in names if getattr(settings, each)}
+    raised = {each: min(max(2 * cap, cap + 4), most) for each, cap in stated.items()}
+    if settings.method == "hops" and not settings.cutoff:  # all members of such a hierarchy would be too many
+        raised["cutoff"] = CUTOFF_UNDER_CAPS * defaults.cutoff(problem, settings)
+    return replace(settings, **raised) if raised[name] > value else None
+
+
+def _more_modes(problem: Problem, given: Settings, settings: Settings) -> Settings | None:
+    """Those for a third of the fit's error, or else the best of up to about twice as many."""
+    error, best = problem.fit_error(settings), settings
+    if error < settings.tolerance / 20:
+        return None
+    for modes in range((settings.modes or 0) + 1, min(2 * (settings.modes or 0) + 3, MAX_MODES) + 1):
+        best = min(best, replace(settings, modes=modes), key=problem.fit_error)
+        if problem.fit_error(best) <= error / 3:
+            break
+    return None if best is settings else defaults.with_step(problem, best, given)
+
+
+def removed_share(problem: Problem, name: str, coarse: Level, fine: Level) -> float:
+    """How much of a setting's bias the refinement takes away. Next to nothing means that it has tested nothing.
+
+    The error of a step falls as dt². That of a fit is taken to follow the fit's own error, and that of the direct
+    hierarchy the weight of the members that were left out. A poor fit can lack a whole resonance, and so can the next.
+    """
+    before, after = 1.0, 0.0
+    if name == "method":
+        return 1.0
+    if name == "dt":
+        return 1 - ((fine.settings.dt or 0) / (coarse.settings.dt or 1)) ** 2
+    if name == "modes":
+        before, after = problem.fit_error(coarse.settings), problem.fit_error(fine.settings)
+        if is_poor(problem, coarse.settings):
+            return 0.0
+    if name == "cutoff" and coarse.settings.method == "hops":
+        on_the_same_noise = fine.sums["partner_logs"][REFUSED] / fine.count
+        left_out = on_the_same_noise or coarse.mean_log(REFUSED)
+        if left_out > coarse.settings.tolerance / 10:
+            before, after = left_out, fine.mean_log(REFUSED)
+    return min(1 - after / before, USUAL_SHARE)
+
+
+def is_poor(problem: Problem, settings: Settings) -> bool:
+    """Whether the fit is."""
+    return problem.fit_error(settings) > defaults.POOR_FIT * max(settings.tolerance / USUAL_TOLERANCE, 1)
+
+
+class Correction(NamedTuple):
+    """A difference between two settings, at each time and for each judged column."""
+
+    gap: np.ndarray
+    error: np.ndarray
+    scale: np.ndarray  # of each column: what the tolerance is relative to
+    pairs: int
+
+    @classmethod
+    def between(cls, sums: Sums, coarse: Level, fine: Level, least_size: np.ndarray | float) -> "Correction":
+        judged = sums.columns.judged
+        if sums.exact:  # the level has no partners, as they would only repeat the coarse one
+            gap = np.nan_to_num(fine.own.mean - coarse.own.mean, nan=1.0)[:, judged]
+            error = np.zeros(gap.shape)
+        else:
+            gap, error = fine.change.mean[:, judged], np.sqrt(sums.judged(fine.change.variance))
+        return cls(gap, error, sums.sizes(least_size), fine.count)
+
+    def _largest(self, errors: float) -> float:
+        return float(np.max((np.abs(self.gap) + errors * self.error) / self.scale))
+
+    def is_within(self, limit: float) -> bool:
+        return self._largest(1) <= limit
+
+    def exceeds(self, limit: float) -> bool:
+        """Whether a bias is certainly there, and probably above `limit`."""
+        errors = special.stdtrit(max(self.pairs - 1, 1), 1 - FALSE_ALARM)
+        return self._largest(-errors) > limit / 2 and self._largest(-1) > limit
+
+    def times(self, factor: float) -> "Correction":
+        return self._replace(gap=factor * self.gap, error=factor * self.error)
+
+    def worst(self) -> tuple[float, float, float]:
+        """Where it is largest for the tolerance: its size, the standard error of that, and its relative size."""
+        relative = np.abs(self.gap) / self.scale
+        at = np.unravel_index(relative.argmax(), relative.shape)
+        return float(np.abs(self.gap)[at]), float(self.error[at]), float(relative[at])

@@ -1,0 +1,253 @@
+"""The ladder, which chooses the settings that were left out and measures the bias of all.
+
+Trajectory i has the same noise at any settings. So a few pairs of trajectories show the mean difference between two
+settings, their correction. docs/ladder.md has the whole account.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from homps_core import defaults
+from homps_core.sector import Unfit
+from homps_core.settings import USUAL_TOLERANCE, Settings
+from homps_core.signals import MAX_TRAJECTORIES
+from homps_run.results.sums import Level, Refinement, Verdict
+from homps_run.sampling import corrections, counts
+from homps_run.sampling.console import duration
+from homps_run.sampling.corrections import Correction
+from homps_run.sampling.run import SECOND, Run
+
+# These are counts of operations and not seconds, so that every machine climbs the same ladder.
+BRIEF = 0.2 * SECOND  # A measurement may always take this long,
+PATIENT = 8 * SECOND  # and at most this long, or else a quarter of the sampling that is still to come.
+COSTLY = 0.2 * SECOND  # A direct trajectory that takes more is held against one on the MPS.
+FEWEST_PAIRS, ENOUGH_PAIRS = 8, 256
+LEAST_SHARE = 0.2  # A refinement that removes less of the bias has measured nothing.
+STRICTEST = 0.05  # A run without noise aims at this share of the tolerance, as long as that costs next to nothing.
+
+
+def climb(run: Run) -> None:
+    """Each turn measures one more setting at the top level, or moves up. Every setting has an end, and so has this.
+
+    All that the loop knows is in the run's levels and their history, so it can be stopped and started again anywhere.
+    """
+    sums = run.sums
+    while name := least_settled(run):
+        if name in sums.refinements:
+            step_up(run, name)
+        else:
+            sums.history.append(measure(run, name)[0])
+    sums.trials.clear()
+
+
+def least_settled(run: Run) -> str | None:
+    """The setting to measure or to refine next. The engine counts as one, by the name "method"."""
+    sums, top = run.sums, run.sums.levels[-1]
+    known = sums.refinements
+    if sums.is_vouched_for:
+        return None
+    may_change_engine = top.settings.method == "hops" and sums.given.method != "hops"
+    if "method" in known and known["method"].verdict != Verdict.FAILED:
+        return "method"
+
+    failed = [each for each in known.values() if each.verdict == Verdict.FAILED and sums.is_open(each.setting)]
+    if may_change_engine and (top.is_unstable or failed) and "method" not in known:
+        return "method"
+    if top.is_unstable or any(each.warning == defaults.AGAINST_DIVERGENCE for each in failed):
+        raise ArithmeticError(f"the trajectories diverge; {defaults.AGAINST_DIVERGENCE}")
+
+    unsettled = [name for name in sums.relevant if sums.is_open(name) and (name not in known or known[name].is_coarse)]
+    if unsettled:
+        name = max(unsettled, key=lambda name: _expected_bias(run, name))
+        costly = name in known and known[name].cost > COSTLY and name == "cutoff"
+        return "method" if costly and may_change_engine and "method" not in known else name
+    if stated := [name for name in sums.relevant if name not in known]:
+        return stated[0]
+    return "method" if may_change_engine and sums.given.method == "mps" and "method" not in known else None
+
+
+def _expected_bias(run: Run, name: str) -> float:
+    """By the setting's latest measurement, on whichever level that was."""
+    latest = next((each for each in reversed(run.sums.history) if each.setting == name), None)
+    if latest is None or latest.verdict == Verdict.INCONCLUSIVE:
+        return np.inf
+    refined_since = getattr(latest.coarse, name) != getattr(run.sums.top, name)
+    return latest.relative / (3 if refined_since else 1)
+
+
+def step_up(run: Run, name: str) -> None:
+    """Make the finer level of a measurement the top one."""
+    sums = run.sums
+    if name not in sums.trials:  # the ladder had ended here, and has been given a reason to go on
+        measure(run, name)
+    before = counts.work_left(sums, counts.cheapest(sums))
+    sums.levels = [*sums.levels, sums.trials[name]] if run.stacks else [sums.trials[name]]
+    sums.trials.clear()
+    sums.settled = False
+    if sums.is_vouched_for and counts.work_left(sums, counts.cheapest(sums)) > max(2 * before, PATIENT):
+        seconds = duration(run.seconds_for(before))
+        run.console.say(f"the MPS takes most of this run; with method='auto' the rest would take about {seconds}")
+
+
+def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement, Correction | None]:
+    """Refine one setting of the top level, and run pairs until its bias is plainly small or large, or too costly."""
+    sums, problem = run.sums, run.problem
+    top = replace(sums.levels[-1], settings=sums.top)
+    run.stage = "trying the MPS" if name == "method" else f"refining {name}={getattr(top.settings, name):.3g}"
+    unmeasured = Refinement(name, top.settings, top.settings, Verdict.FAILED)
+    optional = not at_any_cost and not sums.is_open(name) and name != "method"
+    if optional and _budget(run, optional) < _fewest(run) * top.cost * (2 if sums.exact else 4):
+        return unmeasured._replace(warning=_suspicion(run, name)), None
+
+    fine = _on_the_mps(run) if name == "method" else corrections.finer(problem, sums.given, top.settings, name)
+    if fine is None and name == "modes":  # the fit's own error is a bound, if a pessimistic one
+        error = problem.fit_error(top.settings)
+        size = error * float(sums.sizes(problem.readout.least_size).max())
+        return unmeasured._replace(verdict=Verdict.UNRESOLVED, bias=size, relative=error), None
+    if fine is None:
+        return unmeasured._replace(warning=f"{name}= is at its limit, so its bias cannot be measured"), None
+
+    try:
+        if name not in sums.trials:
+            most = _budget(run, optional) / _fewest(run) if optional else _most_work(run, name)
+            if most < np.inf and not run.finishes(fine, most):
+                return unmeasured._replace(fine=fine, warning=_suspicion(run, name) if optional else ""), None
+            first = (len(sums.history) + 1) * MAX_TRAJECTORIES if run.stacks else 0
+            sums.trials[name] = run.new_level(fine, first, _fewest(run))
+        return _compare(run, name, top, sums.trials[name], optional)
+    except Unfit as reason:
+        sums.trials.pop(name, None)
+        return unmeasured._replace(fine=fine, warning=f"the bias of {name}= cannot be measured: {reason}"), None
+
+
+def _compare(run: Run, name: str, top: Level, trial: Level, optional: bool) -> tuple[Refinement, Correction | None]:
+    sums, least_size = run.sums, run.problem.readout.least_size
+    found = Refinement(name, top.settings, trial.settings, Verdict.FAILED)
+    while True:
+        run.fill([(trial, top)])
+        found = found._replace(pairs=trial.count, cost=trial.cost)
+        if trial.is_unstable:
+            return found._replace(warning=defaults.AGAINST_DIVERGENCE), None
+
+        share = corrections.removed_share(run.problem, name, top, trial)
+        correction = Correction.between(sums, top, trial, least_size).times(1 / max(share, LEAST_SHARE))
+        limit, cost, budget = _limit(run, name, trial), trial.cost + top.cost, _budget(run, optional)
+        resolution = max(limit, sums.relative_target(least_size) / 4)
+        # Pairs at a finer cutoff scatter far less. So while they are affordable, they are the quicker way to know.
+        can_go_on = name == "cutoff" and sums.is_open(name) and 4 * 2 * FEWEST_PAIRS * cost <= budget
+        budget = np.clip((64 if can_go_on else ENOUGH_PAIRS) * cost, BRIEF, budget) if budget <= PATIENT else budget
+        if share < LEAST_SHARE or (name == "method" and not _is_settled(run)):
+            verdict = Verdict.INCONCLUSIVE
+        elif correction.exceeds(limit):
+            verdict = Verdict.TOO_LARGE
+        elif correction.is_within(resolution):
+            verdict = Verdict.WITHIN
+        elif not sums.exact and 2 * trial.count * cost <= budget:
+            trial.wanted *= 2
+            continue
+        else:
+            verdict = Verdict.INCONCLUSIVE if can_go_on else Verdict.UNRESOLVED
+        size, error, relative = correction.worst()
+        found = found._replace(verdict=verdict, bias=size, error=error, relative=relative)
+        if verdict == Verdict.INCONCLUSIVE and not sums.is_open(name) and name != "method":
+            warning = _suspicion(run, name) or f"a finer {name}= changes too little to show its bias; leave it out"
+            return found._replace(verdict=Verdict.FAILED, warning=warning), None
+        return found, correction
+
+
+def _is_settled(run: Run) -> bool:
+    """Whether all the settings that the ladder chooses are fine enough on the top level."""
+    sums = run.sums
+    known = {name: each for name, each in sums.refinements.items() if each.verdict != Verdict.FAILED}
+    return all(name in known and not known[name].is_coarse for name in sums.relevant if sums.is_open(name))
+
+
+def _limit(run: Run, name: str, trial: Level) -> float:
+    """A run without noise has no error bar to hide a bias behind, and only one trajectory to pay for."""
+    tolerance = trial.settings.tolerance
+    if run.sums.exact and (run.sums.is_open(name) or name == "method"):
+        return tolerance * float(np.clip(max(trial.cost / 3, run.sums.levels[-1].cost) / SECOND, STRICTEST, 0.5))
+    return tolerance
+
+
+def _fewest(run: Run) -> int:
+    """The pairs that a measurement begins with. Their differences have heavy tails, so cheap ones get more."""
+    strata = len(run.problem.shares)
+    affordable = np.clip(BRIEF / 8 / run.sums.levels[-1].cost, FEWEST_PAIRS, ENOUGH_PAIRS / 4)
+    return strata if run.sums.exact else max(int(affordable), 3 * strata)
+
+
+def _budget(run: Run, optional: bool) -> float:
+    """For one measurement. Unless it is `optional` and so decides nothing, the count of trajectories has no say."""
+    sums = run.sums
+    if optional and not run.measures_stated:
+        return 0.0
+    to_come = counts.work_left(sums, counts.cheapest(sums)) if optional or sums.target else 0.0
+    return max(PATIENT / 2 if optional else PATIENT, to_come / 4)
+
+
+def _most_work(run: Run, name: str) -> float:
+    """For one trajectory. Unless the MPS is wanted or needed, it must be cheaper than the next direct level."""
+    cutoff = run.sums.refinements.get("cutoff")
+    return cutoff.cost if name == "method" and cutoff and cutoff.is_coarse else np.inf
+
+
+def _on_the_mps(run: Run) -> Settings:
+    settings = replace(run.sums.top, method="mps", cutoff=None)
+    return defaults.completed(run.problem, defaults.with_step(run.problem, settings, run.sums.given), "mps")
+
+
+def _suspicion(run: Run, name: str) -> str:
+    """What speaks against a stated setting whose bias is not known, if it is far coarser than a first guess."""
+    problem, settings = run.problem, run.sums.top
+    if name == "modes" and corrections.is_poor(problem, settings):
+        error = problem.fit_error(settings)
+        return f"{settings.modes} modes fit the bath poorly (error {error:.2g}); raise modes= or leave it out"
+    if name == "dt" and (settings.dt or 0) > 1.01 * (usual := defaults.longest_step(problem, settings)):
+        return f"a step of {settings.dt:g} is long for this problem; lower dt= towards {usual / 2:.2g}"
+    if name == "cutoff":
+        usual = defaults.cutoff(problem, settings) * (1 if settings.method == "mps" else 1 / 10)
+        if (settings.cutoff or 0) > 8 * usual:
+            return (
+                f"a cutoff of {settings.cutoff:g} can stop the hierarchy from growing; lower cutoff= towards {usual:g}"
+            )
+    return ""
+
+
+def first_level(run: Run) -> Level:
+    """The cheapest settings, on the direct hierarchy unless the MPS is asked for by a setting of its own or is quicker."""
+    sums, problem, given = run.sums, run.problem, replace(run.sums.given, linear=False)
+    only_mps = given.method == "mps" and given.stated().keys() & {"cutoff", "max_bond", "two_site"}
+    methods = ["mps"] if only_mps else ["hops"] if given.method == "hops" else ["hops", "mps"]
+    most = SECOND
+    while len(methods) > 1:  # a race, with ever more work allowed
+        try:
+            if run.finishes(defaults.completed(problem, given, methods[0]), most):
+                break
+            methods, most = methods[::-1], 2 * most
+        except Unfit:
+            methods = ["mps"]
+    settings = defaults.completed(problem, given, methods[0])
+
+    strata = len(problem.shares)
+    chooses = any(getattr(settings, name) and sums.is_open(name) for name in ("dt", "modes", "cutoff"))
+    wanted = max(FEWEST_PAIRS, 3 * strata) if (chooses or sums.aim.target_error) and not sums.exact else strata
+    return run.new_level(settings, 0, wanted)
+
+
+def follow_the_target(run: Run) -> None:
+    """A bias must not hide behind a smaller error bar, so a target tightens a tolerance that nobody stated."""
+    sums = run.sums
+    if sums.given.states_tolerance or not sums.target or sums.aim.relative:
+        return
+    size = float(f"{sums.sizes(run.problem.readout.least_size).max():.1g}")
+    tolerance, present = min(USUAL_TOLERANCE, sums.target / size), sums.levels[-1].settings.tolerance
+    if tolerance >= present * (0.7 if sums.history else 1):  # the sizes wander a little
+        return
+    if sums.frozen:
+        sums.remark(f"an earlier release chose these settings for a bias of {present:g}, above the target")
+    else:
+        sums.trials.clear()
+        for level in sums.levels:
+            level.settings = replace(level.settings, tolerance=tolerance)
