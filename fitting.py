@@ -15,9 +15,9 @@ from scipy import linalg, optimize, special
 from scipy.interpolate import AAA
 
 from homps_core import checks, esprit, spectral_density
+from homps_core.given_spectra import spectrum_and_temperature
 from homps_core.noise import scheme_named
 from homps_core.spectral_density import Spectrum, polarization
-from models import spectrum_and_temperature
 
 __all__ = ["Decomposition", "fit", "fit_correlation", "matsubara", "pade"]
 

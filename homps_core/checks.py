@@ -9,6 +9,7 @@ from homps_core import from_qutip
 
 EXACT = 1e-12  # the relative error that floating-point arithmetic accounts for
 TYPED = 2e-5  # and the one that numbers typed to six digits do
+FOR_LOSS = "; for loss or a lifetime, use homps.Decay"  # the advice for a Hamiltonian that is not Hermitian
 
 
 class AccuracyWarning(UserWarning):

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from homps_core import checks, operators, states
-from homps_core.operators import Integral, Operator, Ratio
+from homps_core.operators import NUMBER, Integral, Operator, Ratio
 
 SHAPES = ("nearest", "dipole", "ring")
 NOTICEABLE = 0.1  # Couplings below this share of the strongest say nothing about the shape.
 NO_WEAKER = 0.9  # on a line, coupling falls with distance by more than this factor
 SAME_SHELL = 1.2  # neighbours lie within this many times the least distance; a square's diagonal does not
 
-NUMBER = np.diag([0, 1 + 0j])
 NO_DISTANCE = (
     "the coupling matrix is no line, so msd, which counts in site numbers, is no distance; give positions= to the chain"
 )

@@ -13,6 +13,11 @@ from homps_core import checks, from_qutip
 Factors = tuple[tuple[int, np.ndarray], ...]  # (site, matrix), with the sites ascending
 Term = tuple[complex, Factors]
 
+# A molecule's a, a† and a†a.
+LOWER = np.array([[0, 1], [0, 0]], complex)
+RAISE = np.array([[0, 0], [1, 0]], complex)
+NUMBER = np.array([[0, 0], [0, 1]], complex)
+
 
 @dataclass(frozen=True, eq=False)
 class Operator:

@@ -24,8 +24,8 @@ class Frame:
     """The frame that turns with Q = Σ_j diag(q_j), a sum of energies of the sites' levels.
 
     Q is the closest to the diagonal of H among those that every move conserves and that each decay or pulse changes
-    by one amount. For a chain that is the mean site energy times the number of excitons, and for a matrix the mean energy of
-    each of its blocks. Taking Q out of H then changes nothing but the phases of what is measured.
+    by one amount. For a chain that is the mean site energy times the number of excitons, and for a matrix the mean
+    energy of each of its blocks. Taking Q out of H then changes nothing but the phases of what is measured.
     """
 
     def __init__(

@@ -4,7 +4,7 @@ A step begins and ends with exp(hA/2). Only ψ⁰ is needed in between, so Ψ is
 the next step applies both at once.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -110,7 +110,7 @@ class Hierarchy(NamedTuple):
 
 
 @kernel
-def _aligned(size: int) -> np.ndarray:
+def _aligned(size: Any) -> np.ndarray:
     """A register that straddles two lines of the cache takes twice as long to load."""
     array = np.empty(size + LANES, np.complex128)
     skip = -(array.ctypes.data // 16) % LANES

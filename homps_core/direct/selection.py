@@ -3,6 +3,8 @@
 Each function returns False, and leaves Ψ as it was, if the arrays are too small. It then asks for larger ones.
 """
 
+from typing import Any
+
 import numpy as np
 
 from homps_core.compiled.jit import inlined, leaf
@@ -17,7 +19,7 @@ TURNOVER = 0.2  # see `importance`
 
 
 @leaf
-def importance(frequency: float, duration: float) -> float:
+def importance(frequency: Any, duration: float) -> Any:
     """What a member's ‖ψⁿ‖² is multiplied by to give its weight.
 
     Over the run it shifts the phase of ψ⁰, or takes probability from it, by about ‖ψⁿ‖² Σ n |ν| times the duration.
@@ -256,7 +258,8 @@ def _append(state: Hierarchy, count: int, parent: int, k: int) -> bool:
 def _compact(state: Hierarchy, count: int) -> None:
     """Close the gaps that the unmarked members leave."""
     members, width = state.members, state.sizes[0]["width"]
-    kept = end = 0
+    kept = 0
+    end = np.int64(0)
     for m in range(count):
         if members[m]["kept"]:
             first, last = np.int64(members[m]["first"]), np.int64(members[m]["last"])

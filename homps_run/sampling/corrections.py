@@ -37,7 +37,7 @@ def finer(problem: Problem, given: Settings, settings: Settings, name: str) -> S
     # A cap. Either n_max or depth can hide the effect of the other, so they rise together.
     names, most = (["max_bond"], 2**30) if name == "max_bond" else (["n_max", "depth"], MAX_LEVEL)
     stated: dict[str, Any] = {each: getattr(settings, each) for each in names if getattr(settings, each)}
-    raised = {each: min(max(2 * cap, cap + 4), most) for each, cap in stated.items()}
+    raised: dict[str, Any] = {each: min(max(2 * cap, cap + 4), most) for each, cap in stated.items()}
     if settings.method == "hops" and not settings.cutoff:  # all members of such a hierarchy would be too many
         raised["cutoff"] = CUTOFF_UNDER_CAPS * defaults.cutoff(problem, settings)
     return replace(settings, **raised) if raised[name] > value else None

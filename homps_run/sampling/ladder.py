@@ -216,7 +216,7 @@ def _suspicion(run: Run, name: str) -> str:
 
 
 def first_level(run: Run) -> Level:
-    """The cheapest settings, on the direct hierarchy unless the MPS is asked for by a setting of its own or is quicker."""
+    """The cheapest settings, on the direct hierarchy unless the MPS is quicker or a setting of its own is stated."""
     sums, problem, given = run.sums, run.problem, replace(run.sums.given, linear=False)
     only_mps = given.method == "mps" and given.stated().keys() & {"cutoff", "max_bond", "two_site"}
     methods = ["mps"] if only_mps else ["hops"] if given.method == "hops" else ["hops", "mps"]

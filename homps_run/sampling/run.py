@@ -73,7 +73,7 @@ class Run:
         )
 
     def map(self, calls: Iterator[Callable[..., Any]] | list[Any], stage: str | None = None) -> Iterator[Any]:
-        """What each call returns. A request to stop raises KeyboardInterrupt, once all that is finished is handed on."""
+        """What each call returns. A stop raises KeyboardInterrupt, once all that is finished is handed on."""
         for done in self.pool.map(calls):
             if done is not None:
                 yield done

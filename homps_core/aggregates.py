@@ -1,0 +1,79 @@
+"""The arguments of `chain`, checked and turned into operators and states."""
+
+from collections.abc import Sequence
+from numbers import Number
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from homps_core import checks, geometry, states
+from homps_core.checks import FOR_LOSS
+from homps_core.given_spectra import spectrum_and_temperature
+from homps_core.operators import LOWER, NUMBER, RAISE, Factors
+from homps_core.spectral_density import Spectrum
+from homps_core.states import State
+
+
+def hop(j: int, k: int) -> Factors:
+    """a_j†a_k."""
+    if j == k:
+        return ((j, NUMBER),)
+    return ((j, RAISE), (k, LOWER)) if j < k else ((k, LOWER), (j, RAISE))
+
+
+def initial_state(n: int, start: int | Sequence[int] | None, state: ArrayLike | None) -> State:
+    if state is not None:
+        initial = states.one_exciton_state(state)
+        if start is not None or len(initial.dims) != n:
+            raise ValueError(f"state must have one level for each of the {n} sites, and stands in place of start")
+        return initial
+    occupation = np.zeros(n, int)
+    for given in [n // 2] if start is None else np.atleast_1d(start):
+        j = site("start site", given, n)
+        if occupation[j]:
+            raise ValueError(f"start site {j} is given twice; a molecule holds at most one exciton")
+        occupation[j] = 1
+    return states.product_state(np.eye(2)[occupation])
+
+
+def environments(spectrum: Any, temperature: ArrayLike | None, n: int) -> list[tuple[Spectrum | None, float]]:
+    """The spectrum and the temperature of each molecule. Equal baths share a Spectrum, and so a fit."""
+    spectra = list(spectrum) if isinstance(spectrum, Sequence) else [spectrum] * n
+    if len(spectra) != n:
+        raise ValueError(f"there are {len(spectra)} spectra for {n} sites; give one for all, or one for each")
+    temperatures = [None] * n if temperature is None else each("temperature", temperature, n).tolist()
+    known: dict[tuple[int, float | None], tuple[Spectrum | None, float]] = {}
+    for given, warmth in zip(spectra, temperatures, strict=True):
+        if (id(given), warmth) not in known:
+            none = None, checks.non_negative("temperature", warmth or 0)
+            known[id(given), warmth] = none if given is None else spectrum_and_temperature(given, warmth)
+    return [known[id(given), warmth] for given, warmth in zip(spectra, temperatures, strict=True)]
+
+
+def coupling_matrix(coupling: str | ArrayLike, n: int) -> np.ndarray:
+    if isinstance(coupling, str):
+        if coupling not in geometry.SHAPES:
+            raise ValueError(f"coupling is {coupling!r}; it must be one of {', '.join(geometry.SHAPES)}, or a matrix")
+        return geometry.couplings(coupling, n)
+    if isinstance(coupling, Number):
+        raise ValueError(
+            f"coupling is {coupling}, but it is a shape or a matrix; for a strength, use hopping={coupling}"
+        )
+    matrix = checks.hermitian("the coupling matrix", coupling, FOR_LOSS + " or decay=")
+    if len(matrix) != n:
+        raise ValueError(f"the coupling matrix has shape {matrix.shape}, but there are {n} sites")
+    return (matrix + matrix.conj().T) / 2
+
+
+def each(name: str, value: ArrayLike, n: int) -> np.ndarray:
+    values = checks.real_array(name, value)
+    if values.shape not in ((), (n,)):
+        raise ValueError(f"{name} has shape {values.shape}; give one value, or one for each of the {n} sites")
+    return np.broadcast_to(values, n)
+
+
+def site(name: str, j: Any, n: int) -> int:
+    if checks.integer(name, j, 0) >= n:
+        raise ValueError(f"{name} {j} is out of range; the sites count from 0 to {n - 1}")
+    return int(j)
