@@ -518,13 +518,14 @@ class Propagator:
 
         components = self.signals.components(indices)
         if signals is None:
-            signals = self.signals.without_noise(indices)
-            logs[:, WORK] += PER_RANDOM_NUMBER * self.signals.draw(signals, indices)
+            signals = self.signals.undrawn(indices)
+            needed = self.engine.fields_near(self.engine.starts)
+            logs[:, WORK] += PER_RANDOM_NUMBER * self.signals.draw(signals, indices, needed)
         count = 0
         for i, component in enumerate(components.tolist()):
             records = [Record(*arrays, logs[i], most_work) for arrays in zip(values[i], bonds[i], psi[i], strict=True)]
             with suppress(Diverged):
-                self._follow(component, signals[i], records, stop)
+                self._follow(indices[i], component, signals[i], records, stop)
             if stop[0] and np.isnan(values[i, -1, -1, -1]):
                 break
             count += 1
@@ -537,7 +538,7 @@ class Propagator:
         finite = np.isfinite(table[:, -1]).all(axis=1)
         return Batch(np.array(indices), finite, table, psi[:, -1, shown], bonds[:, -1, shown], logs).first(count)
 
-    def _follow(self, component: int, signals: np.ndarray, records: list[Record], stop: np.ndarray) -> None:
+    def _follow(self, index: int, component: int, signals: np.ndarray, records: list[Record], stop: np.ndarray) -> None:
         """Take one trajectory through the stages, and fill in a record for each of its branches."""
         engine, unfilled = self.engine, iter(records)
 
@@ -553,7 +554,10 @@ class Propagator:
                 arguments = plan, engine.with_room(state), stretch, signals[steps], memory, record, stop
                 self._compiled = self._compiled or jit.compiled(trajectory, engine.name, arguments)
                 state, waits = self._compiled(*arguments)
-                waits = waits and engine.lacks_room(state)
+                if waits and not engine.lacks_room(state):  # It has come near a bath whose noise is not drawn yet.
+                    numbers = self.signals.draw(signals[None], [index], engine.fields_near([state]))
+                    record.log[WORK] += PER_CALL + PER_RANDOM_NUMBER * numbers
+                    waits = numbers > 0
             record.log[WORK] += PER_CALL + PER_STEP[engine.name] * (steps.stop - steps.start)
             if memory.status[0]["measured"] <= steps.stop - steps.start:
                 raise Diverged

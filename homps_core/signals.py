@@ -24,7 +24,7 @@ class Source(NamedTuple):
     """Baths or decays with equal statistics. Each draws its own normals, which make its path on every grid of time."""
 
     stream: int
-    members: list[int]
+    members: np.ndarray
     grids: Sequence[tuple[slice, Process | WhiteNoise]]
 
 
@@ -35,8 +35,14 @@ class Signals:
         model = problem.model
         self.seed, self.steps = seed, timetable.steps
         self.sources = [] if problem.readout.without_noise else _sources(problem, scheme, timetable)
-        thermal = sorted(j for source in self.sources if source.stream == STREAMS["thermal"] for j in source.members)
+        thermal = sorted(
+            int(j) for source in self.sources if source.stream == STREAMS["thermal"] for j in source.members
+        )
         self.fields = number_fields(len(model.couplings), thermal, len(model.drives), len(model.disorder))
+
+        self.owners = np.array([*range(len(model.couplings)), *thermal], int)  # the bath or decay of each noise
+        self.blank = np.zeros(self.fields.mean.start - 1, complex)
+        self.blank[: len(self.owners)] = np.nan
 
         self.drives = np.zeros((self.steps, len(model.drives)), complex)
         for i, waveform in enumerate(problem.waveforms):
@@ -50,9 +56,10 @@ class Signals:
         self.noisy = np.array([id(part) in kept for part in (*problem.given.baths, *problem.given.decays)], bool)
         self.noisy = np.r_[self.noisy, np.ones(len(thermal), bool)]
 
-    def without_noise(self, indices: Sequence[int]) -> np.ndarray:
-        """The drives and the disorder."""
-        out = np.zeros((len(indices), self.steps, self.fields.mean.start - 1), complex)
+    def undrawn(self, indices: Sequence[int]) -> np.ndarray:
+        """The drives and the disorder, with NaN for each noise."""
+        out = np.empty((len(indices), self.steps, len(self.blank)), complex)
+        out[:] = self.blank
         drive, disorder = self.fields.drive, self.fields.disorder
         out[:, :, drive.start - 1 : drive.stop - 1] = self.drives
         if len(self.sigmas):
@@ -60,10 +67,19 @@ class Signals:
             out[:, :, disorder.start - 1 : disorder.stop - 1] = np.array(shifts)[:, None]
         return out
 
-    def draw(self, out: np.ndarray, indices: Sequence[int]) -> int:
-        """Add the noise. Returns how many random numbers that took for each trajectory."""
+    def draw(self, out: np.ndarray, indices: Sequence[int], fields: np.ndarray | None = None) -> int:
+        """Fill in the noise that these `fields` still lack, or all. Returns the random numbers for one trajectory.
+
+        In a large aggregate most baths are never reached, and their noise would cost more than the trajectory.
+        """
+        lacking = np.isnan(out[0, 0, : len(self.owners)])
+        if fields is not None:
+            lacking &= np.isin(self.owners, self.owners[fields[(fields > 0) & (fields <= len(self.owners))] - 1])
+        out[:, :, np.flatnonzero(lacking)] = 0
         numbers = 0
-        for stream, members, grids in self.sources:
+        for stream, everyone, grids in self.sources:
+            if not (members := everyone[lacking[everyone]].tolist()):
+                continue
             generators = [noise.generator(self.seed, i, stream, j) for i in indices for j in members]
             z = noise.normals(generators, grids[0][1].size)
             numbers += len(members) * len(z)
@@ -77,7 +93,7 @@ class Signals:
 
     def noise(self, index: int) -> np.ndarray:
         """As `Trajectory.noise` describes it."""
-        signals = self.without_noise([index])
+        signals = self.undrawn([index])
         self.draw(signals, [index])
         found = np.zeros((self.steps, len(self.noisy)), complex)
         found[:, self.noisy] = signals[0, :, : self.noisy.sum()]
@@ -91,7 +107,7 @@ class Signals:
                 f"noise has shape {given.shape}; it must be {shape}, with a row for each step, a column for each bath "
                 "and decay, and one more for each bath with thermal noise"
             )
-        signals = self.without_noise([index])
+        signals = self.undrawn([index])
         signals[0, :, : self.noisy.sum()] = given[:, self.noisy]
         return signals
 
@@ -115,7 +131,7 @@ def _sources(problem: Problem, scheme: str, timetable: Timetable) -> list[Source
     for kind, members in kinds.items():
         for name, lines in noise.lines(*kind, problem.duration, count).items():
             processes = [(steps, Process(*lines, grid)) for grid, steps in timetable.grids.items()]
-            sources.append(Source(STREAMS[name], members, processes))
+            sources.append(Source(STREAMS[name], np.array(members), processes))
 
     rates: dict[float, list[int]] = {}
     for j, decay in enumerate(problem.model.decays, len(problem.model.baths)):
@@ -124,5 +140,5 @@ def _sources(problem: Problem, scheme: str, timetable: Timetable) -> list[Source
     for stream, (grid, steps) in enumerate(reversed(timetable.grids.items()), STREAMS["decay"]):
         intervals = len(problem.times) - 1 if steps in recorded else 1
         for rate, members in rates.items():
-            sources.append(Source(stream, members, [(steps, WhiteNoise(rate, grid, intervals))]))
+            sources.append(Source(stream, np.array(members), [(steps, WhiteNoise(rate, grid, intervals))]))
     return sources

@@ -10,7 +10,7 @@ from homps_core import memory
 from homps_core.direct import terms
 from homps_core.direct.hierarchy import MEMBER, MODE, QUANTA, ROOM, SIZES, DirectPlan, Rule, Stored, padded
 from homps_core.direct.selection import AHEAD, EVERY, importance
-from homps_core.direct.terms import DIAGONAL, OFF_DIAGONAL, SPREADING, Terms
+from homps_core.direct.terms import DIAGONAL, OFF_DIAGONAL, SPREADING, Table, Terms
 from homps_core.equation import Equation, Kick, Route, rings, swing
 from homps_core.operators import Operator
 from homps_core.sector import Sector, TooLarge, reached
@@ -20,6 +20,8 @@ NO_LIMIT = 2**30
 FIRST_ROOM = (16, 32, 256)  # members, quanta and amplitudes; the first must be a power of 2
 BYTES = (80, 40, 72)  # that each of those takes, in all the arrays of a trajectory
 HORIZON = 4  # radians of the system's fastest oscillation, over which a mode without damping is taken to be fed
+NOISE_AHEAD = 2  # moves; each time that a trajectory waits for noise costs as much as a few baths do
+MANY_ELEMENTS = 10**8  # in a product of sparse matrices
 ROUNDING = 1e-10  # the tolerance of a series if there is no cutoff
 SERIES = 1.0  # times the cutoff² is the last term for exp(hB), so that it errs less than a member that is dropped
 TURN = 0.01  # times the cutoff is what the errors in exp(hA) may add up to
@@ -59,6 +61,7 @@ class DirectEngine:
         self.basis = basis
         self.fields = equation.field.mean.stop
         self.memory = memory.available_memory() / 2
+        self.near: sparse.csr_array | None = None
         self.workers = 1  # the trajectories that share it
         self.room = np.array([FIRST_ROOM], ROOM)  # the most that a trajectory has needed so far
 
@@ -100,6 +103,9 @@ class DirectEngine:
         tolerance = max(TURN * rule.cutoff, ROUNDING) * dt / rule.duration
         table, half, whole = terms.table(stepped, means, observables, len(sector), dt, AHEAD, tolerance)
 
+        if len(self.spaces) == 1:
+            self.near = self._neighbourhood(table, len(sector))
+
         modes = np.zeros(len(exact.nu), MODE)
         modes["key"] = np.random.default_rng(0).integers(2**64, size=len(modes), dtype=np.uint64)
         modes["decay"], modes["frequency"] = stepped.nu.real.clip(0), np.abs(stepped.nu)
@@ -117,15 +123,22 @@ class DirectEngine:
         columns = np.argsort([sector.index[levels.tobytes()] for levels in self.basis]).astype(int)
         return DirectPlan(table, half, whole, modes, stepped.shifts, feeds, columns, rule, dt, tolerance)
 
-    def neighbourhood(self, plan: DirectPlan) -> sparse.csr_array:
-        """As (state, field): the fields that act on a state, or on those up to two moves away."""
-        (starts, elements), n = plan.table, len(plan.feeds)
+    def _neighbourhood(self, table: Table, n: int) -> sparse.csr_array:
+        """As (state, field): the fields that act on a state, or on those a move or two away."""
+        starts, elements = table
         varying = elements[starts[DIAGONAL * n] : starts[(OFF_DIAGONAL + 1) * n]]
         moves = elements[starts[SPREADING * n] :]
         near = sparse.csr_array((np.ones(len(varying), bool), (varying["col"], varying["field"])), (n, self.fields))
         move = sparse.csr_array((np.ones(len(moves), bool), (moves["col"], moves["row"])), (n, n))
-        near = near + move @ near
-        return near + move @ near if near.nnz < 100 * n else near
+        for _ in range(NOISE_AHEAD):
+            near = near + move @ near if near.nnz * move.nnz < MANY_ELEMENTS * n else near
+        return near
+
+    def fields_near(self, stored: Sequence[Stored]) -> np.ndarray | None:
+        """The fields that trajectories in these states need next. None stands for all, as a kick can lead anywhere."""
+        if self.near is None:
+            return None
+        return self.near[np.concatenate([each.states for each in stored])].indices
 
     def lacks_room(self, stored: Stored) -> bool:
         """Whether that is what a trajectory waits for."""

@@ -52,6 +52,9 @@ class MpsEngine:
     def plan(self, dt: float, route: Route) -> MpsPlan:
         return self._plan
 
+    def fields_near(self, packed: Sequence[Packed]) -> None:
+        """All fields are needed from the start."""
+
     def with_room(self, packed: Packed) -> Packed:
         """An MPS makes its own."""
         return packed
