@@ -64,7 +64,13 @@ from models import undamped
 
 
 def equation_of_motion(
-    model: Model, fits: Sequence[Decomposition], loss: Operator, field: Fields, n_max: int, linear: bool
+    model: Model,
+    fits: Sequence[Decomposition],
+    loss: Operator,
+    field: Fields,
+    n_max: int,
+    linear: bool,
+    order: Sequence[int] = (),
 ) -> Equation:
     """The generator G of ∂Ψ = G(t) Ψ: −i times the paper's Eq. 11, with its non-linear replacements.
 
@@ -73,8 +79,9 @@ def equation_of_motion(
     both engines are built once from this list, and a new term is one new line in it.
 
     A decay is a bath with no modes. Those that need no noise are not in `model`, and `loss` is their Σ Γ L†L.
+    `order` is that of the system's sites in the MPS.
     """
-    row = Row(model.dims, model.couplings, [len(fit.d) for fit in fits], n_max)
+    row = Row(model.dims, model.couplings, [len(fit.d) for fit in fits], n_max, order)
     G = Equation(row, field)
 
     G.add(-1j * row.place(model.hamiltonian))  # −i H
@@ -463,8 +470,8 @@ class Propagator:
         # The equation. A decay is a bath with no modes. The direct engine needs the form of each term, and no limit.
         fits = [*fits, *(Decomposition(np.zeros(0), np.zeros(0), decay.rate / 2) for decay in model.decays)]
         linear = settings.linear or readout.without_noise or not fits
-        n_max = settings.n_max if settings.method == "mps" else 2
-        equation = equation_of_motion(model, fits, readout.loss, self.signals.fields, n_max or 0, linear)
+        n_max, order = (settings.n_max or 1, problem.order) if settings.method == "mps" else (2, [])
+        equation = equation_of_motion(model, fits, readout.loss, self.signals.fields, n_max, linear, order)
 
         # The engine, with what it is to measure and the kicks that it is to apply.
         self.turning = reduction.Turning(readout.frame, readout.operators)

@@ -1,7 +1,7 @@
 """What the equation is written with: its row of sites and modes, its fields and its terms."""
 
-from bisect import bisect_right
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -29,37 +29,42 @@ class Kick(NamedTuple):
 class Row:
     """The order of the tensors. A bath's modes follow the system site in the middle of those that its L acts on."""
 
-    def __init__(self, dims: Sequence[int], couplings: Sequence[Operator], counts: Sequence[int], n_max: int) -> None:
+    def __init__(
+        self,
+        dims: Sequence[int],
+        couplings: Sequence[Operator],
+        counts: Sequence[int],
+        n_max: int,
+        order: Sequence[int] = (),
+    ) -> None:
+        self.order = list(order or range(len(dims)))  # of the system's sites
+        rank = np.argsort(self.order)
         guests: list[list[int]] = [[] for _ in dims]
-        supports = [coupling.sites or [0] for coupling in couplings]
+        supports = [sorted(coupling.sites, key=rank.__getitem__) or [0] for coupling in couplings]
         for j in sorted(range(len(supports)), key=lambda j: len(supports[j])):  # a site's own baths stand nearest
             guests[supports[j][(len(supports[j]) - 1) // 2]].append(j)
 
         self.dims: list[int] = []
-        self.sites: list[int] = []  # where each system site stands
+        self.sites = [0] * len(dims)  # where each system site stands
         self.modes: list[range] = [range(0)] * len(couplings)  # where each bath's modes stand
-        for dim, baths in zip(dims, guests, strict=True):
-            self.sites.append(len(self.dims))
-            self.dims.append(dim)
-            for j in baths:
+        for site in self.order:
+            self.sites[site] = len(self.dims)
+            self.dims.append(dims[site])
+            for j in guests[site]:
                 self.modes[j] = range(len(self.dims), len(self.dims) + counts[j])
                 self.dims += counts[j] * [n_max + 1]
         self.lower = np.diag(np.sqrt(np.arange(1.0, n_max + 1)), 1) + 0j
+        self._site_at = {position: site for site, position in enumerate(self.sites)}
+        self._mode_at = {position: k for k, position in enumerate(sorted(chain.from_iterable(self.modes)))}
 
     def place(self, operator: Operator) -> Operator:
         """A system operator, with its sites numbered as in the row."""
-        return Operator(tuple((c, tuple((self.sites[j], m) for j, m in factors)) for c, factors in operator.terms))
+        return operator.renumbered(self.sites)
 
     def parted(self, factors: Factors) -> tuple[Factors, Factors]:
         """A product's factors on the system, by site, and those on the modes, which are counted along the row."""
-        system, modes = [], []
-        for position, matrix in factors:
-            site = bisect_right(self.sites, position) - 1
-            if self.sites[site] == position:
-                system.append((site, matrix))
-            else:
-                modes.append((position - site - 1, matrix))
-        return tuple(system), tuple(modes)
+        system = tuple((self._site_at[at], matrix) for at, matrix in factors if at in self._site_at)
+        return system, tuple((self._mode_at[at], matrix) for at, matrix in factors if at in self._mode_at)
 
     def lowering(self, bath: int) -> list[Operator]:
         """The operators b_k of one bath."""

@@ -1,9 +1,11 @@
 """Operators on a row of system sites, as sums of products. They are never expanded into the full product space."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from math import prod
 from numbers import Number
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -69,6 +71,11 @@ class Operator:
     def sites(self) -> list[int]:
         """The sites that it acts on, ascending."""
         return sorted({site for _, factors in self.terms for site, _ in factors})
+
+    def renumbered(self, numbers: Sequence[int]) -> "Operator":
+        """With site j called numbers[j]."""
+        terms = ((c, sorted(((numbers[j], m) for j, m in factors), key=itemgetter(0))) for c, factors in self.terms)
+        return Operator(tuple((c, tuple(factors)) for c, factors in terms))
 
     def dagger(self) -> "Operator":
         """The Hermitian conjugate."""

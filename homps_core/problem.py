@@ -11,6 +11,7 @@ import fitting
 from fitting import Decomposition
 from homps_core import checks, drives, operators, scales, states
 from homps_core.equation import Equation, number_fields
+from homps_core.mps import ordering
 from homps_core.noise import SCHEMES
 from homps_core.operators import Operator
 from homps_core.readout import Reading, observables
@@ -88,6 +89,11 @@ class Problem:
     @cached_property
     def waveforms(self) -> list[drives.Waveform]:
         return drives.waveforms(self.model.drives, self.duration)
+
+    @cached_property
+    def order(self) -> list[int]:
+        """Of the system's sites in an MPS."""
+        return ordering.order(self.model.hamiltonian, self.model.state)
 
     @cached_property
     def couplings(self) -> list[tuple[float, Any]]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from homps_core.equation import CONSTANT, Equation, Kick, Route
-from homps_core.mps import expectation, mpo
+from homps_core.mps import expectation, mpo, ordering
 from homps_core.mps.mpo import ROUNDING
 from homps_core.mps.splitting import limits_for
 from homps_core.mps.state import MpsPlan, Packed
@@ -39,11 +39,15 @@ class MpsEngine:
         built = mpo.build(equation.terms, row.dims, equation.fields, COMPRESSION * cutoff / dt, 1 / dt)
         largest_dims = np.array(row.dims)
         largest_dims[row.sites] = 0
-        sites = np.array([*row.sites, len(row.dims)])
+        sites = np.array([*sorted(row.sites), len(row.dims)])
         limits = limits_for(cutoff, dt, settings.max_bond, settings.two_site, len(row.dims))
-        measured = expectation.pack(means), expectation.pack(observables), np.ascontiguousarray(basis, int)
-        self._plan = MpsPlan(built, *measured, sites, largest_dims, _carriers(equation), limits)
-        self.starts = [_start(equation, sites, tensors) for tensors in state.components]
+        rank = np.argsort(row.order).tolist()  # ψ⁰ is an MPS of the system's sites alone
+        measured = (expectation.pack([each.renumbered(rank) for each in group]) for group in (means, observables))
+        basis = np.ascontiguousarray(basis[:, row.order], int)
+        self._plan = MpsPlan(
+            built, next(measured), next(measured), basis, sites, largest_dims, _carriers(equation), limits
+        )
+        self.starts = [_start(equation, sites, ordering.reordered(each, row.order) or []) for each in state.components]
         self.bonds = len(row.dims) - 1
         distinct = {kick for each in kicks.values() for kick in each.operators}
         tensors = {kick: mpo.dense(mpo.build(row.place(kick).terms, row.dims), row.dims) for kick in distinct}
