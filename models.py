@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from homps_core import aggregates, checks, from_qutip, geometry, operators, parts, states
+from homps_core import aggregates, checks, from_qutip, geometry, operators, parts, states, vibrations
 from homps_core.checks import FOR_LOSS
 from homps_core.given_spectra import exponentials as exponentials
 from homps_core.given_spectra import from_function as from_function
@@ -178,6 +178,7 @@ class Model:
     state: a vector, a density matrix or a `product_state`. An array on several sites needs `dims`.
     observables: matrices or Operators by name; by default every element of ρ.
     positions: of the sites, for circular dichroism and a chain's msd.
+    vibrations: as `chain` sets them, those of the last sites that are no molecules.
     """
 
     hamiltonian: Any
@@ -190,12 +191,14 @@ class Model:
     decays: Sequence[Decay] = ()
     dims: Any = None
     positions: Any = None
+    vibrations: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
         state = self.state if isinstance(self.state, State) else states.dense_state(self.state, self.dims)
         if self.dims is not None and tuple(self.dims) != state.dims:
             raise ValueError(f"dims = {tuple(self.dims)} does not match the initial state's {state.dims}")
-        store(self, state=state, dims=state.dims, positions=geometry.checked(self.positions, len(state.dims)))
+        store(self, state=state, dims=state.dims)
+        store(self, positions=geometry.checked(self.positions, self.molecules))
 
         h = self.hamiltonian
         if terms := from_qutip.timed_terms(h):
@@ -221,6 +224,11 @@ class Model:
         wanted = {name: self.place(f"observable {name}", o) for name, o in wanted.items()}
         derived = (geometry.Displacement, geometry.Trapped)
         store(self, observables={name: o.of(self) if isinstance(o, derived) else o for name, o in wanted.items()})
+
+    @property
+    def molecules(self) -> int:
+        """How many of the sites, from site 0 on, are no vibrations."""
+        return len(self.dims) - len(self.vibrations)
 
     @cached_property
     def _factors(self) -> dict[int, tuple[int, ...]]:
@@ -258,6 +266,7 @@ def chain(
     positions: ArrayLike | None = None,
     decay: ArrayLike = 0.0,
     annihilation: float = 0.0,
+    vibration: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Model:
     """Two-level molecules with H = Σ ε_j a_j†a_j + Σ V_jk a_j†a_k, each coupled by a_j†a_j to a bath of its own.
 
@@ -270,6 +279,8 @@ def chain(
     positions: of shape (n,) or (n, d). By default the molecules stand on a line, or a ring, one unit apart.
     decay: the rate of the Lindblad operator a_j. What a site has beyond the least of these rates makes it a trap.
     annihilation: the rate of a_j†a_j a_k, for each ordered pair of neighbours.
+    vibration: (S, Ω), each one value or one for each molecule, gives every molecule the undamped mode of
+        `undamped(S Ω², Ω)` as a part of the system, at the molecule's temperature. That of molecule j is site n + j.
 
     The observables are the populations p0, p1, ...; msd, the mean squared displacement per exciton from the initial
     mean position; and c{j}_{k} = ⟨a_j†a_k⟩ for each pair in `coherences`. With loss, `excitons` counts those that are
@@ -300,9 +311,11 @@ def chain(
         j, k = (aggregates.site("coherence site", site, n) for site in pair)
         observables[f"c{j}_{k}"] = Operator(((1.0, aggregates.hop(j, k)),))
 
+    modes = vibrations.sites(vibration, [warmth for _, warmth in environments], h)
+    hamiltonian = Operator(tuple((h[j, k], aggregates.hop(j, k)) for j, k in np.argwhere(h).tolist()))
     return Model(
-        Operator(tuple((h[j, k], aggregates.hop(j, k)) for j, k in np.argwhere(h).tolist())),
-        initial,
+        sum((mode.terms(site) for site, mode in enumerate(modes, n)), hamiltonian),
+        states.with_empty_sites(initial, [mode.levels for mode in modes]),
         [Bath(NUMBER, *each, j) for j, each in enumerate(environments) if each[0] is not None],
         observables=observables,
         disorder=[
@@ -310,4 +323,5 @@ def chain(
         ],
         decays=decays,
         positions=points,
+        vibrations=modes,
     )

@@ -39,6 +39,7 @@ def model(case: Case) -> homps.Model:
         positions=chain_flags.positions(case, sites),
         decay=chain_flags.decay_rates(case, sites),
         annihilation=chain_flags.annihilation(case),
+        vibration=chain_flags.vibration(case),
     )
     chain_flags.read_spectrum_flags(case, chain)
     return chain

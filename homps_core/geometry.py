@@ -83,12 +83,12 @@ class Displacement(Ratio):
     ring: bool = False
 
     def of(self, model: Any) -> Operator:
-        occupation = states.occupations(model.state)
+        occupation = states.occupations(model.state)[: model.molecules]
         excitons, n = occupation.sum(), len(occupation)
         squares = squared_displacements(occupation if excitons else np.ones(n), model.positions, self.ring)
         share = np.full(n, 1 / (excitons or 1))
         acting = [model.hamiltonian, *(part.placed for part in (*model.baths, *model.drives, *model.disorder))]
-        varies = not excitons or bool(model.decays) or any(operators.charge(operator) != 0 for operator in acting)
+        varies = not excitons or bool(model.decays) or any(operators.charge(operator, n) != 0 for operator in acting)
         distance = model.positions is not None or self.ring or is_line(_couplings(model.hamiltonian, n))
         caveat = "" if distance else NO_DISTANCE
         return replace(self, terms=numbers(share * squares).terms, count=numbers(share), varies=varies, caveat=caveat)
@@ -99,7 +99,7 @@ class Trapped(Integral):
     """What the sites have lost beyond the least of their rates of decay."""
 
     def of(self, model: Any) -> Operator:
-        rates = _loss_rates(model.decays, len(model.dims))
+        rates = _loss_rates(model.decays, model.molecules)
         return Trapped(numbers(rates - rates.min()).terms)
 
 
@@ -107,7 +107,7 @@ def _couplings(hamiltonian: Operator, n: int) -> np.ndarray:
     """The strength of the terms between each two sites."""
     matrix = np.zeros((n, n))
     for coefficient, factors in hamiltonian.terms:
-        if len(factors) == 2:
+        if len(factors) == 2 and factors[1][0] < n:
             matrix[factors[0][0], factors[1][0]] = abs(coefficient)
     return matrix
 
@@ -116,7 +116,7 @@ def _loss_rates(decays: Sequence[Any], n: int) -> np.ndarray:
     """Of the decays whose L is a multiple of one site's a."""
     rates = np.zeros(n)
     for decay in decays:
-        if len(decay.placed.sites) == 1 and operators.charge(decay.placed) == -1:
+        if len(decay.placed.sites) == 1 and operators.charge(decay.placed, n) == -1:
             ((site, matrix),) = operators.one_site_parts(decay.placed).items()
             rates[site] += decay.rate * abs(matrix[0, 1]) ** 2
     return rates

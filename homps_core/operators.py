@@ -174,13 +174,13 @@ def spread(operator: Operator) -> float:
     return max(meeting.values(), default=0.0)
 
 
-def charge(operator: Operator) -> int | None:
-    """The change that an operator makes in the sum of the sites' level numbers, or None if that is not one number."""
+def charge(operator: Operator, sites: int) -> int | None:
+    """The change that an operator makes in the sum of the first sites' levels, or None if that is not one number."""
     changes = set()
     matrices = {id(m): m for _, factors in operator.terms for _, m in factors}
     jumps = {key: set(np.subtract(*np.nonzero(matrix)).tolist()) for key, matrix in matrices.items()}
     for c, factors in operator.terms:
-        steps = [jumps[id(matrix)] for _, matrix in factors]
+        steps = [jumps[id(matrix)] for site, matrix in factors if site < sites]
         if c and all(steps):
             changes |= {sum(map(min, steps)), sum(map(max, steps))}
     return None if len(changes) > 1 else next(iter(changes), 0)

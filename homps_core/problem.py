@@ -97,7 +97,7 @@ class Problem:
 
     @cached_property
     def couplings(self) -> list[tuple[float, Any]]:
-        return scales.couplings(self.model)
+        return scales.couplings(self.model, range(self.given.molecules, len(self.given.dims)))
 
     @cached_property
     def frequency(self) -> float:

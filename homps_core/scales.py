@@ -15,10 +15,14 @@ ALLOWED_JUMP = 0.01  # Transitions below this share of an operator's largest ele
 DRIVE_POWER = 0.9  # the share of a drive's power that the step resolves; a jump has a tail without end
 
 
-def couplings(model: Model) -> list[tuple[float, Factors]]:
-    """The strength and the factors of each term of H that spans several sites."""
-    spanning = Operator(tuple((c, factors) for c, factors in model.hamiltonian.terms if c and len(factors) > 1))
-    return list(zip(operators.strengths(spanning), (factors for _, factors in spanning.terms), strict=True))
+def couplings(model: Model, vibrations: range) -> list[tuple[float, Factors]]:
+    """The strength and the factors of each term of H that spans several sites.
+
+    A vibration counts with its two lowest levels, as the others are mostly empty.
+    """
+    spanning = [(c, factors) for c, factors in model.hamiltonian.terms if c and len(factors) > 1]
+    lowest = tuple((c, tuple((j, m[:2, :2] if j in vibrations else m) for j, m in factors)) for c, factors in spanning)
+    return list(zip(operators.strengths(Operator(lowest)), (factors for _, factors in spanning), strict=True))
 
 
 def frequency(

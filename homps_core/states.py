@@ -40,6 +40,12 @@ def product_state(vectors: Iterable[ArrayLike]) -> State:
     return State(np.ones(1), (tensors,), tuple(enumerate(map(from_qutip.factors, vectors))))
 
 
+def with_empty_sites(state: State, dims: Sequence[int]) -> State:
+    """With further sites at the end, each in its level 0."""
+    empty = [np.eye(levels, dtype=complex)[0].reshape(1, levels, 1) for levels in dims]
+    return State(state.weights, tuple([*tensors, *empty] for tensors in state.components), state.factors)
+
+
 def mixture(name: str, state: Any) -> tuple[np.ndarray, np.ndarray]:
     """The weights and unit vectors (as rows) of a state vector or a density matrix."""
     state = np.asarray(checks.array(name, state))

@@ -39,6 +39,13 @@ def add_flags(add: Any) -> None:
     add("--decay", type=float, metavar="RATE", help="loss from every site; with cm-1, a rate of 5.31 is 1/ps")
     add("--trap", type=float, nargs=2, action="append", metavar=("SITE", "RATE"), help="loss from one site; repeatable")
     add("--annihilation", type=float, metavar="RATE", help="at which an exciton removes one on a neighbouring site")
+    add(
+        "--vibration",
+        type=float,
+        nargs=2,
+        metavar=("S", "FREQUENCY"),
+        help="one undamped mode on each molecule, with this Huang-Rhys factor, as a part of the system",
+    )
     add("--spectrum", choices=list(SPECTRUM_ERRORS), help="compute this in place of the populations")
     add("--dipoles", metavar="FILE", help="spectrum: one number, or x, y and z, for each molecule (default: all 1)")
     add("--axis", type=float, nargs=3, metavar=("X", "Y", "Z"), help="absorption, fluorescence: adds the dichroism")
@@ -77,6 +84,13 @@ def annihilation(case: Case) -> float:
     return case.optional("annihilation", checks.non_negative)
 
 
+def vibration(case: Case) -> tuple[float, float] | None:
+    if not case.given("vibration"):
+        return None
+    huang_rhys, frequency = case.value("vibration")
+    return huang_rhys, case.unit * frequency
+
+
 def _rows(case: Case, name: str, sites: int) -> np.ndarray | None:
     if not case.given(name):
         return None
@@ -109,7 +123,7 @@ def read_spectrum_flags(case: Case, model: Model) -> None:
         if kind in PULSED:
             orientations(options["dipoles"], options["polarization"])
         else:
-            places = geometry.checked(options["positions"], len(model.dims))
+            places = geometry.checked(options["positions"], model.molecules)
             signal_weights(options["dipoles"], places, options["axis"])
     case.refuse_unused(
         ("dipoles", "axis", "wait", "broadening", "polarization"), kind or "populations (see --spectrum)"
@@ -118,7 +132,7 @@ def read_spectrum_flags(case: Case, model: Model) -> None:
 
 def spectrum_options(case: Case, model: Model) -> dict[str, Any]:
     """The arguments of the spectrum's function in `homps`. The default target error is relative to the largest |C|."""
-    sites, kind = len(model.dims), case.args.spectrum
+    sites, kind = model.molecules, case.args.spectrum
     dipoles = checked_dipoles(_rows(case, "dipoles", sites), sites)
     options = case.options(Relative(SPECTRUM_ERRORS[kind])) | {"dipoles": dipoles, "points": case.args.points}
     options["broadening"] = case.optional("broadening", checks.non_negative)

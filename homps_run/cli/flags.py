@@ -23,7 +23,9 @@ from homps_run import readers
 
 NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 ARGUMENTS = [field.name for field in fields(Settings)]  # the arguments in Python that have a flag of the same name
-ARGUMENTS += "trajectories target_error time_limit seed resume shard workers t_max wait broadening positions".split()
+ARGUMENTS += (
+    "trajectories target_error time_limit seed resume shard workers t_max wait broadening positions vibration".split()
+)
 
 TARGET_ERROR = 0.005  # of a run that is given no aim
 OUTPUTS_PER_TIME = 10

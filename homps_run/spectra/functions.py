@@ -136,11 +136,11 @@ def pump_probe(
 
 def _molecules(kind: str, model: Model, dipoles: Any) -> np.ndarray:
     """Check that the model consists of molecules, and return their dipoles."""
-    if set(checked_model(model).dims) != {2}:
+    if set(checked_model(model).dims[: model.molecules]) != {2}:
         raise ValueError(f"{kind} needs two-level molecules, as `chain` makes them; homps.correlation takes any system")
     if any((h[1, 1] - h[0, 0]).real < 0 and h[0, 0] for h in operators.one_site_parts(model.hamiltonian).values()):
         raise ValueError(f"{kind} takes level 0 as the ground state, but here it lies higher; use NUMBER, not SZ")
-    return checked_dipoles(dipoles, len(model.dims))
+    return checked_dipoles(dipoles, model.molecules)
 
 
 def _optical(kind: str, model: Model, dipoles: Any, positions: Any, axis: Any, wait: float) -> Request:

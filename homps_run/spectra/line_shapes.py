@@ -7,6 +7,7 @@ from homps_core import operators
 from homps_core.problem import Problem
 from homps_core.sector import Sector
 from homps_core.spectral_density import Spectrum
+from models import undamped
 
 TAIL = 1e-4  # the share of a spectrum that may lie beyond the grid
 VISIBLE_SIDEBAND = 0.1  # A map warns if sidebands with more than this share of a line are folded back.
@@ -23,7 +24,8 @@ def _oscillators(spectrum: Spectrum, temperature: float, edges: np.ndarray) -> t
 def progression(problem: Problem, tail: float) -> float:
     """How far all but a `tail` of a line's vibronic progressions extends."""
     farthest = 0.0
-    for (spectrum, temperature), size in problem.sizes.items():
+    modes = {undamped(each.huang_rhys * each.frequency**2, abs(each.frequency)) for each in problem.given.vibrations}
+    for (spectrum, temperature), size in [*problem.sizes.items(), *(((mode, 0.0), 1.0) for mode in modes)]:
         omega, weight = _oscillators(spectrum, temperature, np.r_[0, problem.bandwidth * np.geomspace(0.1, 1e6, 80)])
         omega = np.r_[omega, [abs(nu) for _, nu in spectrum.terms]]
         weight = np.r_[weight, [abs(d) for d, _ in spectrum.terms]]
@@ -46,7 +48,7 @@ def reach(problem: Problem, broadening: float, tail: float) -> float:
 def band(problem: Problem) -> float:
     """How far from the carrier the body of the farthest line lies. In the frame, the carrier is at zero."""
     model = problem.model
-    one_exciton = Sector(np.eye(len(problem.given.dims), len(model.dims), dtype=np.int16), ())
+    one_exciton = Sector(np.eye(problem.given.molecules, len(model.dims), dtype=np.int16), ())
     energies = np.linalg.eigvalsh(one_exciton.matrix(model.hamiltonian).toarray())
     disorder = max((static.sigma * operators.spread(static.placed) for static in model.disorder), default=0)
     sidebands = progression(problem, VISIBLE_SIDEBAND)

@@ -161,12 +161,12 @@ def _map_table(
 def _refuse_unless_excitons_are_conserved(model: Model, equation: Equation) -> None:
     if model.drives:
         raise ValueError("the pulses of this spectrum have no fixed time for a drive to refer to; leave the drives out")
-    if any(operators.charge(Operator(((1.0, factors),))) != 0 for factors in equation.moves()):
+    if any(operators.charge(Operator(((1.0, factors),)), model.molecules) != 0 for factors in equation.moves()):
         raise ValueError(
             "this spectrum needs each term of H, the baths and the disorder to conserve the number of excitons; "
             "write them with NUMBER, and with pairs of RAISE and LOWER"
         )
-    if any((charge := operators.charge(decay.placed)) is None or charge > 0 for decay in model.decays):
+    if any((charge := operators.charge(decay.placed, model.molecules)) is None or charge > 0 for decay in model.decays):
         raise ValueError("this spectrum needs each decay to keep the number of excitons, or to lower it by one amount")
 
 

@@ -115,9 +115,8 @@ def columns_for(judged: dict[str, bool], watched: Sequence[str] = ()) -> Columns
 
 
 def with_marker(model: Model, levels: int = 2) -> Model:
-    unmarked = np.eye(levels, dtype=complex)[0].reshape(1, levels, 1)
-    state = states.State(model.state.weights, tuple([*tensors, unmarked] for tensors in model.state.components))
-    return replace(model, state=state, dims=None, positions=None, observables={"none": Operator()})
+    state = states.with_empty_sites(model.state, [levels])
+    return replace(model, state=state, dims=None, positions=None, vibrations=(), observables={"none": Operator()})
 
 
 def _size(operator: Operator) -> float:
