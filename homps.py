@@ -530,7 +530,9 @@ class Propagator:
             logs[:, WORK] += PER_RANDOM_NUMBER * self.signals.draw(signals, indices, needed)
         count = 0
         for i, component in enumerate(components.tolist()):
-            records = [Record(*arrays, logs[i], most_work) for arrays in zip(values[i], bonds[i], psi[i], strict=True)]
+            records = [
+                Record(*arrays, logs[i], float(most_work)) for arrays in zip(values[i], bonds[i], psi[i], strict=True)
+            ]
             with suppress(Diverged):
                 self._follow(indices[i], component, signals[i], records, stop)
             if stop[0] and np.isnan(values[i, -1, -1, -1]):

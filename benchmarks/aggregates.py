@@ -1,8 +1,9 @@
 """Problems of the kind that people bring once HEOM no longer fits. Each function returns a Model, in rad/fs."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,12 +30,16 @@ def one_mode() -> homps.Spectrum:
     return protein(0.5) + homps.brownian(0.22 * 180 * cm, 180 * cm, 10 * cm)
 
 
+def _with_modes(bath: homps.Spectrum, name: str) -> homps.Spectrum:
+    width = 1 / units.ps
+    for w, s in np.loadtxt(HERE / name) * [cm, 1]:
+        bath = bath + homps.lorentzian(s * (w**2 + width**2), w, width)
+    return bath
+
+
 def all_modes() -> homps.Spectrum:
     """The protein and 62 measured vibrations, each with a lifetime of 1 ps."""
-    width, total = 1 / units.ps, protein(0.29)
-    for w, s in np.loadtxt(HERE / "fmo_modes.txt") * [cm, 1]:
-        total = total + homps.lorentzian(s * (w**2 + width**2), w, width)
-    return total
+    return _with_modes(protein(0.29), "fmo_modes.txt")
 
 
 def fmo(bath: homps.Spectrum, kelvin: float = 77, start: int = 0, **more: Any) -> homps.Model:
@@ -72,10 +77,57 @@ def polariton(molecules: int = 16) -> homps.Model:
     return homps.chain(molecules + 1, baths, 300 * units.K, coupling=h * units.eV, start=0)
 
 
-CASES: dict[str, Callable[..., Any]] = {
-    "fmo": lambda **how: homps.solve(fmo(one_mode()), 1000, target_error=0.01, **how),
-    "ring": lambda **how: homps.solve(ring(), 300, target_error=0.005, **how),
-    "polariton": lambda **how: homps.absorption(polariton(), 400, [0] + [1] * 16, broadening=0.01, **how),
-    "fmo-62-absorption": lambda **how: homps.absorption(fmo(all_modes()), 500, fmo_dipoles(), **how),
-    "fmo-62": lambda **how: homps.solve(fmo(all_modes()), 500, target_error=0.02, **how),
+def _from_file(path: Path, bath: homps.Spectrum, start: int) -> homps.Model:
+    h = np.loadtxt(path) * cm
+    return homps.chain(len(h), bath, 300 * units.K, coupling=h, start=start)
+
+
+def lhcii() -> homps.Model:
+    """LHCII's monomer with the Drude bath of Fay and Limmer, J. Chem. Phys. 157, 174104. A Chl b is excited."""
+    return _from_file(homps.TABLES / "lhcii_hamiltonian.txt", homps.debye(440 * cm, 353.68 * cm), 5)
+
+
+def lhcii_trimer() -> homps.Model:
+    """42 chlorophylls in the smooth protein bath."""
+    return _from_file(HERE / "lhcii_42_hamiltonian.txt", protein(0.5), 5)
+
+
+def lh2() -> homps.Model:
+    """24 pigments, each with an Ohmic bath and 50 measured vibrations. Their lifetime of 1 ps is our choice."""
+    bath = _with_modes(homps.ohmic(2 * np.pi * 0.4, 200 * cm), "lh2_24_modes.txt")
+    return _from_file(HERE / "lh2_24_hamiltonian.txt", bath, 16)
+
+
+def line(sites: int = 1000) -> homps.Model:
+    """The chain on which Varvelo, Lynd and Bennett, Chem. Sci. 12, 9704, show adaptive HOPS."""
+    return homps.chain(sites, homps.debye(100 * cm, 50 * cm), 295 * units.K, hopping=50 * cm)
+
+
+def sheet(side: int = 15) -> homps.Model:
+    """The same molecules on a square lattice, with the one in the middle excited."""
+    row = np.eye(side, k=1) + np.eye(side, k=-1)
+    h, middle = 50 * cm * (np.kron(row, np.eye(side)) + np.kron(np.eye(side), row)), side // 2 * (side + 1)
+    return homps.chain(side**2, homps.debye(100 * cm, 50 * cm), 295 * units.K, coupling=h, start=middle)
+
+
+class Case(NamedTuple):
+    model: Callable[[], homps.Model]
+    run: Callable[..., Any]  # takes the model and the options of `solve`
+
+
+def _populations(t_max: float, target_error: float) -> Callable[..., Any]:
+    return partial(homps.solve, t_max=t_max, target_error=target_error)
+
+
+CASES = {
+    "fmo": Case(lambda: fmo(one_mode()), _populations(1000, 0.01)),
+    "ring": Case(ring, _populations(300, 0.005)),
+    "polariton": Case(polariton, partial(homps.absorption, t_max=400, dipoles=[0] + [1] * 16, broadening=0.01)),
+    "fmo-62-absorption": Case(lambda: fmo(all_modes()), partial(homps.absorption, t_max=500, dipoles=fmo_dipoles())),
+    "fmo-62": Case(lambda: fmo(all_modes()), _populations(500, 0.02)),
+    "lhcii": Case(lhcii, _populations(2000, 0.01)),
+    "lhcii-trimer": Case(lhcii_trimer, _populations(2000, 0.01)),
+    "line": Case(line, _populations(1000, 0.01)),
+    "sheet": Case(sheet, _populations(500, 0.01)),
+    "lh2": Case(lh2, _populations(1000, 0.02)),
 }

@@ -1,15 +1,15 @@
-"""Time one trajectory of each engine beside an earlier commit, and print the table of docs/performance.md.
+"""Time one trajectory beside an earlier commit, and print the tables of docs/performance.md.
 
-    python -m benchmarks.engines [--commit 72058f6] [NAME ...]
+    python -m benchmarks.engines [--commit d7369b5] [NAME ...]
 
-It needs the git history, and an idle machine. The two sides take turns, since a shared core's speed wanders.
+It needs the git history, and an idle machine. The two sides take turns, since a shared core's speed wanders. A gap is
+the largest mean difference from a run with a third of the cutoff or less, on the same noise and with the same step.
 """
 
 import argparse
 import io
 import json
 import os
-import resource
 import shutil
 import subprocess
 import sys
@@ -18,134 +18,159 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import homps
 from benchmarks import aggregates
-from benchmarks.problems import BENCHMARKS, HOT, Workload
+from benchmarks.problems import BENCHMARKS, Workload
 from benchmarks.tables import heading, row
 
 ROOT = Path(__file__).resolve().parent.parent
 ROUNDS = 3
-DIRECT: dict[str, Any] = {"method": "hops"}
-MPS: dict[str, Any] = {"n_max": 12}
-RING: dict[str, Any] = {"dt": 1.5, "modes": 2}
-FMO: dict[str, Any] = {"dt": 10 / 3, "modes": 4, "noise": "thermal"}
-MODELS: dict[str, Callable[[], Workload]] = BENCHMARKS | {
-    "ring": lambda: Workload(aggregates.ring(), 300),
-    "fmo": lambda: Workload(aggregates.fmo(aggregates.one_mode()), 1000),
-    "two excitons": lambda: Workload(homps.chain(20, HOT, 2, start=[7, 12]), 10),
+ROUND_SECONDS = 0.5
+
+
+class Row(NamedTuple):
+    workload: Callable[[], Workload]
+    common: dict[str, Any]
+    depth: int | None  # for the earlier commit; None for the MPS, which has the same settings on both sides
+    cutoff: float
+    pairs: int = 0  # for the gap
+
+
+def _direct(dt: float, modes: int | None = None) -> dict[str, Any]:
+    return {"method": "hops", "dt": dt, "modes": modes}
+
+
+ROWS = {
+    "LHCII": Row(lambda: Workload(aggregates.lhcii(), 1000), _direct(2.5, 2), 4, 0.012, 300),
+    "LHCII trimer": Row(lambda: Workload(aggregates.lhcii_trimer(), 1000, 51), _direct(4, 3), 2, 0.04, 100),
+    "two-peak chain": Row(BENCHMARKS["chain two-peak"], _direct(0.05), 3, 0.04, 100),
+    "chain of 1,000": Row(lambda: Workload(aggregates.line(), 1000), _direct(5, 1), 0, 0.03, 100),
+    "sheet of 15 x 15": Row(lambda: Workload(aggregates.sheet(15), 500), _direct(5, 1), 1, 0.03, 100),
+    "sheet of 40 x 40": Row(lambda: Workload(aggregates.sheet(40), 500), _direct(5, 1), 0, 0.03),
+    "sbm hot": Row(BENCHMARKS["sbm hot"], _direct(0.1, 1), 6, 0.01, 2000),
+    "sbm cold": Row(BENCHMARKS["sbm cold"], _direct(0.1, 3), 3, 0.03, 2000),
+    "Debye chain": Row(BENCHMARKS["chain debye"], _direct(0.1, 1), 1, 0.03, 500),
+    "FMO": Row(lambda: Workload(aggregates.fmo(aggregates.one_mode()), 1000), _direct(10 / 3, 3), 3, 0.02, 100),
+    "ring": Row(lambda: Workload(aggregates.ring(), 300), _direct(1.5, 2), 3, 0.01, 100),
+    "LHCII, MPS": Row(lambda: Workload(aggregates.lhcii(), 250), {"dt": 2.5, "modes": 2}, None, 1e-4),
+    "two-peak chain, MPS": Row(BENCHMARKS["chain two-peak"], {"dt": 0.1}, None, 5e-4),
+    "sbm hot, MPS": Row(BENCHMARKS["sbm hot"], {"dt": 0.1, "modes": 1}, None, 1e-3),
 }
-ROWS: dict[str, tuple[str, dict[str, Any], int]] = {  # the model, the settings, and the trajectories in a round
-    "ring, depth 2": ("ring", DIRECT | RING | {"depth": 2}, 4),
-    "ring, depth 3": ("ring", DIRECT | RING | {"depth": 3}, 1),
-    "fmo, depth 2": ("fmo", DIRECT | FMO | {"depth": 2}, 12),
-    "fmo, depth 3": ("fmo", DIRECT | FMO | {"depth": 3}, 2),
-    "two-peak chain, depth 2": ("chain two-peak", DIRECT | {"dt": 0.1, "depth": 2}, 12),
-    "sbm hot, depth 6": ("sbm hot", DIRECT | {"dt": 0.1, "modes": 1, "depth": 6}, 2000),
-    "sbm cold, depth 3": ("sbm cold", DIRECT | {"dt": 0.1, "modes": 3, "depth": 3}, 1500),
-    "Debye chain, depth 1": ("chain debye", DIRECT | {"dt": 0.1, "modes": 1, "depth": 1}, 300),
-    "two excitons, depth 1": ("two excitons", DIRECT | {"dt": 0.1, "modes": 1, "depth": 1}, 40),
-    "ring, MPS": ("ring", MPS | RING | {"cutoff": 1e-3}, 1),
-    "fmo, MPS": ("fmo", MPS | FMO | {"cutoff": 3e-4}, 1),
-    "two-peak chain, MPS": ("chain two-peak", MPS | {"dt": 0.1, "cutoff": 5e-4}, 1),
-    "Debye chain, MPS": ("chain debye", MPS | {"dt": 0.1, "modes": 1, "cutoff": 5e-4}, 4),
-    "sbm hot, MPS": ("sbm hot", MPS | {"dt": 0.1, "modes": 1, "cutoff": 1e-3}, 400),
-    "sbm cold, MPS": ("sbm cold", MPS | {"dt": 0.025, "modes": 3, "cutoff": 1.2e-4}, 15),
-}
 
 
-class Stopwatch(Executor):
-    """Runs each batch at once and adds up its CPU time, so that no set-up is counted."""
+def trajectories(name: str, **truncation: Any) -> Callable[[range], np.ndarray]:
+    """From indices to the observables, each noise drawn and nothing else counted, in this release or in an earlier."""
+    workload, settings = ROWS[name].workload(), ROWS[name].common | truncation
+    if settings.get("method") != "hops":
+        settings["n_max"] = 12
+    judged = [each != "msd" for each in workload.model.observables]
+    if hasattr(homps, "propagator"):
+        from homps_core.problem import Problem
 
-    def __init__(self) -> None:
-        self.seconds = 0.0
+        problem, complete = Problem(homps.equation_of_motion, *workload), homps.Settings(**settings)
+        one = homps.Propagator(problem, complete, problem.decompose(complete), 0)
+        return lambda indices: one.batch(indices).values[:, :, judged].real
+    earlier = sys.modules["homps_run.problem"].Problem(vars(homps)["METHOD"], *workload)
+    complete = homps.Settings(**settings)
+    job = sys.modules["homps_run.propagation"].Propagation(earlier, complete, earlier.decompose(complete))
+    return lambda indices: job(0, indices, np.zeros(1, np.uint8)).values[:, :, judged].real
 
-    def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future:
-        future: Future = Future()
+
+def serve() -> None:
+    """Be one side: for each line with a name and a truncation, write the CPU seconds of a trajectory."""
+    prepared: dict[str, Any] = {}
+    for line in sys.stdin:
+        name, truncation = json.loads(line)
         started = time.process_time()
-        future.set_result(function(*arguments, **options))
-        self.seconds += time.process_time() - started
-        return future
-
-
-def measure(name: str) -> dict[str, Any]:
-    """The CPU seconds of a trajectory with its noise, and the means. Only the public interface is used."""
-    key, settings, count = ROWS[name]
-    model, t_max, points = MODELS[key]()
-    watch = Stopwatch()
-    how: dict[str, Any] = {"points": points, "settings": homps.Settings(**settings), "workers": 1, "progress": False}
-    # A shard runs its own trajectories and nothing else, such as a look at the top level.
-    result = homps.solve(model, t_max, count, executor=watch, shard=(0, 1), **how)
-    means = [values.tolist() for each, values in result.mean.items() if each != "msd"]
-    return {"seconds": watch.seconds / count, "means": means}
+        if name not in prepared:
+            prepared = {name: trajectories(name, **truncation)}
+            prepared[name](range(1))
+        first, count, started = time.process_time() - started, 0, time.process_time()
+        while time.process_time() < started + ROUND_SECONDS:  # in batches, as a run takes them
+            size = min(1 + count // 4, 50)
+            prepared[name](range(count, count + size))
+            count += size
+        print(json.dumps([(time.process_time() - started) / count, first]), flush=True)
 
 
 def side(source: Path, scratch: Path) -> Any:
-    """A process that measures with the code in `source`."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(scratch)])}
+    """A process that measures with the code in `source`, which it has to compile."""
+    environment = {
+        "PYTHONPATH": os.pathsep.join([str(source), str(scratch)]),
+        "NUMBA_CACHE_DIR": str(scratch / "cache"),
+    }
     command = [sys.executable, "-m", "benchmarks.engines", "--serve"]
-    return subprocess.Popen(
-        command, cwd=scratch, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-    )
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, cwd=scratch, env=os.environ | environment, **pipes)
 
 
-def ask(process: Any, name: str) -> dict[str, Any]:
-    print(name, file=process.stdin, flush=True)
+def ask(process: Any, name: str, truncation: dict[str, Any]) -> list[float]:
+    print(json.dumps([name, truncation]), file=process.stdin, flush=True)
     return json.loads(process.stdout.readline())
+
+
+def gaps(name: str) -> tuple[str, str]:
+    """Of the cutoff, and of the depth where that is affordable, each with its standard error."""
+    _, _, depth, cutoff, pairs = ROWS[name]
+    if not pairs:
+        return "", ""
+    converged = trajectories(name, cutoff=cutoff / 4)(range(pairs))
+
+    def gap(count: int, **truncation: Any) -> str:
+        differences = trajectories(name, **truncation)(range(count)) - converged[:count]
+        mean = np.abs(differences.mean(axis=0))
+        return f"{mean.max():.4f} ± {differences.std(axis=0).flat[mean.argmax()] / count**0.5:.4f}"
+
+    affordable = name.startswith(("sbm", "Debye", "FMO"))
+    return gap(pairs, cutoff=cutoff), gap(pairs, depth=depth) if affordable else ""
 
 
 def beside(commit: str, names: list[str]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder, "scratch")
         shutil.copytree(ROOT / "benchmarks", scratch / "benchmarks", ignore=shutil.ignore_patterns("peer"))
-        archive = ["git", "archive", commit, "*.py", "homps_tables", ":!benchmarks"]
+        archive = ["git", "archive", commit, "*.py", ":!benchmarks"]
         with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(archive, cwd=ROOT))) as files:
             files.extractall(Path(folder, "then"), filter="data")
-        sides = side(Path(folder, "then"), scratch), side(ROOT, scratch)
-        for process in sides:  # which compiles
-            for name in ("sbm hot, depth 6", "sbm hot, MPS"):
-                ask(process, name)
+        shutil.copytree(homps.TABLES, Path(folder, "then/homps_tables"), dirs_exist_ok=True)
+        then, now = side(Path(folder, "then"), scratch), side(ROOT, scratch)
 
-        heading("one trajectory", f"{commit}, ms", "now, ms", "times quicker", "largest difference of the means")
+        heading("compiling", f"{commit}, s", "now, s")
+        row("direct", ask(then, "sbm cold", {"depth": 3})[1], ask(now, "sbm cold", {"cutoff": 0.03})[1])
+        if any(ROWS[name].depth is None for name in names):
+            row("MPS", *(ask(process, "sbm hot, MPS", {"cutoff": 1e-3})[1] for process in (then, now)))
+
+        heading("one trajectory", "depth", f"{commit}, ms", "its gap", "cutoff", "now, ms", "its gap", "times quicker")
         for name in names:
-            rounds = [[ask(process, name) for process in sides] for _ in range(ROUNDS)]
-            then, now = 1e3 * np.min([[reply["seconds"] for reply in pair] for pair in rounds], axis=0)
-            gap = np.abs(np.subtract(*(reply["means"] for reply in rounds[0]))).max()
-            row(name, f"{then:.4g}", f"{now:.4g}", then / now, f"{gap:.0e}")
-        for process in sides:
+            _, _, depth, cutoff, _ = ROWS[name]
+            earlier = {"depth": depth} if depth else {"cutoff": cutoff}
+            rounds = [
+                [np.nan if depth == 0 else ask(then, name, earlier)[0], ask(now, name, {"cutoff": cutoff})[0]]
+                for _ in range(ROUNDS)
+            ]
+            before, after = 1e3 * np.min(rounds, axis=0)
+            ours, theirs = gaps(name)
+            row(name, depth or "", before, theirs, cutoff, after, ours, before / after)
+        for process in (then, now):
             process.communicate()
-
-
-def deep_ring() -> None:
-    """Two steps of the ring at depth 4, which has 1.6 million equations."""
-    for depth in (1, 4):  # the first one loads the compiled code
-        started = time.perf_counter()
-        settings = homps.Settings(method="hops", dt=1.5, modes=2, depth=depth)
-        homps.solve(aggregates.ring(), 3, 1, points=2, settings=settings, workers=1, progress=False)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"\nring at depth 4: two steps after {time.perf_counter() - started:.1f} s, with {peak:.0f} MB in all")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", default=list(ROWS))
-    parser.add_argument("--commit", default="72058f6")
-    parser.add_argument(
-        "--serve", action="store_true", help="be one side: read names, and write a line of JSON for each"
-    )
+    parser.add_argument("--commit", default="d7369b5")
+    parser.add_argument("--serve", action="store_true", help="be one of the two sides")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     if args.serve:
-        for line in sys.stdin:
-            print(json.dumps(measure(line.strip())), flush=True)
+        serve()
     else:
         beside(args.commit, args.names)
-        deep_ring()
 
 
 if __name__ == "__main__":

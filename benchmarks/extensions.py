@@ -1,6 +1,6 @@
 """Loss, shared baths and spectra: what they cost, and their HEOM tables with no numerical setting.
 
-python -m benchmarks.extensions [costs] [absorption] [tables]
+python -m benchmarks.extensions [costs] [tables]
 """
 
 import argparse
@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 import homps
-from benchmarks.problems import BENCHMARKS, HOT
+from benchmarks.problems import HOT
 from benchmarks.tables import heading, row, timed
 from homps import LOWER, NUMBER, RAISE, on_site
-from homps_run import reference
+from homps_run.validation import compare
+from homps_run.validation.shipped import SHIPPED
 
 TRIMER = np.array([[5.4, -0.6, 0.1], [-0.6, 5.0, -0.5], [0.1, -0.5, 4.7]])
 DIPOLES = np.array([[1.0, 0, 0], [0.6, 0.8, 0], [0.3, 0.4, 0.7]])
@@ -22,7 +23,7 @@ SETTINGS = homps.Settings(dt=0.1, modes=1, n_max=12, cutoff=5e-4)
 
 
 def seconds_each(model: homps.Model, count: int) -> float:
-    return timed(homps.solve, model, 10, count, settings=SETTINGS, workers=1, progress=False)[1] / count
+    return timed(homps.propagator(model, 10, 101, SETTINGS).batch, range(count))[1] / count
 
 
 def peierls(sites: int, site_baths: bool) -> homps.Model:
@@ -44,21 +45,10 @@ def costs() -> None:
         row(label, seconds, 2 * seconds / (before + after))
 
 
-def absorption() -> None:
-    model = BENCHMARKS["chain two-peak"]().model
-    seconds_each(homps.chain(2, HOT), 1)
-    each = seconds_each(model, 6)
-    heading("two-peak absorption, sites", "seconds", "in trajectories of the chain of 21", "settings")
-    for sites in (21, 100):
-        chain = homps.chain(sites, model.baths[0].spectrum)
-        result, seconds = timed(homps.absorption, chain, 10, workers=1, progress=False)
-        row(sites, seconds, seconds / each, f"dt {result.settings.dt:.2g}, cutoff {result.settings.cutoff:.1g}")
-
-
 def tables() -> None:
     heading("table", "trajectories", "largest deviation", "standard error", "verdict")
     for name in ("chain3_correlated", "chain3_peierls", "chain3_trap", "chain4_annihilation", "sbm_driven"):
-        result = homps.solve(reference.SHIPPED[name](), 10, target_error=0.005, progress=False)
+        result = homps.solve(SHIPPED[name](), 10, target_error=0.005, progress=False)
         found = homps.compare(result)
         row(f"`{name}`", result.trajectories, f"{found.deviation:.4f}", f"{found.error:.4f}", found.verdict)
 
@@ -75,12 +65,12 @@ def tables() -> None:
         spectrum = run()
         exact = np.loadtxt(homps.TABLES / f"trimer_{kind}.csv", delimiter=",", skiprows=2)[:, 1:] @ [1, 1j]
         gap, error = np.abs(spectrum.correlation - exact), np.abs(spectrum.error)
-        verdict = reference.AGREES if np.all(gap <= reference.SIGMAS * error + reference.ALLOWED) else "DISAGREES"
+        verdict = compare.AGREES if np.all(gap <= compare.SIGMAS * error + compare.ALLOWED) else "DISAGREES"
         row(f"`trimer_{kind}`", spectrum.trajectories, f"{gap.max():.4f}", f"{error.max():.4f}", verdict)
 
 
 def main() -> None:
-    parts = {"costs": costs, "absorption": absorption, "tables": tables}
+    parts = {"costs": costs, "tables": tables}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=list(parts))
     warnings.simplefilter("ignore", homps.AccuracyWarning)

@@ -1,9 +1,10 @@
 """Are the error bars and the stated bias honest?
 
-    python -m benchmarks.honesty [scatter] [bias] [--seeds 200]
+    python -m benchmarks.honesty [scatter] [bias] [draws] [--seeds 200]
 
 "scatter" holds the error bars of runs that a target stops against the scatter of their means over many seeds. "bias"
-samples a dozen problems with an exact answer to a third of the tolerance.
+samples a dozen problems with an exact answer to a third of the tolerance. "draws" runs random problems with exact
+answers, some at settings that are too coarse.
 """
 
 import argparse
@@ -15,9 +16,10 @@ import numpy as np
 from scipy.linalg import expm
 
 import homps
+from benchmarks import draws
 from benchmarks.problems import HOT, Workload, dephasing, dephasing_coherence
 from benchmarks.tables import heading, row
-from homps_run.reference import SHIPPED
+from homps_run.validation.shipped import SHIPPED
 
 PEAK = homps.exponentials([0.5, 0.5], [0.2 + 1j, 0.2 + 2j])
 SCATTERED = {  # model, t_max, observable, target, levels
@@ -73,7 +75,7 @@ def _solvable() -> Iterator[tuple[str, tuple[Workload, Answer]]]:
 def bias() -> int:
     """The true error must be within the stated bias plus three standard errors."""
     status = 0
-    heading("problem", "top rung", "true error", "stated bias", "standard error", "honest")
+    heading("problem", "top level", "true error", "stated bias", "standard error", "honest")
     for label, ((model, t_max, points), answer) in _solvable():
         auto = homps.Settings(method="auto", tolerance=0.005)
         result = homps.solve(model, t_max, points=points, target_error=0.005 / 3, settings=auto, progress=False)
@@ -85,15 +87,29 @@ def bias() -> int:
     return status
 
 
+def drawn(seeds: int) -> int:
+    counts = dict.fromkeys(("right", "warned", "stopped"), 0)
+    for seed in range(seeds):
+        label, outcome = draws.outcome(seed)
+        if outcome in counts:
+            counts[outcome] += 1
+        else:
+            print(f"draw {seed}, {label}: {outcome}", flush=True)
+    heading("draws", *counts, "dishonest")
+    row(seeds, *counts.values(), seeds - sum(counts.values()))
+    return int(sum(counts.values()) < seeds)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["scatter", "bias"])
+    parser.add_argument("parts", nargs="*", default=["scatter", "bias", "draws"])
     parser.add_argument("--seeds", type=int, default=200)
     args = parser.parse_args()
     warnings.simplefilter("ignore", homps.AccuracyWarning)
     if "scatter" in args.parts:
         scatter(args.seeds)
-    return bias() if "bias" in args.parts else 0
+    status = bias() if "bias" in args.parts else 0
+    return status | (drawn(args.seeds) if "draws" in args.parts else 0)
 
 
 if __name__ == "__main__":

@@ -67,12 +67,18 @@ NEIGHBOURS: dict[str, Callable[[], Workload]] = {
 }
 
 
+def lineshape(spectrum: homps.Spectrum, temperature: float, times: np.ndarray) -> np.ndarray:
+    """g(t) by the midpoint rule in √ω, which tames a sub-Ohmic density. An undamped mode is one more line."""
+    step = 0.002 / times[-1] ** 0.5
+    x = np.arange(step / 2, 60 / times[-1] ** 0.5, step)
+    d, sharp = np.reshape(spectrum.sharp, (-1, 2)).T
+    omega = np.r_[x**2, sharp]
+    weight = np.r_[2 * x * step * spectrum(x**2) / np.pi, d] / omega**2
+    coth = 1 / np.tanh(omega / (2 * temperature)) if temperature else 1
+    g = np.array([weight @ (2 * coth * np.sin(omega * t / 2) ** 2 + 1j * np.sin(omega * t)) for t in times])
+    return g - 1j * spectrum.reorganization * times
+
+
 def dephasing_coherence(model: homps.Model, times: np.ndarray) -> np.ndarray:
-    """The closed form exp(−g(t))/2 for a model of `dephasing`, by the midpoint rule."""
-    bath = model.baths[0]
-    step = 0.02 / times[-1]
-    omega = np.arange(step / 2, 2500 / times[-1], step)
-    coth = 1 / np.tanh(omega / (2 * bath.temperature)) if bath.temperature else 1
-    weight = bath.spectrum(omega) * step / (np.pi * omega**2)
-    g = [weight @ (coth * (1 - np.cos(omega * t)) + 1j * np.sin(omega * t)) for t in times]
-    return np.exp(1j * bath.spectrum.reorganization * times - g) / 2
+    """The closed form exp(−g(t))/2 for a model of `dephasing`."""
+    return np.exp(-lineshape(model.baths[0].spectrum, model.baths[0].temperature, times)) / 2

@@ -11,7 +11,6 @@ import os
 import subprocess
 import sys
 import venv
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -37,10 +36,10 @@ def workload(name: str) -> tuple[Workload, homps.Settings]:
 
 
 def seconds_each(case: Workload, settings: homps.Settings, count: int) -> float:
-    """For one trajectory. The set-up is taken out by a run of one."""
-    options = {"points": case.points, "settings": settings, "workers": 1, "progress": False}
-    one, more = (timed(homps.solve, case.model, case.t_max, n, **options)[1] for n in (1, 1 + count))
-    return (more - one) / count
+    """For one trajectory, without the set-up."""
+    one = homps.propagator(*case, settings)
+    one(0)
+    return timed(one.batch, range(count))[1] / count
 
 
 def renormalizer(name: str, budget: float) -> tuple[float, bool]:
@@ -70,19 +69,11 @@ def peer(budget: float) -> None:
 
 
 def scaling() -> None:
-    settings = homps.Settings(dt=0.1, modes=1, n_max=12, cutoff=5e-4)
-    seconds_each(Workload(homps.chain(2, HOT, 2), 10), settings, 1)
-    heading("Debye chain, sites", "seconds to t = 10", "to t = 40")
+    heading("Debye chain, sites", "direct, to t = 10", "to t = 40", "MPS, to t = 10", "to t = 40")
+    engines = homps.Settings(method="hops", dt=0.1, modes=1, cutoff=0.02), homps.Settings(dt=0.1, modes=1, cutoff=5e-4)
     for sites in (21, 100, 1000):
         model = homps.chain(sites, HOT, 2)
-        row(sites, seconds_each(Workload(model, 10), settings, 12), seconds_each(Workload(model, 40), settings, 2))
-    heading("spin with K peaks", "seconds")
-    for count in (2, 8, 32):
-        peaks = homps.exponentials(np.full(count, 0.2 / count), 0.3 + 1j * np.linspace(0.5, 4, count))
-        row(
-            count,
-            seconds_each(Workload(homps.spin_boson(1, 1, peaks), 10), replace(settings, dt=0.05, cutoff=1e-4), 12),
-        )
+        row(sites, *(seconds_each(Workload(model, t), each, 40 // t) for each in engines for t in (10, 40)))
 
 
 def heom() -> None:

@@ -19,8 +19,8 @@ import homps
 from benchmarks import aggregates
 from benchmarks.tables import compile_both, heading, row, timed
 from homps import units
-from homps_run.arguments import Relative
-from homps_run.reference import AGREES, ALLOWED, DISAGREES, SIGMAS
+from homps_run.sampling.solve import Relative
+from homps_run.validation.compare import AGREES, ALLOWED, DISAGREES, SIGMAS
 
 cm = units.cm
 SHARE = 0.02
@@ -39,14 +39,14 @@ CASES: dict[str, Callable[..., Any]] = {
     "fmo-pump-probe": partial(homps.pump_probe, FMO, 500, aggregates.fmo_dipoles(), [0, 100, 200, 500, 1000]),
     "fmo-2d": partial(homps.two_dimensional, FMO, 400, aggregates.fmo_dipoles(), [1000], points=32, broadening=20 * cm),
 }
-TOLERANCES = {"fmo-2d": {"tolerance": 0.02}}  # The default is far dearer. This map stops at 2% in time.
+TOLERANCES = {"fmo-2d": {"tolerance": 0.02}}  # The default is far more costly. This map stops at 2% in time.
 
 
 def table(methods: list[str]) -> None:
     model = homps.chain(2, homps.debye(0.5, 1), 1, coupling=[[5.6, -0.5], [-0.5, 4.6]])
     rows = np.loadtxt(homps.TABLES / "dimer_2d.csv", delimiter=",", skiprows=2)
     exact = (rows[:, 3::2] + 1j * rows[:, 4::2]).T.reshape(2, 3, 15, 15)
-    heading("`dimer_2d`", "top rung", "trajectories", "largest deviation", "standard error", "verdict")
+    heading("`dimer_2d`", "top level", "trajectories", "largest deviation", "standard error", "verdict")
     for method in methods:
         options: dict[str, Any] = {"target_error": 0.008, "settings": homps.Settings(method=method), "progress": False}
         result = homps.two_dimensional(model, 3.5, [[1, 0, 0], [0.3, 0.8, 0]], [0, 1.1, 4], points=15, **options)
@@ -73,7 +73,7 @@ def times(name: str, method: str) -> None:
             result, more = timed(partial(run, target_error=result.largest_error * max(SHARE / error, 0.8)))
             seconds += more
     counts = " + ".join(str(level.trajectories) for level in result.levels)
-    bias = f"{result.bias[0] / result.sizes(0).max():.1%}"
+    bias = f"{result.bias[0] / np.abs(result.rephasing if result.kind == '2d' else result.correlation).max():.1%}"
     row(name, method, *in_time, f"{seconds:.0f}" if error <= SHARE else "", result.settings.brief(), counts, bias)
 
 
@@ -87,7 +87,7 @@ def main() -> None:
     if "table" in args.names:
         table(args.method)
     if names := [name for name in args.names if name != "table"]:
-        heading("case", "method", "in time, s", "spectrum's error", "in both, s", "top rung", "trajectories", "bias")
+        heading("case", "method", "in time, s", "spectrum's error", "in both, s", "top level", "trajectories", "bias")
     for name in names:
         for method in args.method:
             times(name, method)

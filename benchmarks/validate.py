@@ -13,7 +13,8 @@ import numpy as np
 import homps
 from benchmarks.tables import heading, row, timed
 from homps import brownian, debye, ohmic, spin_boson
-from homps_run import reference
+from homps_run.validation.compare import AGREES
+from homps_run.validation.shipped import SHIPPED
 
 LADDER = np.array([[0, 0.4, 0.1j], [0.4, 1, 0.6], [-0.1j, 0.6, 2.5]])
 MIXING = np.diag([-1, 0.2, 1]) + 0.3 * np.eye(3)[::-1]
@@ -37,9 +38,9 @@ CASES = {  # the model and t_max
 def tables(names: list[str]) -> int:
     status = 0
     heading("table", "seconds", "depth", "exponents", "last change", "largest deviation")
-    for name in names or reference.SHIPPED:
+    for name in names or SHIPPED:
         table = np.genfromtxt(homps.TABLES / f"{name}.csv", delimiter=",", names=True, skip_header=1)
-        found, seconds = timed(homps.heom, reference.SHIPPED[name](), table["t"][-1], len(table), progress=False)
+        found, seconds = timed(homps.heom, SHIPPED[name](), table["t"][-1], len(table), progress=False)
         gap = max(np.abs(found.mean[column] - table[column]).max() for column in (table.dtype.names or ())[1:])
         row(f"`{name}`", f"{seconds:.0f}", found.depth, found.modes, f"{found.change:.4f}", f"{gap:.4f}")
         status |= gap > 0.002
@@ -54,7 +55,7 @@ def main() -> int:
     args, status = parser.parse_args(), 0
     if args.tables:
         return tables(args.names)
-    heading("problem", "top rung", "largest deviation", "standard error", "stated bias", "HEOM's change", "verdict")
+    heading("problem", "top level", "largest deviation", "standard error", "stated bias", "HEOM's change", "verdict")
     for label in [list(CASES)[int(number) - 1] for number in args.names] or CASES:
         model, t_max = CASES[label]
         result = homps.solve(model, t_max, points=41, target_error=args.error, progress=False)
@@ -62,7 +63,7 @@ def main() -> int:
         found = homps.compare(result, exact)
         figures = (f"{x:.4f}" for x in (found.deviation, found.error, result.bias[0], exact.change))
         row(label, result.settings.brief(), *figures, found.verdict)
-        status |= found.verdict != reference.AGREES
+        status |= found.verdict != AGREES
     return status
 
 

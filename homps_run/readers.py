@@ -18,7 +18,8 @@ from homps_core.spectral_density import Spectrum
 
 TABLES = Path(homps_tables.__file__).parent
 # These are found by their names alone, unless the working folder has its own.
-SHIPPED = ("fmo_hamiltonian.txt", "fmo_positions.txt", "fmo_dipoles.txt", "dimer_hamiltonian.txt", "dimer_dipoles.txt")
+SHIPPED: tuple[str, ...] = ("fmo_hamiltonian.txt", "fmo_positions.txt", "fmo_dipoles.txt", "lhcii_hamiltonian.txt")
+SHIPPED += ("dimer_hamiltonian.txt", "dimer_dipoles.txt")
 MAX_BYTES = 32 * 2**20  # a 1000 × 1000 matrix at full precision has 25 MB
 MAX_ROWS = 200_000
 PathLike = str | os.PathLike[str]

@@ -5,13 +5,14 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-from homps_run import driver, parallel
+from homps_run.cli import driver
+from homps_run.sampling import parallel
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 
-WITHOUT_THE_MPS = ["hops", "jit", "mpo", "splitting", "signals", "readers", "heom"]
+WITHOUT_THE_MPS = ["hops", "jit", "mpo", "splitting", "noise", "readers", "heom"]
 
 
 def pytest_collection_modifyitems(items):

@@ -10,8 +10,6 @@ import numpy as np
 from scipy.linalg import expm
 
 import homps
-from homps_run.problem import Problem
-from homps_run.propagation import Propagation
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -26,9 +24,8 @@ def solve(model, t_max, trajectories, points=21, seed=1, **settings):
     )
 
 
-def propagation_of(model, t_max, points, **settings):
-    problem, complete = Problem(homps.METHOD, model, t_max, points), homps.Settings(**settings)
-    return Propagation(problem, complete, problem.decompose(complete))
+def propagator(model, t_max, points, seed=0, fits=None, **settings):
+    return homps.propagator(model, t_max, points, homps.Settings(**settings), fits, seed=seed)
 
 
 def python(*arguments, cwd=None, **environment):
@@ -46,10 +43,6 @@ def lindblad(h, jumps, rho, times):
     effective = -1j * h - sum(jump.conj().T @ jump for jump in jumps) / 2
     generator = np.kron(effective, one) + np.kron(one, effective.conj()) + sum(np.kron(j, j.conj()) for j in jumps)
     return np.array([expm(generator * t) @ np.ravel(rho) for t in times]).reshape(-1, *one.shape)
-
-
-def never():
-    return np.zeros(1, np.uint8)
 
 
 def populations(result, part="mean"):

@@ -7,7 +7,6 @@ from helpers import HOT, TWO_PEAK
 import fitting
 import homps
 from homps import LOWER, SX, SZ, Bath, Drive, Model, Settings, chain, on_site
-from homps_run import propagation
 
 SPIN = homps.spin_boson(1, 1, HOT, 2)
 
@@ -55,6 +54,13 @@ SPIN = homps.spin_boson(1, 1, HOT, 2)
         (lambda: Model(SZ, [1, 0], decays=[homps.Decay(np.eye(3), 1)]), r"decays\[0\] has shape"),
         (lambda: Bath(on_site(0, SZ), HOT, site=1), "names its own sites"),
         (lambda: homps.Disorder(on_site(0, LOWER) * on_site(1, SX), 1), "not Hermitian"),
+        (lambda: chain(2, None, vibration=0.5), "give the pair"),
+        (lambda: chain(2, None, vibration=(-1, 1)), "Huang-Rhys factor is -1"),
+        (lambda: chain(2, None, vibration=(1, 0)), "frequency is 0"),
+        (lambda: chain(2, None, 300, vibration=(1, 0.01)), "over 200 levels"),
+        (lambda: homps.propagator(SPIN, 1, 3, Settings(cutoff=0.01)), "needs Settings with dt="),
+        (lambda: homps.propagator(SPIN, 1, 3, Settings(dt=0.1)), "truncation"),
+        (lambda: homps.solve(SPIN, 1, fits=[]), "one for each of the 1 baths"),
         (lambda: -1 * HOT, "factor is -1"),
         (lambda: homps.solve(SPIN, 1, checkpoint="run.csv"), "name it .npz"),
         (lambda: homps.absorption(chain(3, HOT), 1, [1, 2]), "dipoles has shape"),
@@ -79,7 +85,7 @@ SPIN = homps.spin_boson(1, 1, HOT, 2)
     ],
 )
 def test_bad_input_is_named_before_any_trajectory(attempt, cause, monkeypatch):
-    monkeypatch.setattr(propagation.Propagation, "__call__", None)
+    monkeypatch.setattr(homps.Propagator, "batch", None)
     with pytest.raises(ValueError, match=cause) as refusal:
         attempt()
     assert len(str(refusal.value).splitlines()) == 1

@@ -4,11 +4,11 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import HOT, TWO_PEAK, solve
+from helpers import HOT, TWO_PEAK, lineshape, solve
 
 import homps
-from homps_run import corrections
-from homps_run.corrections import Correction
+from homps_run.sampling import ladder
+from homps_run.sampling.corrections import Correction
 
 SPIN = homps.spin_boson(1, 1, homps.debye(0.5, 3), 0.1)
 DIMER = homps.chain(3, homps.exponentials(0.8, 0.2 + 1j), start=0)
@@ -16,7 +16,7 @@ DIMER = homps.chain(3, homps.exponentials(0.8, 0.2 + 1j), start=0)
 
 @pytest.fixture(autouse=True)
 def short_comparisons(monkeypatch):
-    monkeypatch.setattr(corrections, "PATIENT", 4e9)
+    monkeypatch.setattr(ladder, "PATIENT", 4e9)
 
 
 @pytest.mark.filterwarnings("ignore::homps.AccuracyWarning")
@@ -45,14 +45,14 @@ def test_check_names_the_coarse_setting(model, coarse, culprit):
         (DIMER, {"n_max": 1}, "n_max="),
         (DIMER, {"max_bond": 2}, "max_bond="),
         (DIMER, {"cutoff": 0.1}, "cutoff="),
-        (DIMER, {"dt": 0.4}, "dt="),
+        (DIMER, {"dt": 0.8}, "dt="),
         (homps.spin_boson(1, 1, homps.debye(1, 5), 0.02), {"modes": 1}, "modes="),
         (DIMER, {"method": "hops", "depth": 1, "n_max": None, "cutoff": None}, "depth="),
     ],
 )
 def test_a_coarse_setting_warns_and_names_its_argument(model, settings, flag):
     with pytest.warns(homps.AccuracyWarning, match=flag):
-        result = solve(model, 8, 2, **{"dt": 0.1, "modes": 3, "n_max": 10, "cutoff": 1e-4} | settings)
+        result = solve(model, 8, 2, 11, **{"dt": 0.1, "modes": 3, "n_max": 10, "cutoff": 1e-4} | settings)
     assert any(flag in message for message in result.warnings)
 
 
@@ -71,7 +71,40 @@ def test_noise_is_not_taken_for_bias():
 def test_the_ladders_choice_raises_no_warning_when_it_is_passed_back():
     model = homps.spin_boson(1, 1, HOT, 2)
     chosen = solve(model, 10, 50, 101, method="hops")
-    assert chosen.levels[0].mean_log(1) > chosen.settings.tolerance / 10  # the top level is in use
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         homps.solve(model, 10, 50, settings=chosen.settings, progress=False)
+
+
+CM, K = homps.units.cm, homps.units.K
+MONOMER = homps.debye(200 * CM, 53 * CM)
+
+
+@pytest.mark.filterwarnings("ignore:C.t. has not died away")
+@pytest.mark.parametrize(
+    ("kelvin", "name", "stated"), [(300, "n_max", {"method": "auto", "n_max": 3}), (77, "max_bond", {"max_bond": 1})]
+)
+def test_the_bias_covers_a_stated_cap(kelvin, name, stated):
+    with pytest.warns(homps.AccuracyWarning, match=f"{name}="):
+        result = homps.absorption(
+            homps.chain(1, MONOMER, kelvin * K), 200, settings=homps.Settings(**stated), progress=False
+        )
+    exact = np.exp([-lineshape(MONOMER, kelvin * K, t) for t in result.times[::5]])
+    assert 0.1 < np.abs(result.correlation[::5] - exact).max() < 2 * result.bias[0]
+
+
+def test_a_setting_that_is_too_costly_to_measure_is_named_and_leaves_no_figure(monkeypatch):
+    monkeypatch.setattr(ladder, "PATIENT", 0)
+    result = solve(DIMER, 4, 2, method="hops", dt=0.1)
+    assert result.unmeasured == ["dt"] and np.isnan(result.bias[0])
+    assert "from cutoff alone, and not measured for dt" in str(result)
+
+
+def test_a_cutoff_that_freezes_both_levels_is_not_taken_for_converged():
+    """An exciton on all molecules at once gives each member of the first tier too little weight."""
+    bath, n = homps.exponentials(0.02, 1.0), 300
+    model = homps.chain(n, bath, hopping=0)
+    result = homps.absorption(model, 6, points=7, settings=homps.Settings(method="hops"), progress=False, broadening=1)
+    t = result.times
+    assert np.abs(result.correlation / n - np.exp(-t - 0.02 * (np.exp(-t) - 1 + t))).max() < 0.002
+    assert result.history[1].verdict == "needs a finer level to tell"

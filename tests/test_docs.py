@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, table
 
 import homps
 import run_chain
 import run_sbm
+from homps_run.results.result import sums_of
 
 PAGES = [path.relative_to(ROOT).as_posix() for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))]
 DRIVERS = {"run_sbm.py": run_sbm, "run_chain.py": run_chain, "homps-chain": run_chain}
@@ -29,7 +30,7 @@ def run_python(page):
         exec(block, names)
         for value in names.values():
             if isinstance(value, homps.Result | homps.Correlation):
-                assert np.isfinite(value.means()).all() and value.warnings == []
+                assert np.isfinite(sums_of(value).means()).all() and value.warnings == []
         yield names
 
 
@@ -39,9 +40,9 @@ def empty_folder(tmp_path, monkeypatch):
 
 
 def test_each_block_is_of_a_kind_that_is_run():
-    """The one diff is applied by test_layout."""
+    """The diffs are applied by test_layout."""
     fences = [fence for page in PAGES for fence in re.findall(r"```(\w*)\n", (ROOT / page).read_text(encoding="utf-8"))]
-    assert set(fences[::2]) == {"python", "sh", "diff"} and fences.count("diff") == 1
+    assert set(fences[::2]) == {"python", "sh", "diff"} and fences.count("diff") == 3
     with_python = {page for page in PAGES if blocks(page, "python")}
     assert with_python == {"README.md", "docs/recipes.md", "docs/spectra.md", "docs/tutorial.md"}
 
@@ -69,8 +70,9 @@ assert abs(spectrum.correlation[0] - 7) < 0.01 and result.warnings == spectrum.w
 
 
 def test_the_recipes():
-    results = [names.get("result") for names in run_python("docs/recipes.md")]
-    trapping, annihilation = results[3:5]
+    blocks = [dict(names) for names in run_python("docs/recipes.md")]
+    assert np.abs(blocks[0]["sz"] - table("sbm_hot")[:101, 3]).max() < 0.08
+    trapping, annihilation = (names["result"] for names in blocks[4:6])
     lost = 1 - trapping.mean["trapped"][-1] - trapping.mean["excitons"][-1]
     assert abs(lost) < 4 * (trapping.error["trapped"][-1] + trapping.error["excitons"][-1])
     assert 0.1 < trapping.mean["trapped"][-1] < 0.4  # a pigment that holds about a fifth, for 2 ps

@@ -12,7 +12,9 @@ import homps
 import run_chain
 import run_sbm
 from homps import TABLES
-from homps_run import driver, parallel, reference
+from homps_run.cli import driver
+from homps_run.cli import mpi as ranks
+from homps_run.validation import compare
 
 
 @pytest.mark.draws
@@ -46,7 +48,7 @@ def test_verdicts(call):
 def test_a_narrow_miss_of_the_bound_is_undecided(sigmas, verdict):
     result = solve(homps.spin_boson(0.2, 1, HOT, 2), 2, 400, method="hops", dt=0.1, modes=1, depth=5)
     shifted = result.mean["sz"] + (0.005 + sigmas * result.error["sz"]) * (result.times > 0)
-    assert reference.verdict(result, result.times, {"sz": shifted}).verdict.startswith(verdict)
+    assert compare.verdict(result, compare.Reference(result.times, {"sz": shifted})).verdict.startswith(verdict)
 
 
 def test_resume_names_the_flag_that_differs(call):
@@ -146,20 +148,20 @@ def test_validate_runs_on_levels_and_lists_its_verdicts(call, monkeypatch):
     for name in set(run_chain.DRIVER.tables) - {"chain5_debye", "chain3_trap"}:
         assert prepared(run_chain, run_chain.DRIVER.tables[name])[1].notes["reference"]["file"] == f"{name}.csv"
         monkeypatch.delitem(run_chain.DRIVER.tables, name)
-    status, out, _ = call(run_chain, "--validate --t-max 3 --dt 0.1 --modes 1 --n-max 8 --cutoff 1e-3")
+    status, out, _ = call(run_chain, "--validate --t-max 3")
     assert status == 0
     assert [(row.split()[0], row.split()[-1]) for row in out.splitlines()[-2:]] == [
         ("chain5_debye", "agrees"),
         ("chain3_trap", "agrees"),
     ]
-    assert len(homps.load("results/chain5_debye.npz").levels) > 1
+    assert homps.load("results/chain5_debye.npz").settings.method == "mps"
     assert Path("results/chain3_trap.csv").read_text().split()[0].endswith("excitons,excitons_err,trapped,trapped_err")
 
 
 def test_without_an_aim_a_driver_reaches_a_standard_error_of_0_005(call):
     for flag, levels in (("", True), ("--no-levels", False)):
-        assert call(run_chain, f"debye --sites 4 {QUICK} --t-max 1.5 {flag}")[0] == 0
-        result = homps.load("results/chain_debye.npz")
+        assert call(run_chain, f"two-peak --sites 4 --t-max 1.5 {flag}")[0] == 0
+        result = homps.load("results/chain_two-peak.npz")
         assert 0.004 < result.largest_error < 0.005 and (len(result.levels) > 1) == levels
 
 
@@ -183,7 +185,7 @@ def test_peaks_are_echoed_by_name_and_messages_name_flags(call):
         run_sbm, "hot --bath exponentials --peak 0.5 0.2 1 --t-max 2 --dt 0.1 --cutoff 0.1 --n-max 8 --trajectories 2"
     )
     assert "weight 0.5, width 0.2, frequency 1" in err
-    assert err.count("lower --cutoff towards") == 1 and "cutoff=" not in err
+    assert err.count("refine --cutoff or leave it out") == 1 and "cutoff=" not in err
 
 
 def test_rates_in_wavenumbers():
@@ -247,7 +249,7 @@ def test_a_figure_that_fails_leaves_a_warning_and_the_result(call, monkeypatch):
 
 def test_mpi_is_not_started_where_no_rank_needs_another(call, monkeypatch):
     monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
-    monkeypatch.setattr(parallel, "_world", None)
+    monkeypatch.setattr(ranks, "_world", None)
     with pytest.raises(SystemExit, match="0"):
         run_sbm.main(["--help"])
     for flags in (f"{RUN} --shard 0/2", f"{RUN} --shard 1/2", "--redraw results/sbm_hot.shard0of2.npz"):
@@ -282,3 +284,19 @@ def test_a_broken_link_for_the_earlier_results_is_refused(call):
 def test_another_librarys_warning_is_given_once(call, monkeypatch):
     monkeypatch.setattr(driver, "_draw", lambda *_: any(warnings.warn("old", stacklevel=1) for _ in range(9)))
     assert call(run_sbm, f"{QUICK} --trajectories 2")[2].count("warning: old") == 1
+
+
+def test_the_console_ends_with_what_matters_and_the_history_is_behind_a_flag(call):
+    flags = "hot --t-max 2 --trajectories 300 --method hops"
+    _, out, err = call(run_sbm, flags)
+    settings, summary, verdict = out.splitlines()
+    assert "--cutoff" in settings and "standard error" in summary and "bias up to" in summary and "agrees" in verdict
+    assert len(err.splitlines()) == 1  # the flags of the case
+    assert "cutoff -> " in call(run_sbm, f"{flags} --history")[1]
+
+
+def test_a_vibration_in_wavenumbers():
+    flags = "--units cm-1 --hopping 400 --reorganization 35 --gamma 53 --temperature 77 --t-max 100"
+    model, _ = prepared(run_chain, f"debye --sites 2 --vibration 0.5 1400 {flags}")
+    assert model.dims == homps.chain(2, None, hopping=400, vibration=(0.5, 1400)).dims
+    assert model.vibrations[0].frequency == pytest.approx(1400 * homps.units.cm)

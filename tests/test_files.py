@@ -1,4 +1,4 @@
-"""Files of format versions 1 and 2. Those releases wrote all of them, and they are never regenerated."""
+"""Files of format versions 1, 2 and 3. Those releases wrote all of them, and they are never regenerated."""
 
 import shutil
 from pathlib import Path
@@ -10,6 +10,7 @@ from helpers import DATA, HOT, TWO_PEAK, assert_agrees, populations, table
 import homps
 import run_chain
 from homps import LOWER, NUMBER, RAISE, SX, SZ, Settings, on_site
+from homps_run.results.result import sums_of
 
 
 @pytest.mark.parametrize("name", ["version1", "version1.chain"])
@@ -23,8 +24,9 @@ def test_a_file_opens_whole_and_stays_whole_in_the_new_format(tmp_path, name):
             np.loadtxt(path, delimiter=",", skiprows=1) for path in (tmp_path / "new.csv", DATA / f"{name}.csv")
         )
         assert np.allclose(now, then, rtol=1e-14, atol=0)
-        assert all(np.array_equal(array, old[key]) for key, array in result.levels[0].sums.items())
-        assert np.array_equal(result.levels[0].own.squares[0], old["squares"])
+        (level,) = sums_of(result).levels
+        assert all(np.array_equal(array, old[key]) for key, array in level.sums.items() if key in old)
+        assert np.array_equal(level.own.squares[0], old["squares"])
 
 
 @pytest.mark.draws
@@ -103,34 +105,48 @@ VERSION_2 = {  # the call that made each file, but for its count of 30 or 40
 }
 
 
-@pytest.mark.parametrize("name", [*VERSION_2, "chain", "shards"])
-def test_a_file_of_version_2_opens_whole_and_stays_whole(tmp_path, name):
-    old = homps.merge(sorted(DATA.glob(f"version2.{name.removesuffix('s')}*.npz")))
+DIMER = homps.chain(2, homps.debye(0.2, 1), 1, energies=[5.4, 5], hopping=0.3)
+VERSION_3 = {name: VERSION_2[name] for name in ("trap", "mixed", "absorption")} | {
+    "pump-probe": lambda **how: homps.pump_probe(DIMER, 2, [1, 0.6], [0, 0.5], points=5, **how),
+    "2d": lambda **how: homps.two_dimensional(DIMER, 2, [1, 0.6], [0.5], points=5, **how),
+    "rough": lambda **how: homps.solve(homps.chain(3, TWO_PEAK, start=0), 3, points=7, **how),  # stopped on the ladder
+}
+CALLS = {f"version{n}.{name}": call for n, calls in ((2, VERSION_2), (3, VERSION_3)) for name, call in calls.items()}
+
+
+@pytest.mark.parametrize("name", [*CALLS, "version2.chain", "version2.shards", "version3.chain", "version3.shards"])
+def test_a_later_file_opens_whole_and_stays_whole(tmp_path, name):
+    paths = sorted(DATA.glob(f"{name.removesuffix('s')}*.npz"))
+    old = homps.merge(paths)
     old.save(tmp_path / "new.npz")
     for result in (old, homps.load(tmp_path / "new.npz")):
         result.to_csv(tmp_path / "new.csv")
-        now, then = (
-            np.loadtxt(p, delimiter=",", skiprows=1) for p in (tmp_path / "new.csv", DATA / f"version2.{name}.csv")
-        )
-        assert np.allclose(now, then, rtol=1e-13, atol=1e-16) and "bias not measured" in str(result)
+        now, then = (np.loadtxt(p, delimiter=",", skiprows=1) for p in (tmp_path / "new.csv", DATA / f"{name}.csv"))
+        assert np.allclose(now, then, rtol=1e-13, atol=1e-16)
+        assert result.bias == pytest.approx(tuple(np.load(paths[0]).get("bias", [np.nan] * 2)), nan_ok=True)
+        assert ("rough result" in str(result)) == name.endswith("rough")
 
 
 @pytest.mark.filterwarnings("ignore::homps.AccuracyWarning")
-@pytest.mark.parametrize("name", VERSION_2)
-def test_a_file_of_version_2_resumes_to_the_mean_of_a_new_run(tmp_path, name):
-    shutil.copy(DATA / f"version2.{name}.npz", tmp_path / "r.npz")
+@pytest.mark.parametrize("name", CALLS)
+def test_a_later_file_resumes_at_its_settings_to_the_mean_of_a_new_run(tmp_path, name):
+    shutil.copy(DATA / f"{name}.npz", tmp_path / "r.npz")
     before = homps.load(tmp_path / "r.npz")
     how = {"trajectories": 500, "progress": False}
-    resumed = VERSION_2[name](settings=Settings(method="hops"), checkpoint=tmp_path / "r.npz", resume=True, **how)
-    fresh = VERSION_2[name](settings=before.settings, seed=1, **how)
-    assert resumed.trajectories == (1 if name == "absorption" else 500) and resumed.settings == before.settings
-    judged = resumed.columns.judged
+    resumed = CALLS[name](settings=Settings(method="hops"), checkpoint=tmp_path / "r.npz", resume=True, **how)
+    fresh = CALLS[name](settings=before.settings, seed=1, **how)
+    assert resumed.trajectories == (1 if "absorption" in name else 500) and resumed.settings == before.settings
+    resumed, fresh = sums_of(resumed), sums_of(fresh)
     error = np.sqrt(resumed.judged(resumed.variances()) + fresh.judged(fresh.variances()))
-    assert_agrees(resumed.means()[:, judged], error, fresh.means()[:, fresh.columns.judged], 0.06)
+    size = resumed.sizes(1).max()
+    assert_agrees(
+        resumed.means()[:, resumed.columns.judged], error, fresh.means()[:, fresh.columns.judged], 0.06 * size
+    )
 
 
-def test_the_levels_of_version_2_grow_in_proportion_and_end_on_heom(tmp_path):
-    merged = homps.merge(DATA.glob("version2.shard?.npz"))
+@pytest.mark.parametrize("version", [2, 3])
+def test_the_levels_of_an_earlier_release_grow_in_proportion_and_end_on_heom(tmp_path, version):
+    merged = homps.merge(DATA.glob(f"version{version}.shard?.npz"))
     merged.save(tmp_path / "r.npz")
     options = {"points": 7, "checkpoint": tmp_path / "r.npz", "resume": True, "progress": False}
     result = homps.solve(homps.chain(3, TWO_PEAK, start=0), 3, target_error=0.008, **options)
@@ -140,9 +156,10 @@ def test_the_levels_of_version_2_grow_in_proportion_and_end_on_heom(tmp_path):
 
 
 @pytest.mark.draws
-def test_a_drivers_file_of_version_2_is_redrawn_and_resumed(call):
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_later_drivers_file_is_redrawn_and_resumed(call, version):
     Path("results").mkdir()
-    shutil.copy(DATA / "version2.chain.npz", "results/chain_debye.npz")
+    shutil.copy(DATA / f"version{version}.chain.npz", "results/chain_debye.npz")
     assert ".png" in call(run_chain, "--redraw results/chain_debye.npz")[1]
     assert call(run_chain, "debye --sites 3 --t-max 1 --resume --target-error 0.01")[0] == 0
     assert homps.load("results/chain_debye.npz").largest_error < 0.01

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from scipy.interpolate import interp1d
 
 import homps
-import homps_run.heom
 import run_sbm
 from homps import NUMBER, SIGMA_MINUS, SX, SY, SZ
-from homps_run.reference import SHIPPED
+from homps_run import validation
+from homps_run.validation.shipped import SHIPPED
 
 pytest.importorskip("qutip")
 
@@ -83,7 +83,7 @@ def test_a_system_that_can_reach_only_one_state():
 
 
 def test_a_hierarchy_that_is_out_of_reach_says_so(monkeypatch):
-    monkeypatch.setattr(homps_run.heom, "MOST_DEPTH", 4)
+    monkeypatch.setattr(validation.heom, "MOST_DEPTH", 4)
     with pytest.warns(homps.AccuracyWarning, match="has not converged"):
         assert heom(homps.spin_boson(1, 1, HOT, 2), 3, 4).change > 0.01
 

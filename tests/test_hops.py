@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from helpers import TWO_PEAK, random_matrix, solve
+from helpers import HOT, TWO_PEAK, populations, propagator, random_matrix, solve
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import expm
 
 import homps
+from homps import NUMBER, SX, SY, SZ
 from homps_core import memory
 from homps_core.direct import engine, step, terms
 
@@ -56,3 +57,83 @@ def test_the_memory_guard_heeds_ulimit(monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda kind: limits.get(kind, (resource.RLIM_INFINITY,) * 2))
     with pytest.raises(ValueError, match="too many for direct HOPS"):
         solve(homps.chain(21, TWO_PEAK), 1, 1, method="hops", depth=3)
+
+
+def test_a_hierarchy_that_outgrows_the_memory_names_the_way_out_and_loses_nothing(tmp_path, monkeypatch):
+    model, stated = homps.chain(9, TWO_PEAK), homps.Settings(method="hops", dt=0.1, cutoff=0.01)
+    options = {"settings": stated, "checkpoint": tmp_path / "r.npz", "resume": True, "progress": False}
+    homps.solve(model, 3, 3, **options)
+    monkeypatch.setattr(memory, "available_memory", lambda: 1e5)
+    with pytest.raises(homps.RunFailed, match="GB.*raise cutoff=.*method=mps") as failure:
+        homps.solve(model, 3, 9, **options)
+    assert failure.value.result.trajectories == homps.load(tmp_path / "r.npz").trajectories == 3
+
+
+def test_a_trajectory_does_not_depend_on_those_before_it_or_on_when_its_noise_is_drawn():
+    """The first one makes the arrays grow, and each waits several times for the noise of further baths."""
+    fresh, used = (
+        propagator(homps.chain(80, HOT, 2, disorder=0.2), 8, 9, method="hops", dt=0.1, modes=1, cutoff=0.01)
+        for _ in range(2)
+    )
+    used.batch(range(4))
+    first = fresh(7)
+    assert np.array_equal(first.psi, used(7).psi)
+    assert np.abs(first.psi - used(7, first.noise).psi).max() < 1e-12
+    assert first.psi[-1, 30] != 0 and not first.psi[:, 0].any()
+
+
+def test_the_work_follows_what_is_occupied():
+    def work(side):
+        row = np.eye(side, k=1) + np.eye(side, k=-1)
+        h, centre = np.kron(row, np.eye(side)) + np.kron(np.eye(side), row), side // 2 * (side + 1)
+        model = homps.chain(side**2, HOT, 2, coupling=h, start=centre)
+        return propagator(model, 1, 2, method="hops", dt=0.02, modes=1, cutoff=0.03).batch(range(4)).logs[:, 0].sum()
+
+    assert work(26) < 1.3 * work(15)
+
+
+VIBRATION = homps.exponentials([0.5, 0.3], [1j, 0.2 + 3j])
+
+
+@pytest.mark.parametrize("dt", [0.05, 1.0, 3.0])
+def test_pure_dephasing_is_exact_at_any_step(dt):
+    """On the trajectory without noise, whose coherence is exp(−g)."""
+    model = homps.Model(0 * NUMBER, [1, 1], [homps.Bath(NUMBER, VIBRATION)])
+    one = propagator(model, 12, 5, method="hops", dt=dt, depth=16, linear=True)
+    run = one(0, np.zeros((round(12 / dt), 1)))
+    d, nu = np.transpose(VIBRATION.terms)
+    x = np.outer(run.times, nu)
+    assert np.abs(run.psi[:, 1] / run.psi[:, 0] - np.exp(-(np.exp(-x) - 1 + x) @ (d / nu**2))).max() < 1e-6
+
+
+@pytest.mark.parametrize("truncation", [{"depth": 12}, {"depth": 40}, {"cutoff": 1e-6}])
+def test_halving_the_step_quarters_the_error_whatever_the_truncation(truncation):
+    """A strong, fast vibration, for which the hierarchy without noise is a plain Schrödinger equation."""
+    b, one = np.diag(np.sqrt(np.arange(1, 30)), 1), np.eye(30)
+    h = np.kron(0.6 * SX + 0.2 * SY, one) + 4 * np.kron(np.eye(2), b.T @ b) + 2 * np.kron(SZ, b + b.T)
+    exact = (expm(-4j * h) @ np.kron([1, 0], one[0]))[::30]
+    model = homps.Model(0.6 * SX + 0.2 * SY, [1, 0], [homps.Bath(SZ, homps.undamped(4, 4))])
+    errors = []
+    for steps in (16, 32, 64):
+        run = propagator(model, 4, 2, method="hops", dt=4 / steps, linear=True, **truncation)(0, np.zeros((steps, 1)))
+        errors.append(np.abs(run.psi[-1] - exact).max())
+    assert np.divide(errors[:-1], errors[1:]) == pytest.approx([4, 4], abs=0.2)
+
+
+def test_a_long_step_on_a_deep_hierarchy_stays_stable():
+    model = homps.spin_boson(1, 1, HOT, 2)
+    long, short = (
+        propagator(model, 6, 7, method="hops", dt=dt, modes=1, noise="standard", depth=60).batch(range(40)).values
+        for dt in (0.25, 0.025)
+    )
+    assert np.abs((long - short).mean(axis=0)).max() < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::homps.AccuracyWarning")
+def test_a_cap_holds_under_a_cutoff():
+    model = homps.chain(3, TWO_PEAK)
+    free, capped, whole = (
+        populations(solve(model, 3, 2, method="hops", dt=0.1, **truncation))
+        for truncation in ({"cutoff": 1e-4}, {"cutoff": 1e-4, "depth": 2}, {"depth": 2})
+    )
+    assert np.abs(capped - whole).max() < 1e-3 < 0.01 < np.abs(free - whole).max()

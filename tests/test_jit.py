@@ -129,13 +129,11 @@ def test_the_cache_can_be_zipped(cache, tmp_path):
 
 
 def test_the_real_engines_keep_their_cache_through_an_edit_of_the_equation_and_not_of_the_sweep(tmp_path):
-    code = (
-        "import homps; from homps_core.compiled import jit; print(jit._folder(homps.trajectory, 'homps_core.mps').name)"
-    )
+    code = "import homps; print(homps.jit._folder(homps.trajectory, 'mps').name)"
     source = (ROOT / "homps.py").read_text(encoding="utf-8")
     for name in ("models.py", "fitting.py"):
         shutil.copy(ROOT / name, tmp_path)
-    ours = jit._folder(homps.trajectory, "homps_core.mps").name
+    ours = jit._folder(homps.trajectory, "mps").name
     for old, new, same in (
         ("G.add(-nu *", "# more damping\n            G.add(-2 * nu *", True),
         ("-dt,", "-2 * dt,", False),

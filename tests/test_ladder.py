@@ -1,7 +1,6 @@
 """The ladder: the right mean, an honest bias and error, and the same result however the run is split or stopped."""
 
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from multiprocessing import get_context
 
 import numpy as np
@@ -10,9 +9,11 @@ from helpers import HOT, TWO_PEAK, assert_agrees, populations, solve, table
 
 import homps
 from homps import Settings
-from homps_run import counts as counting
-from homps_run import handover, ladder, rungs
-from homps_run.ladder import Ladder
+from homps_core import defaults, memory
+from homps_run.results.result import sums_of
+from homps_run.sampling import counts as counting
+from homps_run.sampling import ladder
+from homps_run.sampling.run import Run
 
 MODEL = homps.chain(3, TWO_PEAK, start=0)
 EXACT = table("chain3_two_peak")[:31:3, 1:]
@@ -53,28 +54,57 @@ def test_auto_ends_on_the_direct_hierarchy_where_that_is_cheap():
     assert np.abs(populations(result) - EXACT).max() < result.bias[0] + 3 * result.largest_error < 0.03
 
 
-def test_the_mps_takes_over_where_no_direct_hierarchy_fits(monkeypatch):
-    for module, name, most in ((ladder, "SHALLOW", 0), (handover, "LARGEST", 30), (ladder, "LARGEST_FIRST", 10)):
-        monkeypatch.setattr(module, name, most)
-        if name != "SHALLOW":
-            result = run(0.03, Settings(method="auto"))
-            assert result.settings.method == "mps" and "depth" not in result.biases
-            assert_agrees(populations(result), populations(result, "error"), EXACT, 0.03)
+@pytest.mark.parametrize("limit", [1e3, 1e5])
+def test_the_mps_takes_over_where_the_direct_hierarchy_does_not_fit(monkeypatch, limit):
+    """From the first level on, or from a later one."""
+    monkeypatch.setattr(memory, "available_memory", lambda: limit)
+    result = run(0.03, Settings(method="auto", tolerance=0.001))
+    assert result.settings.method == "mps" and result.warnings == result.unmeasured == []
+    assert_agrees(populations(result), populations(result, "error"), EXACT, 0.03)
 
 
-def test_the_corrections_remove_the_lowest_rungs_bias(monkeypatch):
+def test_a_direct_hierarchy_that_cannot_grow_says_what_it_leaves(monkeypatch):
+    monkeypatch.setattr(memory, "available_memory", lambda: 1e5)
+    with pytest.warns(homps.AccuracyWarning, match="the bias of cutoff= cannot be measured.*GB"):
+        assert np.isnan(run(0.03, Settings(method="hops", tolerance=0.001)).bias[0])
+
+
+def test_auto_takes_the_mps_where_that_is_cheaper(monkeypatch):
+    """Many excitons give the direct hierarchy many states."""
+    monkeypatch.setattr(ladder, "COSTLY", 0)
+    model = homps.chain(12, homps.exponentials(0.5, 0.5 + 1j), hopping=0.1, start=[0, 2, 4, 6, 8, 10])
+    assert solve(model, 0.6, 1, 3, method="auto", tolerance=0.02).settings.method == "mps"
+    assert run(0.03, Settings(method="auto")).settings.method == "hops"
+
+
+def test_each_turn_moves_up_or_measures_something_new(result):
+    tried = [(each.setting, each.coarse) for each in result.history]
+    assert len(set(tried)) == len(tried) > 3
+    direct = [each.coarse for each in result.history]
+    assert all(a.dt >= b.dt and a.cutoff >= b.cutoff for a, b in zip(direct, direct[1:], strict=False))
+
+
+def test_a_default_run_says_once_what_auto_would_take(monkeypatch):
+    monkeypatch.setattr(ladder, "PATIENT", 1e8)
+    said = []
+    run(None, trajectories=400, progress=said.append)
+    assert len(said) == 1 and "with method='auto' the rest would take about" in said[0]
+
+
+def test_the_corrections_remove_the_lowest_levels_bias(monkeypatch):
     monkeypatch.setattr(counting, "cheapest", lambda run: run.levels)
+    monkeypatch.setattr(defaults, "DIRECT_CUTOFF", 0.6)
     result = run(0.005, Settings(method="auto"))
-    assert np.abs(result.levels[0].own.mean[:, :3] - EXACT).max() > 0.04
+    assert np.abs(sums_of(result).levels[0].own.mean[:, :3] - EXACT).max() > 0.04
     assert_agrees(populations(result), populations(result, "error"), EXACT, 0.005)
 
 
-def test_stated_settings_are_the_top_rung():
+def test_stated_settings_stay_as_they_are():
     assert run(settings=STATED).settings == STATED
-    deep = run(settings=Settings(method="hops", dt=0.1, depth=5))
-    assert deep.settings.depth == 5 and deep.levels[0].settings.depth < 5
+    deep = Settings(method="hops", dt=0.1, depth=5)
+    assert run(settings=deep).settings == deep
     result = solve(homps.spin_boson(1, 1, HOT, 2), 2, 1, dt=0.03, cutoff=2e-4)
-    assert (result.settings.dt, result.settings.cutoff, result.automatic) == (0.025, 2e-4, ["n_max", "modes"])
+    assert (result.settings.dt, result.settings.cutoff, result.automatic) == (0.025, 2e-4, ["modes", "n_max"])
     assert Settings(method="auto", depth=3).method == "hops" and Settings(method="auto", cutoff=0.1).method == "mps"
 
 
@@ -124,31 +154,18 @@ def test_a_modest_limit_is_checked_even_if_all_else_is_stated(shard):
 
 
 def test_the_limit_of_the_levels_rises_when_they_fill_even_for_a_shard(monkeypatch):
-    monkeypatch.setattr(handover, "LARGEST", 0)
-    monkeypatch.setattr(rungs, "AMPLE_N_MAX", 10)
-    model, stated = homps.spin_boson(1, 1, HOT, 2), Settings(noise="standard", modes=1, tolerance=0.02)
+    monkeypatch.setattr(defaults, "AMPLE_N_MAX", 10)
+    model, stated = homps.spin_boson(1, 1, HOT, 2), Settings(noise="standard", modes=1, cutoff=1e-4, tolerance=0.02)
     result = homps.solve(model, 10, 4, points=11, settings=stated, shard=(0, 1), progress=False)
     deep = solve(model, 10, 4, 11, 0, method="hops", depth=50, dt=0.02, modes=1, noise="standard")
     assert result.settings.n_max > 10 and np.abs(result.mean["sz"] - deep.mean["sz"]).max() < 0.02
-
-
-def test_without_noise_a_hierarchy_that_is_far_off_gives_way_at_once(monkeypatch):
-    """The next tier would fit, but not the one that it takes. The first MPS is coarse, and a finer one judges it."""
-    monkeypatch.setattr(handover, "LARGEST", 100)
-    monkeypatch.setattr(ladder, "SHALLOW", 0)
-    said, model = [], homps.chain(2, homps.exponentials([1.5, 1], [0.3 + 1j, 0.3 + 2j]))
-    result = homps.absorption(model, 5, broadening=1, settings=Settings(method="auto"), progress=said.append)
-    tried = [message.split()[-1].split("=") for message in said if "trying" in message]
-    assert ["depth", "3"] not in tried and len({value for knob, value in tried if knob == "cutoff"}) > 1
-    deep = homps.absorption(model, 5, broadening=1, settings=Settings(method="hops", depth=12, dt=0.01), progress=False)
-    assert np.abs(result.correlation - deep.correlation).max() < 0.005 * 2
 
 
 def test_the_bias_is_printed_and_stored(result, tmp_path):
     result.save(tmp_path / "r.npz")
     assert homps.load(tmp_path / "r.npz").bias == result.bias == tuple(np.load(tmp_path / "r.npz")["bias"])
     assert f"bias up to {result.bias[0]:.2g} +- " in str(result)
-    assert "bias not measured" in str(run(None, STATED, trajectories=2))
+    assert 0 < run(None, STATED, trajectories=2).bias[0] < 0.005
 
 
 def test_workers_and_executors_change_nothing(result):
@@ -157,36 +174,27 @@ def test_workers_and_executors_change_nothing(result):
         assert_same(run(executor=executor), result)
 
 
-def test_a_first_curve_and_a_forecast_come_before_the_second_rung_is_judged(tmp_path):
-    seen = []
-
-    def note(message):
-        if "expected time" in message and not seen:
-            seen.append(homps.load(tmp_path / "r.npz"))
-
-    run(0.05, Settings(method="auto"), checkpoint=tmp_path / "r.npz", progress=note)
-    assert seen[0].settings.depth == 1 and 0 < seen[0].largest_error < 0.1 and "rough result" in seen[0].warnings[0]
-
-
 def test_a_run_that_is_stopped_after_every_stage_climbs_on_to_the_same_result(result, tmp_path, monkeypatch):
-    sound, rough = Ladder.advance, []
+    sound, stops = Run.fill, []
 
-    def stopping(self):
-        more = sound(self)
-        if more:
+    def stopping(self, pairs, *shard):
+        lacking = any(level.count < level.wanted for level, _ in pairs)
+        sound(self, pairs, *shard)
+        if lacking:
             raise KeyboardInterrupt
-        return more
 
-    monkeypatch.setattr(Ladder, "advance", stopping)
+    monkeypatch.setattr(Run, "fill", stopping)
     for _ in range(100):
         try:
             resumed = run(checkpoint=tmp_path / "r.npz", resume=True)
             break
         except homps.Interrupted as stop:
             assert stop.result.trajectories == homps.load(tmp_path / "r.npz").trajectories > 0
-            rough.append("the ladder has got to" in str(stop))
-    assert rough[0] and not rough[-1]
+            stops.append(stop)
+    assert "the ladder had got to" in str(stops[0]) and "ladder" not in str(stops[-1])
+    assert 0 < stops[0].result.largest_error < 0.2 and "rough result" in stops[0].result.warnings[0]
     assert_same(resumed, result)
+    assert resumed.history == result.history
     with pytest.raises(ValueError, match="several levels"):
         run(checkpoint=tmp_path / "r.npz", resume=True, levels=False)
 
@@ -217,18 +225,19 @@ def test_shards_agree_on_the_ladder_and_a_resume_tops_up(tmp_path):
 
 
 def test_a_number_of_trajectories_limits_all_levels_together(tmp_path):
-    capped = replace(STATED, tolerance=0.005)
+    capped = Settings(tolerance=0.005)
     assert run(0.002, capped, trajectories=1500, checkpoint=tmp_path / "r.npz").trajectories == 1500
     assert run(None, capped, trajectories=1600, checkpoint=tmp_path / "r.npz", resume=True).trajectories == 1600
     assert counts(run(0.002, capped, trajectories=30)) == [30]
 
 
-def test_the_errors_match_the_scatter_over_seeds():
+def test_the_errors_match_the_scatter_over_seeds(monkeypatch):
     """A short form of `benchmarks.honesty`."""
-    model = homps.chain(3, HOT, 2, start=0)
-    options = {"points": 5, "settings": Settings(dt=0.25, modes=1, n_max=4, cutoff=2e-3), "progress": False}
-    runs = [homps.solve(model, 4, target_error=0.02, seed=seed, workers=1, **options) for seed in range(50)]
-    assert len(runs[0].levels) > 1
+    monkeypatch.setattr(defaults, "DIRECT_CUTOFF", 0.5)
+    monkeypatch.setattr(ladder, "BRIEF", 1e6)
+    options = {"points": 5, "settings": Settings(method="hops", dt=0.125, tolerance=0.03), "progress": False}
+    runs = [homps.solve(MODEL, 3, target_error=0.02, seed=seed, workers=1, **options) for seed in range(50)]
+    assert np.mean([len(each.levels) > 1 for each in runs]) > 0.5
     scatter = np.var([populations(each)[1:] for each in runs], axis=0, ddof=1).mean()
     reported = np.mean([populations(each, "error")[1:] ** 2 for each in runs])
     assert scatter**0.5 == pytest.approx(reported**0.5, rel=0.15)

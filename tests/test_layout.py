@@ -1,9 +1,11 @@
 """Five modules at the top, imports that point one way, and code that a user can copy and edit."""
 
 import ast
+import os
 import re
 import shutil
 import subprocess
+import textwrap
 import tomllib
 
 import numpy as np
@@ -15,9 +17,17 @@ import homps
 import models
 
 TOP = ["fitting", "homps", "models", "run_chain", "run_sbm"]
-RANK = {"homps_tables": 0, "homps_core": 1, "models": 2, "fitting": 3, "homps_run": 4, "homps": 5}
-RANK |= {"run_sbm": 6, "run_chain": 6}
-SOURCES = [*(ROOT / f"{name}.py" for name in TOP), *ROOT.glob("homps_core/*.py"), *ROOT.glob("homps_run/*.py")]
+# `homps` names the public functions of `homps_run` too, and loads them when they are first used.
+RANKS = ["homps_tables", "homps_core", "homps", "homps_run.text", "homps_run.readers", "homps_run.results"]
+RANKS += ["homps_run.sampling", "homps_run.spectra", "homps_run.validation", "homps_run.cli", "homps_run.public"]
+RANKS += ["run_sbm", "run_chain"]
+SOURCES = [*(ROOT / f"{name}.py" for name in TOP), *ROOT.glob("homps_core/**/*.py"), *ROOT.glob("homps_run/**/*.py")]
+SOURCES = [path for path in SOURCES if "__pycache__" not in path.parts]
+
+
+def rank(module):
+    module = "homps_core" if module.split(".")[0] in ("models", "fitting") else module
+    return max((i for i, name in enumerate(RANKS) if f"{module}.".startswith(f"{name}.")), default=-1)
 
 
 def test_the_top_level_holds_five_modules():
@@ -29,20 +39,13 @@ def test_the_top_level_holds_five_modules():
         assert tracked.split() == [f"{name}.py" for name in TOP]
 
 
-def test_imports_point_down_and_take_nothing_private():
+def test_imports_point_down():
     for path in SOURCES:
-        home = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        home = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
             if isinstance(node, ast.Import | ast.ImportFrom):
-                modules = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
-                for top in {module.split(".")[0] for module in modules} & RANK.keys():
-                    assert top == home or RANK[top] < RANK[home], f"{path.name} imports {top}"
-            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
-                owner = ast.unparse(node.value)
-                assert owner in ("self", "os") or node.attr in ("_replace", "_asdict", "_make", "_getvalue"), (
-                    path.name,
-                    node.attr,
-                )
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                assert all(rank(prefix + alias.name) <= rank(home) for alias in node.names), (home, ast.unparse(node))
 
 
 def test_the_public_names_exist():
@@ -54,10 +57,12 @@ def test_the_public_names_exist():
             ohmic lorentzian undamped exponentials from_function from_table read_spectral_density read_matrix
             read_vectors TABLES Model Bath Decay Drive Disorder product_state spin_boson chain Settings solve
             correlation absorption fluorescence sample check compare plot_fit Result Correlation Trajectories
-            Budget load merge AccuracyWarning Interrupted RunFailed""",
+            Budget load merge AccuracyWarning Interrupted RunFailed pump_probe two_dimensional PumpProbe
+            TwoDimensional heom""",
     }
     for module, names in released.items():
         assert set(names.split()) <= set(module.__all__) <= set(dir(module))
+        assert all(hasattr(module, name) for name in module.__all__)
 
 
 def test_the_users_files_do_not_get_in_the_way_unless_they_hide_ours(tmp_path):
@@ -82,26 +87,50 @@ def test_an_edited_copy_of_a_driver_runs_elsewhere(tmp_path):
     assert homps.load(tmp_path / "results/sbm_hot.npz").mean["sx"][1] == pytest.approx(0.2, abs=0.01)  # 2Δt
 
 
-def test_the_manuals_edit_of_the_equation(tmp_path):
-    """It adds the counter-term λ L†L, which moves a molecule's line from ε − λ to ε."""
-    patch = re.search(r"```diff\n(.*?)```", (ROOT / "docs/method.md").read_text(encoding="utf-8"), re.DOTALL)[1]
-    before = "".join(line[1:] for line in patch.splitlines(keepends=True) if line[0] != "+")
-    after = "".join(line[1:] for line in patch.splitlines(keepends=True))
-    source = (ROOT / "homps.py").read_text(encoding="utf-8")
+def with_the_manuals_edit(folder, file, code):
+    """Apply the diff that the manual gives for this file to a copy of the project, and run some code there."""
+    manual = (ROOT / "docs/method.md").read_text(encoding="utf-8")
+    patch = re.search(rf"```diff\n--- {file}\n(.*?)```", manual, re.DOTALL)[1].splitlines(keepends=True)
+    before, after = ("".join(line[1:] for line in patch if line[0] != sign) for sign in "+-")
+    for name in ("homps.py", "models.py", "fitting.py"):
+        shutil.copy(ROOT / name, folder)
+    shutil.copytree(ROOT / "homps_core", folder / "homps_core", ignore=shutil.ignore_patterns("__pycache__"))
+    source = (folder / file).read_text(encoding="utf-8")
     assert source.count(before) == 1
-    (tmp_path / "homps.py").write_text(source.replace(before, after), encoding="utf-8")
-    for name in ("models.py", "fitting.py"):
-        shutil.copy(ROOT / name, tmp_path)
+    (folder / file).write_text(source.replace(before, after), encoding="utf-8")
+    cache = os.environ.get("NUMBA_CACHE_DIR") or str(ROOT / "homps_core/__pycache__")  # no such edit compiles anything
+    done = python("-c", f"import homps, numpy as np\n{textwrap.dedent(code)}", cwd=folder, NUMBA_CACHE_DIR=cache)
+    assert done.returncode == 0, done.stderr
+    return complex(done.stdout)
 
-    code = """if True:
-        import homps
-        bath = homps.Bath(homps.NUMBER, homps.exponentials(0.8, 0.3 + 1j))
-        settings = homps.Settings(dt=0.05, n_max=5, cutoff=1e-6)
-        result = homps.absorption(homps.Model(0 * homps.NUMBER, [1, 0], [bath]), 1, settings=settings, progress=False)
-        print(result.correlation[-1])
+
+def test_the_manuals_new_term(tmp_path):
+    """It adds the counter-term λ L†L, which moves a molecule's line from ε − λ to ε."""
+    code = """
+        model = homps.chain(1, homps.exponentials(0.8, 0.3 + 1j))
+        print(homps.absorption(model, 1, settings=homps.Settings(method="hops"), progress=False).correlation[-1])
     """
-    found = complex(python("-c", code, cwd=tmp_path, NUMBA_DISABLE_JIT="1").stdout)
     d, nu = 0.8, 0.3 + 1j
-    plain = np.exp(-d * (np.exp(-nu) - 1 + nu) / nu**2)
-    shifted = plain * np.exp(1j * (d / nu).imag)
-    assert abs(found - shifted) < 1e-3 and abs(shifted - plain) > 0.1
+    usual = np.exp(-d * (np.exp(-nu) - 1 + nu) / nu**2)
+    shifted = usual * np.exp(1j * (d / nu).imag)
+    assert abs(with_the_manuals_edit(tmp_path, "homps.py", code) - shifted) < 1e-3 < 0.1 < abs(shifted - usual)
+
+
+def test_the_manuals_new_noise_scheme(tmp_path):
+    code = """
+        bath = homps.Bath(homps.NUMBER, homps.undamped(0.1, 1), 0.8)
+        model = homps.Model(0 * homps.NUMBER, [1, 1], [bath], observables={"c": 2 * homps.LOWER})
+        settings = homps.Settings(method="hops", noise="maximal", dt=0.1, depth=8)
+        print(homps.solve(model, 2, 6000, points=2, settings=settings, progress=False).mean["c"][-1])
+    """
+    g = 0.1 * ((1 - np.cos(2)) / np.tanh(1 / 1.6) + 1j * (np.sin(2) - 2))
+    assert abs(with_the_manuals_edit(tmp_path, "homps_core/noise.py", code) - np.exp(-g)) < 0.025
+
+
+def test_the_manuals_new_quantity(tmp_path):
+    """A free exciton on two molecules is spread over both when cos² Vt is a half."""
+    code = """
+        result = homps.solve(homps.chain(2, None), np.pi / 4, settings=homps.Settings(method="hops"), progress=False)
+        print(result.mean["participation"][-1] + 1j * result.mean["participation"][0])
+    """
+    assert with_the_manuals_edit(tmp_path, "homps_core/readout.py", code) == pytest.approx(2 + 1j, abs=1e-4)

@@ -14,7 +14,7 @@ from scipy.linalg import expm
 
 import homps
 from homps import LOWER, SX, SY, SZ, units
-from homps_run.fingerprints import describe
+from homps_run.results.description import describe
 
 ONE = {"method": "hops", "depth": 1}
 

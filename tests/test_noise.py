@@ -1,21 +1,21 @@
 import numpy as np
 import pytest
-from helpers import HOT, TWO_PEAK, lineshape, propagation_of
+from helpers import HOT, TWO_PEAK, lineshape, propagator
 
 import homps
-from homps_core import signals
+from homps_core import noise
 
 DT, STEPS, PATHS = 0.25, 8, 10000
 TIMES = DT * np.arange(STEPS + 2)
 
 
 def processes(spectrum, temperature, scheme):
-    lines = signals.lines(spectrum, temperature, scheme, DT * STEPS, STEPS)
-    return {name: signals.Process(*each, signals.Grid(0, DT, STEPS)) for name, each in lines.items()}
+    lines = noise.lines(spectrum, temperature, scheme, DT * STEPS, STEPS)
+    return {name: noise.Process(*each, noise.Grid(0, DT, STEPS)) for name, each in lines.items()}
 
 
 def paths_of(process, generators):
-    return process.paths(signals.normals(generators, process.size)).conj()
+    return process.paths(noise.normals(generators, process.size)).conj()
 
 
 def averaged(g):
@@ -30,7 +30,7 @@ def assert_moment(a, b, expected):
 
 @pytest.fixture(scope="module")
 def generators():
-    return [signals.generator(3, i, 0) for i in range(PATHS)]
+    return [noise.generator(3, i, 0) for i in range(PATHS)]
 
 
 @pytest.mark.parametrize("scheme", ["standard", "minimal", "thermal"])
@@ -60,16 +60,16 @@ def test_noise_of_explicit_exponentials_with_narrow_and_undamped_terms(generator
 
 @pytest.mark.parametrize("start", [0, 0.37])
 def test_the_fft_sums_the_lines(start):
-    omega, u, v = signals.lines(HOT, 2, "minimal", DT * STEPS, STEPS)["density"]
-    z = signals.normals([signals.generator(0, 0)], len(omega))
+    omega, u, v = noise.lines(HOT, 2, "minimal", DT * STEPS, STEPS)["density"]
+    z = noise.normals([noise.generator(0, 0)], len(omega))
     waves = np.diff(np.exp(1j * np.outer(start + TIMES[:-1], omega)), axis=0) / (1j * omega * DT)
     exact = (waves @ (u * z[:, 0].conj()) + waves.conj() @ (v * z[:, 0])) / np.sqrt(2)
-    assert np.abs(signals.Process(omega, u, v, signals.Grid(start, DT, STEPS)).paths(z)[0] - exact).max() < 1e-5
+    assert np.abs(noise.Process(omega, u, v, noise.Grid(start, DT, STEPS)).paths(z)[0] - exact).max() < 1e-5
 
 
 def test_a_decays_noise_is_white_and_keeps_its_path_when_dt_is_refined(generators):
-    coarse, fine = (signals.WhiteNoise(0.7, signals.Grid(0, DT / k, k * STEPS), 2) for k in (1, 3))
-    z = signals.normals(generators, fine.size)
+    coarse, fine = (noise.WhiteNoise(0.7, noise.Grid(0, DT / k, k * STEPS), 2) for k in (1, 3))
+    z = noise.normals(generators, fine.size)
     paths = coarse.paths(z[: coarse.size])
     assert_moment(paths, paths.conj(), 0.7 / DT * np.eye(STEPS)[0])
     assert_moment(paths, paths, 0)
@@ -79,10 +79,12 @@ def test_a_decays_noise_is_white_and_keeps_its_path_when_dt_is_refined(generator
 @pytest.mark.parametrize(("spectrum", "temperature"), [(HOT, 2), (TWO_PEAK, 0)])
 def test_a_path_depends_on_seed_index_and_bath_but_not_on_the_settings(spectrum, temperature):
     model = homps.chain(2, spectrum, temperature)
-    coarse = propagation_of(model, 5, 11, dt=0.025, modes=1, n_max=2, cutoff=1e-2)
-    fine = propagation_of(model, 5, 11, dt=0.00625, modes=2, method="hops", depth=2)
-    path = coarse.signals(7, [3])[0]
-    gap = fine.signals(7, [1, 3])[1].reshape(200, 4, 2).mean(axis=1) - path
+
+    def path(seed, index, **settings):
+        return propagator(model, 5, 11, seed, **{"dt": 0.025, "modes": 1, "cutoff": 1e-2} | settings)(index).noise
+
+    coarse = path(7, 3)
+    gap = path(7, 3, dt=0.00625, modes=2, method="hops").reshape(200, 4, 2).mean(axis=1) - coarse
     assert np.abs(0.025 * gap.cumsum(axis=0)).max() < 0.003  # the added fast lines cancel in the integral
-    for other in (coarse.signals(3, [7])[0], coarse.signals(8, [2])[0], coarse.signals(7, [4])[0], path[:, ::-1]):
-        assert np.abs(other - path).max() > 0.5
+    for other in (path(3, 7), path(8, 2), path(7, 4), coarse[:, ::-1]):
+        assert np.abs(other - coarse).max() > 0.5

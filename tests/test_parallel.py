@@ -29,7 +29,7 @@ def finish(*command):
 
 def start(module, seconds, *arguments):
     """A driver that saves every `seconds`."""
-    code = f"import {module}, homps_run.ensemble as e; e.CHECKPOINT_SECONDS = {seconds}; exit({module}.main())"
+    code = f"import {module}, homps_run.sampling.run as e; e.CHECKPOINT_SECONDS = {seconds}; exit({module}.main())"
     return subprocess.Popen(
         [sys.executable, "-c", code, *map(str, arguments)], cwd=ROOT, stderr=subprocess.PIPE, text=True
     )
@@ -118,8 +118,7 @@ def test_ctrl_c_ends_a_trajectory_that_would_take_hours(tmp_path):
 def test_sigterm_during_the_climb_ends_as_documented(tmp_path):
     process = start("run_chain", 30, "two-peak", "--out", tmp_path)
     try:
-        while "ladder" not in process.stderr.readline():
-            assert process.poll() is None
+        wait_for(process, tmp_path / "chain_two-peak.npz", 1)
         process.terminate()
         assert "--resume" in process.communicate(timeout=60)[1]
         assert process.returncode == 130

@@ -24,7 +24,7 @@ def test_printing_shows_a_table_and_the_warnings():
     with pytest.warns(homps.AccuracyWarning):
         result = solve(MODEL, 1, 6, 6, **SETTINGS | {"cutoff": 0.2})
     text = str(result)
-    assert f"{result.mean['p1'][-1]:.3g} +- " in text and "warning: a cutoff of 0.2" in text
+    assert f"{result.mean['p1'][-1]:.3g} +- " in text and "warning: cutoff=0.2 leaves a bias" in text
     assert "cutoff=" in text and "--" not in text and len(text.splitlines()) < 15 and text.isascii()
 
 
@@ -73,7 +73,7 @@ def test_in_a_notebook_messages_are_no_errors(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "ipykernel", sys)
     homps.solve(MODEL, 1, 2, points=6, settings=homps.Settings(**SETTINGS))
     out, err = capsys.readouterr()
-    assert "n_max=8" in out and "100%" in out and not err
+    assert "n_max=8" in out and "time left" in out and not err
 
 
 def test_a_result_prints_on_a_console_without_greek(monkeypatch):

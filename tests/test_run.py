@@ -10,11 +10,12 @@ from multiprocessing import get_context
 
 import numpy as np
 import pytest
-from helpers import DATA, HOT, TWO_PEAK, never, propagation_of
+from helpers import DATA, HOT, TWO_PEAK, propagator
 
 import homps
-from homps_run import parallel, sampling
-from homps_run.propagation import Propagation
+from homps_core.signals import Signals
+from homps_run.sampling import parallel
+from homps_run.sampling import run as sampling
 
 MODEL = homps.spin_boson(0.5, 1, TWO_PEAK)
 SETTINGS = {"dt": 0.1, "modes": 1, "n_max": 8, "cutoff": 1e-3}
@@ -35,7 +36,7 @@ def assert_same(a, b):
 
 def test_running_statistics_are_numpys():
     result = run(120, seed=4)
-    values = propagation_of(MODEL, 2, 11, **SETTINGS)(4, range(120), never()).values[:, :, 2].real
+    values = np.array([one.values["sz"] for one in map(propagator(MODEL, 2, 11, 4, **SETTINGS), range(120))])
     assert np.allclose(result.mean["sz"], values.mean(axis=0), rtol=0, atol=1e-14)
     assert np.allclose(result.error["sz"], values.std(axis=0, ddof=1) / 120**0.5, rtol=0, atol=1e-14)
     assert np.allclose(result.first(100)["sz"], values[:100].mean(axis=0))
@@ -112,7 +113,7 @@ def test_unreadable_files_are_explained(tmp_path):
         (lambda: path.write_bytes(whole.replace(b'"seed"', b'"seeb"')), "damaged"),
         (lambda: path.write_text("t,sx\n"), "no .npz"),
         (lambda: np.savez(path, x=[1]), "another program"),
-        (lambda: np.savez(path, **arrays | {"version": 4}), "version 4"),
+        (lambda: np.savez(path, **arrays | {"version": 5}), "version 5"),
     ):
         spoil()
         with pytest.raises(ValueError, match=message):
@@ -133,33 +134,38 @@ def test_a_full_disk_leaves_the_checkpoint_whole(tmp_path, monkeypatch):
 
 
 def test_a_worker_that_raises_loses_nothing(tmp_path, monkeypatch):
-    sound = Propagation.__call__
+    sound = homps.Propagator.batch
+
+    def failing(self, indices, *arguments, **options):
+        return 1 / 0 if 107 in indices else sound(self, indices, *arguments, **options)
+
     with monkeypatch.context() as patch:
         patch.setattr(sampling, "BATCH_WORK", 0)
-        patch.setattr(
-            Propagation,
-            "__call__",
-            lambda self, seed, indices, stop: 1 / 0 if 7 in indices else sound(self, seed, indices, stop),
-        )
+        patch.setattr(homps.Propagator, "batch", failing)
         with pytest.raises(homps.RunFailed, match="ZeroDivisionError") as failure:
-            run(20, workers=1, checkpoint=tmp_path / "r.npz")
-    assert failure.value.result.trajectories == homps.load(tmp_path / "r.npz").trajectories >= 7
-    assert_same(run(20, checkpoint=tmp_path / "r.npz", resume=True), run(20))
+            run(120, workers=1, checkpoint=tmp_path / "r.npz")
+    assert failure.value.result.trajectories == homps.load(tmp_path / "r.npz").trajectories >= 107
+    assert_same(run(120, checkpoint=tmp_path / "r.npz", resume=True), run(120))
 
 
 def test_a_diverged_trajectory_is_reported_and_not_averaged(monkeypatch):
-    clean, signals = propagation_of(MODEL, 2, 11, **SETTINGS)(0, [0, 1, 3], never()), Propagation.signals
+    clean, draw = propagator(MODEL, 2, 11, **SETTINGS).batch([0, 1, 3]), Signals.draw
 
-    def poisoned(self, seed, indices):
-        return signals(self, seed, indices) * np.where(np.equal(indices, 2), 1e12, 1)[:, None, None]
+    def poison(bad):
+        def poisoned(self, out, indices, fields=None):
+            numbers = draw(self, out, indices, fields)
+            out[np.isin(indices, bad)] *= 1e12
+            return numbers
 
-    monkeypatch.setattr(Propagation, "signals", poisoned)
+        monkeypatch.setattr(Signals, "draw", poisoned)
+
+    poison([2])
     with pytest.warns(homps.AccuracyWarning, match="1 trajectories diverged"):
         result = run(4)
     assert (result.diverged.tolist(), result.trajectories) == ([2], 3)
     assert np.allclose(result.mean["sz"], clean.values[:, :, 2].real.mean(axis=0))
-    monkeypatch.setattr(Propagation, "signals", lambda *arguments: np.nan + signals(*arguments))
-    with pytest.raises(homps.RunFailed, match="diverged"):
+    poison(range(100, 1000, 5))
+    with pytest.raises(homps.RunFailed, match="diverge"):
         run(1000)
 
 
@@ -227,9 +233,11 @@ def test_the_users_notes_are_left_alone(tmp_path):
 
 @pytest.mark.parametrize("edited", [False, True])
 def test_a_checkpoint_knows_its_equation_by_its_terms(tmp_path, monkeypatch, edited):
+    released = homps.equation_of_motion
+
     def rewritten(*arguments):
         """The same terms in another order, and perhaps one of them changed."""
-        G = homps.equation_of_motion(*arguments)
+        G = released(*arguments)
         G.terms, G.fields = G.terms[::-1], G.fields[::-1]
         G.terms[0] = (G.terms[0][0] * (1.001 if edited else 1), G.terms[0][1])
         return G
@@ -237,7 +245,7 @@ def test_a_checkpoint_knows_its_equation_by_its_terms(tmp_path, monkeypatch, edi
     old = homps.spin_boson(0.5, 1, HOT, 2)
     shutil.copy(DATA / "version1.shard0.npz", tmp_path / "old.npz")
     run(4, shard=(0, 2), checkpoint=tmp_path / "r.npz")
-    monkeypatch.setattr(homps, "METHOD", homps.METHOD._replace(equation=rewritten))
+    monkeypatch.setattr(homps, "equation_of_motion", rewritten)
     run(4, shard=(1, 2), checkpoint=tmp_path / "s.npz")
     for attempt in (
         lambda: homps.merge([tmp_path / "r.npz", tmp_path / "s.npz"]),

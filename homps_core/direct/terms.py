@@ -152,8 +152,8 @@ def exponential(matrix: sparse.csr_array, tolerance: float) -> tuple[sparse.csr_
         product.data[np.abs(product.data) < tolerance / (10 * pieces)] = 0
         product.eliminate_zeros()
         if product.nnz > order * pieces * (matrix.nnz + one.nnz):
-            return matrix, Series(order, pieces, np.exp(centre))
-    return product - one, Series(1, 1, np.exp(centre))
+            return matrix, Series(order, pieces, complex(np.exp(centre)))
+    return product - one, Series(1, 1, complex(np.exp(centre)))
 
 
 def probes(sector: Sector, operators: Sequence[Operator]) -> np.ndarray:

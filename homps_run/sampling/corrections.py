@@ -44,13 +44,13 @@ def finer(problem: Problem, given: Settings, settings: Settings, name: str) -> S
 
 
 def _more_modes(problem: Problem, given: Settings, settings: Settings) -> Settings | None:
-    """Those for a third of the fit's error, or else the best of up to about twice as many."""
+    """The fewest for a third of the fit's error or for a fit that is no longer poor; at most twice as many and a few."""
     error, best = problem.fit_error(settings), settings
     if error < settings.tolerance / 20:
         return None
     for modes in range((settings.modes or 0) + 1, min(2 * (settings.modes or 0) + 3, MAX_MODES) + 1):
         best = min(best, replace(settings, modes=modes), key=problem.fit_error)
-        if problem.fit_error(best) <= error / 3:
+        if problem.fit_error(best) <= error / 3 or is_poor(problem, best) < is_poor(problem, settings):
             break
     return None if best is settings else defaults.with_step(problem, best, given)
 

@@ -68,12 +68,15 @@ def least_settled(run: Run) -> str | None:
 
 
 def _expected_bias(run: Run, name: str) -> float:
-    """By the setting's latest measurement, on whichever level that was."""
+    """By the setting's latest measurement, on whichever level that was.
+
+    The cutoff counts threefold, since its error also shows in the corrections of the step and the fit.
+    """
     latest = next((each for each in reversed(run.sums.history) if each.setting == name), None)
     if latest is None or latest.verdict == Verdict.INCONCLUSIVE:
         return np.inf
     refined_since = getattr(latest.coarse, name) != getattr(run.sums.top, name)
-    return latest.relative / (3 if refined_since else 1)
+    return latest.relative * (3 if name == "cutoff" else 1) / (3 if refined_since else 1)
 
 
 def step_up(run: Run, name: str) -> None:
@@ -188,9 +191,15 @@ def _budget(run: Run, optional: bool) -> float:
 
 
 def _most_work(run: Run, name: str) -> float:
-    """For one trajectory. Unless the MPS is wanted or needed, it must be cheaper than the next direct level."""
+    """For one trajectory. Unless the MPS is wanted or needed, it must be cheaper than the direct hierarchy will be.
+
+    That is at least its next level, or the one after if the bias is still many times the tolerance.
+    """
     cutoff = run.sums.refinements.get("cutoff")
-    return cutoff.cost if name == "method" and cutoff and cutoff.is_coarse else np.inf
+    if name != "method" or not cutoff or not cutoff.is_coarse:
+        return np.inf
+    far_off = cutoff.relative > 4 * cutoff.coarse.tolerance
+    return cutoff.cost * (max(cutoff.cost / run.sums.levels[-1].cost, 1) if far_off else 1)
 
 
 def _on_the_mps(run: Run) -> Settings:

@@ -148,9 +148,9 @@ class Run:
         parts = [stage]
         if sums.levels and not sums.exact and np.isfinite(sums.largest_error):
             parts.append(f"error {sums.largest_error:.2g}")
-        if not sums.settled:
+        if not sums.settled and not stage.startswith("compiling"):
             parts.append("time left: not known until the settings are")
-        elif sums.trajectories:
+        elif sums.settled and sums.trajectories:
             parts.append(f"time left: about {duration(self.seconds_for(counts.work_to_go(sums)))}")
         return " | ".join(parts)
 

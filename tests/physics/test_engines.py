@@ -1,5 +1,6 @@
 """Single trajectories: the MPS and direct HOPS against a dense integration written out here."""
 
+import warnings
 from dataclasses import replace
 from functools import reduce
 
@@ -10,9 +11,8 @@ from helpers import (
     TWO_PEAK,
     dense,
     embed,
-    never,
     populations,
-    propagation_of,
+    propagator,
     random_hermitian,
     random_matrix,
     solve,
@@ -22,8 +22,6 @@ from scipy.linalg import expm
 
 import homps
 from fitting import Decomposition
-from homps_run.problem import Problem
-from homps_run.propagation import Propagation
 
 T_MAX, POINTS, N_MAX, DIMS = 1.0, 5, 2, (2, 3)
 FITS = [
@@ -78,18 +76,19 @@ def plain_integration(model, start, linear):
 
 
 def compiled(model, steps, linear, **settings):
-    prepared = Propagation(
-        Problem(homps.METHOD, model, T_MAX, POINTS), homps.Settings(dt=T_MAX / steps, linear=linear, **settings), FITS
-    )
-    signals = np.ascontiguousarray(smooth_noise((np.arange(steps) + 0.5) * T_MAX / steps).T[None])
-    prepared.signals = lambda *_: signals
-    return prepared(0, [0], never()).values[0].reshape(POINTS, 6, 6)
+    """These exponentials are no fit of the model's baths, and the noise is none of theirs either."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the fits miss")
+        one = propagator(model, T_MAX, POINTS, fits=FITS, dt=T_MAX / steps, linear=linear, **settings)
+    psi = one(0, smooth_noise((np.arange(steps) + 0.5) * T_MAX / steps).T).psi
+    psi = psi[:, np.argsort(np.ravel_multi_index(one.basis.T, DIMS))]
+    return np.einsum("ti,tj->tij", psi, psi.conj())
 
 
 @pytest.mark.parametrize("linear", [False, True])
 @pytest.mark.parametrize(
     "method",
-    [{"cutoff": 1e-11}, {"cutoff": 1e-11, "two_site": True}, {"method": "hops", "depth": 6, "tolerance": 1e-9}],
+    [{"cutoff": 1e-11}, {"cutoff": 1e-11, "two_site": True}, {"method": "hops"}, {"method": "hops", "cutoff": 1e-6}],
 )
 def test_trajectory_converges_to_dense_integration_as_dt_squared(model, linear, method):
     exact = plain_integration(*model, linear)
@@ -179,9 +178,7 @@ def test_mps_and_direct_hops_give_one_trajectory_on_a_chain():
 
 def test_one_site_updates_give_the_two_site_answer():
     model, settings = homps.chain(5, TWO_PEAK), {"dt": 0.05, "n_max": 3, "cutoff": 3e-5}
-    mixed, pairs = (
-        propagation_of(model, 2, 5, two_site=always, **settings)(0, [0], never()) for always in (False, True)
-    )
+    mixed, pairs = (propagator(model, 2, 5, two_site=always, **settings).batch([0]) for always in (False, True))
     assert np.abs(mixed.values - pairs.values)[:, :, :5].max() < 5e-4
     assert pairs.logs[0, 0] > 1.5 * mixed.logs[0, 0]
 
@@ -202,11 +199,16 @@ def test_either_update_follows_the_dense_exponential(two_site):
 
 
 def test_work_follows_the_exciton_and_not_the_chain():
-    """Apart from drawing the noise, which every molecule gets."""
-    short, long = (propagation_of(homps.chain(n, TWO_PEAK), 1, 3, dt=0.1, n_max=3, cutoff=1e-3) for n in (40, 400))
-    runs = [each(0, [0], never()) for each in (short, long)]
-    assert runs[1].logs[0, 0] - long.overhead < 1.5 * (runs[0].logs[0, 0] - short.overhead)
-    assert runs[1].values[0, -1, :400].sum() == pytest.approx(1)
+    """Apart from drawing the noise, which on the MPS every molecule gets."""
+    noise = np.random.default_rng(0).normal(size=(1, 10, 400)) + 0j
+    short, long = (
+        propagator(homps.chain(n, TWO_PEAK), 1, 3, dt=0.1, n_max=3, cutoff=1e-3).batch(
+            [0], signals=noise[:, :, 200 - n // 2 : 200 + n // 2].copy()
+        )
+        for n in (40, 400)
+    )
+    assert long.logs[0, 0] < 1.5 * short.logs[0, 0]
+    assert long.values[0, -1, :400].sum() == pytest.approx(1)
 
 
 def test_bonds_are_held_at_a_fixed_maximum():
@@ -220,7 +222,7 @@ def test_bonds_are_held_at_a_fixed_maximum():
 def test_a_common_site_energy_changes_nothing():
     model = homps.chain(4, TWO_PEAK)
     raised = replace(model, hamiltonian=model.hamiltonian + sum(5e3 * homps.on_site(j, homps.NUMBER) for j in range(4)))
-    assert Problem(homps.METHOD, raised, 2, 5).bandwidth == pytest.approx(Problem(homps.METHOD, model, 2, 5).bandwidth)
+    assert len({solve(m, 2, 1, method="hops", cutoff=0.1).settings for m in (model, raised)}) == 1
     low, high = (populations(solve(m, 2, 1, dt=0.1, n_max=8, cutoff=1e-4)) for m in (model, raised))
     assert np.abs(low - high).max() < 1e-6
 
@@ -234,3 +236,32 @@ def test_stiff_modes_leave_an_error_that_falls_as_dt_squared(model, monkeypatch)
     errors = [np.abs(compiled(model[0], n, False, **direct) - exact).max() for n in (32, 64, 128, 256)]
     assert errors[0] < 1e-3 and errors[1] < errors[0] / 3  # The longest step is not yet in the limit.
     assert np.divide(errors[1:-1], errors[2:]) == pytest.approx([4, 4], abs=0.4)
+
+
+def scrambled(order, **more):
+    """A chain with 1/r³ couplings and a gradient, whose molecule j stands at the place order[j]."""
+    h = hopping_matrix(len(order), "dipole") + np.diag(0.1 * np.arange(len(order)))
+    return homps.chain(len(order), TWO_PEAK, coupling=h[np.ix_(order, order)], coherences=[(0, 3)], **more)
+
+
+@pytest.mark.parametrize("start", [{"start": [1, 4]}, {"state": [0.3, 0, 1j, 0.5, 0, -0.2]}])
+def test_the_mps_orders_the_molecules_and_keeps_their_numbers(start):
+    model = scrambled([3, 0, 5, 1, 4, 2], **start)
+    mps, direct = (
+        propagator(model, 1, 3, dt=0.02, **settings)(5)
+        for settings in ({"cutoff": 1e-5}, {"method": "hops", "cutoff": 1e-3})
+    )
+    assert np.abs(mps.psi - direct.psi).max() < 2e-3 and np.array_equal(mps.noise, direct.noise)
+    assert all(np.abs(mps.values[name] - direct.values[name]).max() < 2e-3 for name in ("p0", "p4", "c0_3"))
+
+
+def test_molecules_in_a_random_order_cost_the_mps_no_more():
+    order = np.random.default_rng(1).permutation(10)
+    noise = np.random.default_rng(2).normal(size=(1, 20, 10)) + 0j
+    work = [
+        propagator(scrambled(each, start=list(each).index(5)), 2, 3, dt=0.1, cutoff=1e-3)
+        .batch([0], signals=noise[:, :, each].copy())
+        .logs[0, 0]
+        for each in (order, np.arange(10))
+    ]
+    assert work[0] < 1.5 * work[1]

@@ -78,18 +78,19 @@ def draw(seed, features, mirrored=False):
     return homps.Model(h, rho, baths, observables=observables, dims=[dims[j] for j in order], **parts), rho
 
 
-def mean_of_two(model, **numerics):
-    options = {"points": POINTS, "settings": homps.Settings(dt=0.01, **numerics), "workers": 1, "progress": False}
-    return np.array(list(homps.solve(model, T_MAX, 2, **options).mean.values()))
+def two_trajectories(model, **numerics):
+    return homps.propagator(model, T_MAX, POINTS, homps.Settings(dt=0.01, n_max=3, **numerics)).batch([0, 1]).values
 
 
 @settings(max_examples=40)
-@given(st.integers(0, 2**32), st.sets(st.sampled_from(FEATURES), min_size=1, max_size=4))
-def test_the_mps_follows_the_direct_hierarchy_with_its_sites_in_either_order(seed, features):
+@given(st.integers(0, 2**32), st.sets(st.sampled_from(FEATURES), min_size=1, max_size=4), st.floats(-5, -1.5))
+def test_the_mps_follows_the_direct_hierarchy_with_its_sites_in_either_order(seed, features, exponent):
+    """As its cutoff falls, the direct hierarchy tends to the one with all members."""
     for mirrored in (False, True):
         model, _ = draw(seed, features, mirrored)
-        mps, direct = mean_of_two(model, cutoff=1e-7, n_max=3), mean_of_two(model, method="hops", n_max=3, depth=12)
-        assert np.abs(mps - direct).max() < 2e-3
+        whole = two_trajectories(model, method="hops")
+        assert np.abs(two_trajectories(model, cutoff=1e-7) - whole).max() < 2e-3
+        assert np.abs(two_trajectories(model, method="hops", cutoff=10**exponent) - whole).max() < 3 * 10**exponent
 
 
 @settings(max_examples=30)

@@ -1,0 +1,13 @@
+"""A run is as right as it says, or it warns, or it stops. `benchmarks.honesty` draws many more problems."""
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks import draws
+
+
+@settings(max_examples=16)
+@given(st.integers(0, 2**32))
+def test_a_run_is_honest(seed):
+    label, outcome = draws.outcome(seed, 0.03)
+    assert outcome in ("right", "warned", "stopped"), label

@@ -1,0 +1,91 @@
+"""The whole method as one function, in a loop of the user's own."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import HOT, TWO_PEAK, propagator, python, random_hermitian, random_matrix
+from scipy.linalg import expm
+
+import fitting
+import homps
+from homps import SIGMA_MINUS, SX, SZ, Settings
+
+ENGINES = [{"method": "hops", "cutoff": 0.003}, {"method": "mps", "cutoff": 1e-4}]
+SPIN = homps.spin_boson(1, 1, HOT, 2)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(
+    "model",
+    [SPIN, replace(homps.chain(3, HOT, 2, disorder=0.3, decay=0.1), state=np.diag([0, 0.6, 0.4, 0, 0, 0, 0, 0]))],
+)
+def test_the_mean_of_a_loop_is_that_of_solve(engine, model):
+    """For a mixed start, solve weighs the mean of each pure state, and a loop does so only in the long run."""
+    settings, name = Settings(dt=0.1, modes=2, **engine), next(iter(model.observables))
+    one = homps.propagator(model, 2, 11, settings, seed=3)
+    runs = np.array([one(i).values[name] for i in range(20)])
+    single = homps.sample(model, 2, 20, points=11, settings=settings, seed=3, progress=False)
+    assert np.abs(runs - single.values[name]).max() < 1e-12
+    if model is SPIN:
+        result = homps.solve(model, 2, 20, points=11, settings=settings, seed=3, progress=False)
+        assert np.abs(runs.mean(axis=0) - result.mean[name]).max() < 1e-12
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_psi_is_the_wave_function_with_its_phase_and_its_loss(engine):
+    rng = np.random.default_rng(4)
+    h, start = random_hermitian(rng, 4) + 30 * np.eye(4), random_matrix(rng, 4)
+    model = homps.chain(4, None, coupling=h, state=start, decay=0.4)
+    run = propagator(model, 2, 5, dt=0.01, **engine)(0)
+    exact = [expm((-1j * h - 0.2 * np.eye(4)) * t) @ start / np.linalg.norm(start) for t in run.times]
+    assert np.abs(run.psi - exact).max() < 1e-3 and np.array_equal(run.basis, np.eye(4))
+
+
+def test_a_large_system_gives_no_psi():
+    model = homps.chain(20, None, start=[3, 8, 12, 16])
+    assert propagator(model, 0.2, 2, dt=0.1, cutoff=1e-3)(0).psi is None
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_it_pickles_even_with_a_lambda_and_takes_its_own_noise_back(engine):
+    model = homps.Model(SZ, [1, 0], [homps.Bath(SIGMA_MINUS, HOT, 2)], drives=[homps.Drive(SX, lambda t: np.cos(t))])
+    one = propagator(model, 1, 3, dt=0.1, modes=1, **engine)
+    run, copy = pickle.loads(pickle.dumps(one(4))), pickle.loads(pickle.dumps(one))
+    assert run.noise.shape == (10, 2)  # ξ, and the thermal noise y
+    assert np.abs(copy(0, run.noise).psi - run.psi).max() < 1e-12 < 0.01 < np.abs(copy(0).psi - run.psi).max()
+    with pytest.raises(ValueError, match=r"must be \(10, 2\)"):
+        one(0, run.noise[:, :1])
+
+
+@pytest.mark.parametrize("scheme", ["standard", "minimal", "thermal"])
+def test_a_fit_of_the_users_gets_the_noise_that_it_was_made_for(scheme, tmp_path):
+    fit = fitting.fit(HOT, 2, 2, scheme=scheme, tolerance=0.003)
+    plain = fitting.Decomposition(fit.d, fit.nu, fit.delta)
+    assert propagator(SPIN, 2, 5, fits=plain, dt=0.1, **ENGINES[0]).settings.noise == scheme
+    options = {"points": 21, "settings": Settings(method="hops"), "checkpoint": tmp_path / "r.npz", "progress": False}
+    result = homps.solve(SPIN, 2, 600, fits=[fit], **options)
+    assert result.decompositions[0] is fit and homps.compare(result).verdict == "agrees"
+    assert homps.check(SPIN, homps.load(tmp_path / "r.npz")).tighten is None
+    with pytest.raises(ValueError, match="in fits"):
+        homps.solve(SPIN, 2, 700, resume=True, **options)
+
+
+def test_a_fit_for_another_noise_or_another_bath_does_not_pass():
+    with pytest.raises(ValueError, match="are for noise=standard"):
+        propagator(SPIN, 2, 5, fits=fitting.fit(HOT, 2, 2), dt=0.1, cutoff=0.01, noise="minimal")
+    with pytest.warns(homps.AccuracyWarning, match="miss the line shape"):
+        propagator(homps.spin_boson(1, 1, TWO_PEAK), 2, 5, fits=fitting.fit(HOT, 2, 2), dt=0.1, cutoff=0.01)
+
+
+def test_the_method_imports_nothing_of_the_run():
+    code = """if True:
+        import sys, homps
+        model = homps.spin_boson(1, 1, homps.debye(0.5, 0.25), 2)
+        homps.propagator(model, 1, 3, homps.Settings(method="hops", dt=0.1, cutoff=0.01))(0)
+        print(*sorted({name.split(".")[0] for name in sys.modules}))
+    """
+    loaded = set(python("-c", code).stdout.split())
+    ours = {"homps", "models", "fitting", "homps_core", "homps_run", "homps_tables", "run_sbm", "run_chain"}
+    assert loaded & ours == {"homps", "models", "fitting", "homps_core"} and not loaded & {"matplotlib", "tqdm"}
