@@ -216,7 +216,7 @@ def sweep(run: mps.MpsRun, fields: np.ndarray, whole_step: float, share: float, 
 
             # Split, keeping also the directions that G is about to feed:
             theta = theta.reshape(left * n, m, right)
-            isometry, narrow = splitting.factor_ahead(theta, left, limits)
+            isometry, narrow = splitting.factor_ahead(theta, left, limits, log)
             ahead = tdvp.extend(beyond, tdvp.site_action(mpo, fields, j, m, -direction), isometry)
             tensors[i], basis, flux[bond] = splitting.split(narrow, behind, site, ahead, limits, log)
             blocks[bond] = tdvp.extend(behind, site, tensors[i])
@@ -262,13 +262,15 @@ def split_step(state: hierarchy.Hierarchy, fields: np.ndarray, dt: float, share:
         if not selection.admit_members(state, kept):  # and those that are about to be fed as much join, empty.
             return False
         sizes["until_choice"] = selection.EVERY
-    if not step.insert_fields(state, fields):
+    drawn, diagonal, shifts, values = step.insert_fields(state, fields)
+    if not drawn:
         return False
 
+    members = state.members.each[: sizes["members"]]
     step.turn_all(state)  # with the closing factor of the step before
-    step.damp(state)
-    step.exchange(state, fields)
-    step.damp(state)
+    step.damp(state.psi, members, diagonal)
+    step.exchange(state, fields, shifts, values)
+    step.damp(state.psi, members, diagonal)
     sizes["steps"] += 1
     sizes["until_choice"] -= 1
     sizes["waits"] = False

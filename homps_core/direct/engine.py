@@ -18,7 +18,7 @@ from homps_core.states import State
 
 NO_LIMIT = 2**30
 FIRST_ROOM = (16, 32, 256)  # members, quanta and amplitudes; the first must be a power of 2
-BYTES = (80, 40, 72)  # that each of those takes, in all the arrays of a trajectory
+BYTES = (80, 40, 56)  # that each of those takes, in all the arrays of a trajectory
 HORIZON = 4  # radians of the system's fastest oscillation, over which a mode without damping is taken to be fed
 NOISE_AHEAD = 2  # moves; each time that a trajectory waits for noise costs as much as a few baths do
 MANY_ELEMENTS = 10**8  # in a product of sparse matrices
@@ -63,7 +63,7 @@ class DirectEngine:
         self.memory = memory.available_memory() / 2
         self.near: sparse.csr_array | None = None
         self.workers = 1  # the trajectories that share it
-        self.room = np.array([FIRST_ROOM], ROOM)  # the most that a trajectory has needed so far
+        self.room: tuple[int, ...] = FIRST_ROOM  # the most that a trajectory has needed so far
 
         moves = equation.moves()
         sectors: dict[Route, Sector] = {(): reached(state, moves)}
@@ -83,9 +83,10 @@ class DirectEngine:
         """From a row for each member and a column for each state of the system."""
         states = np.flatnonzero(psi.any(axis=0) | (np.arange(psi.shape[1]) == 0) & ~psi.any())
         members, quanta = (before.members, before.quanta) if before else (np.zeros(1, MEMBER), np.zeros(0, QUANTA))
-        room = (before or self).room.copy()
-        room["amplitudes"] = max(room["amplitudes"][0], len(psi) * padded(len(states)))
-        return Stored(np.ascontiguousarray(psi[:, states]), states, members, quanta, np.zeros(1, SIZES), room)
+        sizes = np.zeros(1, SIZES)
+        sizes[ROOM] = before.sizes[ROOM] if before else self.room
+        sizes["most_amplitudes"] = max(sizes["most_amplitudes"][0], len(psi) * padded(len(states)))
+        return Stored(np.ascontiguousarray(psi[:, states]), states, members, quanta, sizes)
 
     def _refuse_beyond_memory(self, room: Sequence[float]) -> None:
         allowed = self.memory / self.workers
@@ -146,12 +147,13 @@ class DirectEngine:
 
     def with_room(self, stored: Stored) -> Stored:
         """The state with all the room that it asks for, and that earlier trajectories have needed."""
-        if (asked := stored.room.item()) != (known := self.room.item()):
-            room = tuple(map(max, asked, known))
-            self._refuse_beyond_memory(room)
-            self.room = np.array([room], ROOM)
-            return stored._replace(room=np.array([room], ROOM))
-        return stored
+        asked = stored.sizes.item()[-len(ROOM) :]
+        if asked == self.room:
+            return stored
+        room = tuple(map(max, asked, self.room))
+        self._refuse_beyond_memory(room)
+        self.room = room
+        return stored._replace(sizes=np.array([(*stored.sizes.item()[: -len(ROOM)], *room)], SIZES))
 
     def kicked(self, stored: Stored, route: Route, component: int, again: bool) -> Stored:
         """The state with the route's last kick applied to the whole hierarchy."""

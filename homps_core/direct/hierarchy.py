@@ -15,24 +15,21 @@ from homps_core.direct.step import CHUNK, turn
 from homps_core.direct.terms import ELEMENT, HALF_TURN, LOWERING, MEANS, OBSERVABLES, RAISING, SPREADING, Series, Table
 
 # A member's key is the sum of a random integer for each of its quanta, so that a neighbour is one look-up away.
-# Its decay is Re Σ n ν, its frequency Σ n |ν|, and quanta[first:last] are the modes that it occupies.
+# Its decay is Re Σ n ν, its frequency Σ n |ν|, its damping exp(hD/2), and it occupies quanta[first:last].
 MEMBER = np.dtype(
-    [
-        ("key", "u8"),
-        ("decay", "f8"),
-        ("frequency", "f8"),
-        ("first", "u4"),
-        ("last", "u4"),
-        ("tier", "u4"),
-        ("kept", "u4"),
-    ]
+    [("key", "u8"), ("decay", "f8"), ("frequency", "f8"), ("damping", "c16")]
+    + [(name, "u4") for name in ("first", "last", "tier", "kept")]
 )
 QUANTA = np.dtype([("mode", "u4"), ("count", "u4")])
 # The displacement of a mode that rings is the most that a constant L gives it, squared; of other modes it is 0.
 MODE = np.dtype([("key", "u8"), ("decay", "f8"), ("frequency", "f8"), ("displacement", "f8"), ("damping", "c16")])
 LINK = np.dtype([("lower", "i8"), ("upper", "i8"), ("mode", "u8"), ("root", "f8")])  # where the two rows of Ψ begin
-SIZES = np.dtype([(name, "i8") for name in ("members", "states", "width", "links", "steps", "until_choice", "waits")])
-ROOM = np.dtype([(name, "i8") for name in ("members", "quanta", "amplitudes")])
+# The last three are the room for which the arrays are made.
+SIZES = np.dtype(
+    [(name, "i8") for name in ("members", "states", "width", "links", "steps", "until_choice", "waits")]
+    + [(name, "i8") for name in ("most_members", "most_quanta", "most_amplitudes")]
+)
+ROOM = ["most_members", "most_quanta", "most_amplitudes"]
 
 
 class Rule(NamedTuple):
@@ -69,7 +66,24 @@ class Stored(NamedTuple):
     members: np.ndarray
     quanta: np.ndarray
     sizes: np.ndarray  # one record
-    room: np.ndarray  # one record: how large the arrays are to be made
+
+
+class States(NamedTuple):
+    """The system's states that are kept, and the matrices among them."""
+
+    kept: np.ndarray
+    places: np.ndarray  # of each state of the system among those that are kept, or −1
+    table: Table
+    by_mode: Table  # U_k and V_k, with a column for each mode; the label is 1 in U_k and 0 in V_k
+
+
+class Members(NamedTuple):
+    """The members that are kept."""
+
+    each: np.ndarray
+    quanta: np.ndarray
+    slots: np.ndarray  # a hash table from a key to the member's number plus 1
+    links: np.ndarray
 
 
 class Hierarchy(NamedTuple):
@@ -80,32 +94,16 @@ class Hierarchy(NamedTuple):
 
     plan: DirectPlan
     sizes: np.ndarray
-    room: np.ndarray
     log: np.ndarray
     psi: np.ndarray
-    lowest: np.ndarray  # ψ⁰
-    # The states that are kept, and the matrices among them:
-    states: np.ndarray
-    places: np.ndarray  # of each state of the system among those that are kept, or −1
-    table: Table
-    by_mode: Table  # U_k and V_k, with a column for each mode; the label is 1 in U_k and 0 in V_k
-    # The members that are kept:
-    members: np.ndarray
-    quanta: np.ndarray
-    slots: np.ndarray  # a hash table from a key to the member's number plus 1
-    links: np.ndarray
-    damping: np.ndarray  # exp(hD/2)
-    # The numbers of the present step:
-    diagonal: np.ndarray  # exp(hF/2) of each state
-    shifts: np.ndarray  # of each mode
-    values: np.ndarray  # of the elements `by_mode`
-    # Room for work:
+    states: States
+    members: Members
+    # Room for work, which a step and a choice use in their own ways:
     buffers: np.ndarray  # two arrays like Ψ
     chunks: np.ndarray
+    numbers: np.ndarray  # ψ⁰, and then the numbers of the present step; see `step.insert_fields`
     weights: np.ndarray  # like Ψ, but real
-    amplitudes: np.ndarray  # (state of the system, [amplitude, moves that it took to get there])
-    feeds: np.ndarray  # of each mode
-    occupations: np.ndarray  # of each mode; see `selection.drop_members`
+    notes: np.ndarray  # two real numbers for each state of the system, and two for each mode
     queue: np.ndarray
 
 
@@ -118,76 +116,69 @@ def _aligned(size: Any) -> np.ndarray:
 
 
 @leaf
-def padded(count: int) -> int:
+def padded(count: Any) -> Any:
     return count + -count % LANES
 
 
 @kernel
 def begin(plan: DirectPlan, start: Stored, fields: np.ndarray, log: np.ndarray) -> Hierarchy:
-    room, total, modes = start.room[0], len(plan.feeds), len(plan.modes)
-    members, amplitudes = room["members"], padded(room["amplitudes"])
+    sizes, total, modes = start.sizes[0], len(plan.feeds), len(plan.modes)
+    most, quanta, amplitudes = sizes["most_members"], sizes["most_quanta"], padded(sizes["most_amplitudes"])
     linking = np.int64(plan.table.starts[(LOWERING + 1) * total] - plan.table.starts[RAISING * total])
-    state = Hierarchy(
-        plan=plan,
-        sizes=start.sizes.copy(),
-        room=start.room.copy(),
-        log=log,
-        psi=_aligned(amplitudes),
-        lowest=_aligned(padded(total)),
-        states=np.empty(total, np.int64),
-        places=np.empty(total, np.int64),
-        table=Table(np.empty(len(plan.table.starts), np.uint32), np.empty(len(plan.table.elements), ELEMENT)),
-        by_mode=Table(np.empty(modes + 2, np.uint32), np.empty(linking, ELEMENT)),
-        members=np.empty(members, MEMBER),
-        quanta=np.empty(room["quanta"], QUANTA),
-        slots=np.empty(4 * members, np.uint32),
-        links=np.empty(room["quanta"], LINK),
-        damping=_aligned(members),
-        diagonal=_aligned(padded(total)),
-        shifts=_aligned(modes),
-        values=_aligned(linking),
+    table = Table(np.empty(len(plan.table.starts), np.uint32), np.empty(len(plan.table.elements), ELEMENT))
+    by_mode = Table(np.empty(modes + 2, np.uint32), np.empty(linking, ELEMENT))
+    states = States(np.empty(total, np.int64), np.empty(total, np.int64), table, by_mode)
+    slots, links = np.empty(4 * most, np.uint32), np.empty(quanta, LINK)
+    members = Members(np.empty(most, MEMBER), np.empty(quanta, QUANTA), slots, links)
+    psi, own_sizes = _aligned(amplitudes), np.empty(1, SIZES)
+    own_sizes[0] = sizes
+    _fill(own_sizes[0], psi, states, members, start)
+    restrict(states, plan.table, own_sizes[0]["states"])
+    link(members, plan.modes, own_sizes[0])
+    return Hierarchy(
+        plan,
+        own_sizes,
+        log,
+        psi,
+        states,
+        members,
         buffers=_aligned(2 * amplitudes),
         chunks=_aligned(3 * total * CHUNK),
-        weights=np.empty(amplitudes),
-        amplitudes=np.empty(2 * total).reshape(total, 2),
-        feeds=np.empty(modes),
-        occupations=np.empty(modes),
-        queue=np.empty(max(members + modes, total), np.int64),
+        numbers=_aligned(2 * padded(total) + modes + linking),
+        weights=np.empty(amplitudes, np.float64),
+        notes=np.empty(2 * (total + modes), np.float64),
+        queue=np.empty(max(most + modes, total), np.int64),
     )
-    _fill(state, start)
-    return state
 
 
 @leaf
-def _fill(state: Hierarchy, start: Stored) -> None:
-    sizes = state.sizes[0]
+def _fill(sizes: np.void, psi: np.ndarray, states: States, members: Members, start: Stored) -> None:
     count, n = start.psi.shape
-    sizes["members"], sizes["states"], sizes["width"], sizes["waits"] = count, n, padded(n), 0
-    clear(state.psi[: count * padded(n)])
+    width = padded(n)
+    sizes["members"], sizes["states"], sizes["width"], sizes["waits"] = count, n, width, 0
     for m in range(count):
-        copy_into(start.psi[m], state.psi[m * padded(n) :])
-        state.members[m] = start.members[m]
+        members.each[m] = start.members[m]
+        for j in range(width):
+            psi[m * width + j] = start.psi[m, j] if j < n else 0j
     for q in range(len(start.quanta)):
-        state.quanta[q] = start.quanta[q]
-    copy_into(start.states, state.states)
-    restrict(state)
-    index(state)
-    link(state)
+        members.quanta[q] = start.quanta[q]
+    for j in range(n):
+        states.kept[j] = start.states[j]
 
 
 @leaf
-def restrict(state: Hierarchy) -> None:
+def restrict(states: States, full: Table, n: int) -> None:
     """Copy the elements among the states that are kept, with their rows and columns renumbered."""
-    full, own, places, n = state.plan.table, state.table, state.places, state.sizes[0]["states"]
+    own, places = states.table, states.places
     for j in range(len(places)):
         places[j] = -1
     for i in range(n):
-        places[state.states[i]] = i
+        places[states.kept[i]] = i
     count = 0
     for matrix in range(SPREADING):
         for i in range(n):
             own.starts[matrix * n + i] = count
-            column = matrix * len(places) + state.states[i]
+            column = matrix * len(places) + states.kept[i]
             for e in range(full.starts[column], full.starts[column + 1]):
                 element = full.elements[e]
                 if places[element["row"]] >= 0:
@@ -197,7 +188,7 @@ def restrict(state: Hierarchy) -> None:
                     count += 1
     own.starts[SPREADING * n] = count
 
-    starts, by_mode = state.by_mode  # a counting sort
+    starts, by_mode = states.by_mode  # a counting sort
     clear(starts)
     first, last = own.starts[RAISING * n], own.starts[(LOWERING + 1) * n]
     for e in range(first, last):
@@ -222,30 +213,26 @@ def slot(slots: np.ndarray, members: np.ndarray, key: np.uint64) -> np.uint64:
 
 
 @leaf
-def index(state: Hierarchy) -> None:
-    clear(state.slots)
-    for m in range(state.sizes[0]["members"]):
-        state.slots[slot(state.slots, state.members, state.members[m]["key"])] = m + 1
-
-
-@leaf
-def link(state: Hierarchy) -> None:
-    """Join each member to those that have one quantum fewer, and work out its damping."""
-    sizes, members, modes = state.sizes[0], state.members, state.plan.modes
+def link(members: Members, modes: np.ndarray, sizes: np.void) -> None:
+    """Enter each member in the hash table, join it to those that have one quantum fewer, and work out its damping."""
+    each, slots = members.each, members.slots
+    clear(slots)
+    for m in range(sizes["members"]):
+        slots[slot(slots, each, each[m]["key"])] = m + 1
     count = 0
     for m in range(sizes["members"]):
-        damping = 1 + 0j
-        for quanta in state.quanta[members[m]["first"] : members[m]["last"]]:
-            mode = modes[quanta["mode"]]
-            for _ in range(quanta["count"]):
-                damping *= mode["damping"]
-            found = state.slots[slot(state.slots, members, members[m]["key"] - mode["key"])]
+        member = each[m]
+        member["damping"] = 1
+        for q in range(member["first"], member["last"]):
+            k, level = members.quanta[q]["mode"], members.quanta[q]["count"]
+            for _ in range(level):
+                member["damping"] *= modes[k]["damping"]
+            found = slots[slot(slots, each, member["key"] - modes[k]["key"])]
             if found:
-                new = state.links[count]
+                new = members.links[count]
                 new["lower"], new["upper"] = (found - 1) * sizes["width"], m * sizes["width"]
-                new["mode"], new["root"] = quanta["mode"], np.sqrt(np.float64(quanta["count"]))
+                new["mode"], new["root"] = k, np.sqrt(np.float64(level))
                 count += 1
-        state.damping[m] = damping
     sizes["links"] = count
 
 
@@ -253,10 +240,10 @@ def link(state: Hierarchy) -> None:
 def normalise(state: Hierarchy) -> tuple[float, float]:
     """Scale Ψ so that ‖ψ⁰‖ = 1. Returns the former ‖ψ⁰‖ and the new ‖Ψ‖."""
     sizes = state.sizes[0]
-    psi, lowest = state.psi[: sizes["members"] * sizes["width"]], state.lowest[: sizes["width"]]
+    psi, lowest = state.psi[: sizes["members"] * sizes["width"]], state.numbers[: sizes["width"]]
     copy_into(psi[: sizes["width"]], lowest)
     if sizes["steps"]:
-        turn(lowest, sizes["states"], state.table, HALF_TURN, state.plan.half_turn, state.chunks)
+        turn(lowest, sizes["states"], state.states.table, HALF_TURN, state.plan.half_turn, state.chunks)
     norm = np.sqrt(norm2(lowest))
     scale(lowest, 1 / norm)
     scale(psi, 1 / norm)
@@ -266,12 +253,12 @@ def normalise(state: Hierarchy) -> tuple[float, float]:
 @inlined
 def observe(state: Hierarchy, means: np.ndarray, values: np.ndarray, bonds: np.ndarray, psi: np.ndarray) -> None:
     """Fill in the `means`, and the observables' `values` and ψ⁰ unless they are empty."""
-    _expectations(state.lowest, state.table, MEANS, state.sizes[0]["states"], means)
-    _expectations(state.lowest, state.table, OBSERVABLES, state.sizes[0]["states"], values)
+    _expectations(state.numbers, state.states.table, MEANS, state.sizes[0]["states"], means)
+    _expectations(state.numbers, state.states.table, OBSERVABLES, state.sizes[0]["states"], values)
     if len(psi):
         clear(psi)
         for i in range(state.sizes[0]["states"]):
-            psi[state.plan.columns[state.states[i]]] = state.lowest[i]
+            psi[state.plan.columns[state.states.kept[i]]] = state.numbers[i]
 
 
 @inlined
@@ -290,10 +277,11 @@ def finish(state: Hierarchy) -> Stored:
     count, n, width = sizes["members"], sizes["states"], sizes["width"]
     if not sizes["waits"]:
         if sizes["steps"]:
-            turn(state.psi[: count * width], n, state.table, HALF_TURN, state.plan.half_turn, state.chunks)
+            turn(state.psi[: count * width], n, state.states.table, HALF_TURN, state.plan.half_turn, state.chunks)
         sizes["steps"] = sizes["until_choice"] = 0
     psi = np.empty((count, n), np.complex128)
     for m in range(count):
-        copy_into(state.psi[m * width : m * width + n], psi[m])
-    quanta = state.quanta[: state.members[count - 1]["last"]]
-    return Stored(psi, state.states[:n], state.members[:count], quanta, state.sizes, state.room)
+        for j in range(n):
+            psi[m, j] = state.psi[m * width + j]
+    each, quanta, _, _ = state.members
+    return Stored(psi, state.states.kept[:n], each[:count], quanta[: each[count - 1]["last"]], state.sizes)

@@ -9,7 +9,8 @@ import numpy as np
 
 from homps_core.compiled.jit import inlined, leaf
 from homps_core.compiled.linalg import abs2, clear, column_norms, copy_into
-from homps_core.direct.hierarchy import Hierarchy, Rule, index, link, padded, restrict, slot
+from homps_core.compiled.simd import LANES, load, store
+from homps_core.direct.hierarchy import Hierarchy, Members, Rule, link, padded, restrict, slot
 from homps_core.direct.terms import RAISING, SPREADING
 from homps_core.equation import REFUSED, TOP_LEVEL, WORK
 
@@ -33,9 +34,10 @@ def choose_states(state: Hierarchy) -> bool:
     """Keep the states that hold the least amplitude, or may do so before the next choice."""
     sizes, queue, least = state.sizes[0], state.queue, state.plan.rule.least_amplitude
     count, n, width = sizes["members"], sizes["states"], sizes["width"]
-    amplitudes, moves = state.amplitudes[:, 0], state.amplitudes[:, 1]  # −1 moves marks a state that is left out
+    states, total = state.states, len(state.states.places)
+    amplitudes, moves = state.notes[:total], state.notes[total : 2 * total]  # −1 moves marks a state that is left out
     starts, elements = state.plan.table
-    for j in range(len(moves)):
+    for j in range(total):
         amplitudes[j], moves[j] = 0, -1
 
     norms = state.buffers[:width]
@@ -44,13 +46,14 @@ def choose_states(state: Hierarchy) -> bool:
     for i in range(n):
         amplitude = np.sqrt(norms[i].real + norms[i].imag)
         if amplitude >= least:
-            j = queue[kept] = state.states[i]
+            j = queue[kept] = states.kept[i]
             amplitudes[j], moves[j] = amplitude, 0
             kept += 1
     done = 0
     while done < kept:  # like the terms of an exponential series, the k-th move is k times less likely
         j = queue[done]
-        for e in elements[starts[SPREADING * len(moves) + j] : starts[SPREADING * len(moves) + j + 1]]:
+        for i in range(starts[SPREADING * total + j], starts[SPREADING * total + j + 1]):
+            e = elements[i]
             target, amplitude = e["row"], min(amplitudes[j] * e["value"].real / (moves[j] + 1), 1.0)
             if amplitude >= least:
                 amplitudes[target] = max(amplitudes[target], amplitude)
@@ -60,18 +63,18 @@ def choose_states(state: Hierarchy) -> bool:
         done += 1
 
     same = kept == n
-    for j in queue[:kept]:
-        same &= state.places[j] >= 0
+    for i in range(kept):
+        same &= states.places[queue[i]] >= 0
     if same:
         return True
     if count * padded(kept) > len(state.psi):
-        state.room[0]["amplitudes"] = 2 * count * padded(kept)
+        sizes["most_amplitudes"] = 2 * count * padded(kept)
         return False
 
     kept = 0
-    for j in range(len(moves)):
+    for j in range(total):
         if moves[j] >= 0:
-            state.states[kept], queue[kept] = j, state.places[j]
+            states.kept[kept], queue[kept] = j, states.places[j]
             kept += 1
     new = state.buffers[: count * padded(kept)]
     clear(new)
@@ -81,7 +84,7 @@ def choose_states(state: Hierarchy) -> bool:
                 new.flat[m * padded(kept) + i] = state.psi.flat[m * width + queue.flat[i]]
     copy_into(new, state.psi)
     sizes["states"], sizes["width"] = kept, padded(kept)
-    restrict(state)
+    restrict(states, state.plan.table, kept)
     return True
 
 
@@ -92,31 +95,31 @@ def drop_members(state: Hierarchy) -> int:
     It also notes each mode's occupation. In a coherent state that is both the mean n and the first tier's ‖ψ‖². The
     lesser of the two is fooled neither by false weight in high tiers, nor by a ψ⁰ that passes close to zero.
     """
-    sizes, rule, weights = state.sizes[0], state.plan.rule, state.weights
-    first_tier, quanta = state.occupations, state.feeds
-    clear(first_tier)
-    clear(quanta)
+    sizes, rule, weights, quanta = state.sizes[0], state.plan.rule, state.weights, state.members.quanta
+    by_mode, modes = state.notes[2 * len(state.states.places) :], len(state.plan.modes)
+    first_tier, means = by_mode[:modes], by_mode[modes:]
+    clear(by_mode)
     width, kept, norm = sizes["width"], 0, 0.0
     for m in range(sizes["members"]):
         total = 0.0
         for j in range(m * width, (m + 1) * width):
             weights.flat[j] = abs2(state.psi.flat[j])
             total += weights.flat[j]
-        member = state.members[m]
+        member = state.members.each[m]
         member["kept"] = m == 0 or total * importance(member["frequency"], rule.duration) >= rule.cutoff**2
         if member["kept"]:
             state.queue[kept] = m
             kept += 1
 
         norm += total
-        for each in state.quanta[member["first"] : member["last"]]:
-            quanta[each["mode"]] += each["count"] * total
-            first_tier[each["mode"]] += total * (member["tier"] == 1)
+        for q in range(member["first"], member["last"]):
+            means[quanta[q]["mode"]] += quanta[q]["count"] * total
+            first_tier[quanta[q]["mode"]] += total * (member["tier"] == 1)
 
-    for k in range(len(quanta)):
-        state.occupations[k] = min(first_tier[k], quanta[k] / norm)
+    for k in range(modes):
+        by_mode[k] = min(first_tier[k], means[k] / norm)
     for i in range(sizes["states"]):  # ψ⁰ feeds the first tier from wherever it is about to be
-        weights[i] = max(weights[i], min(state.amplitudes[state.states[i], 0], 1.0) ** 2)
+        weights[i] = max(weights[i], min(state.notes[state.states.kept[i]], 1.0) ** 2)
     return kept
 
 
@@ -127,21 +130,23 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
     A member that joins is looked at in its turn, with the weights that it will have by the next choice. Its mark
     counts the links from a member that has weight already, and as in an exponential series the k-th adds 1/k.
     """
-    sizes, plan, members, weights, feeds = state.sizes[0], state.plan, state.members, state.weights, state.feeds
+    sizes, plan, weights, queue = state.sizes[0], state.plan, state.weights, state.queue
     rule, count, n, width = plan.rule, sizes["members"], sizes["states"], sizes["width"]
-    fed = state.queue[len(members) :]  # the modes that the present member feeds
-    starts, elements = state.table
+    members, quanta, slots, _ = state.members
+    (starts, elements), by_mode = state.states.table, state.states.by_mode
+    occupations = state.notes[2 * len(state.states.places) :]
+    feeds, fed = occupations[len(plan.modes) :], queue[len(members) :]  # by the present member: of each mode, and which
     for k in range(len(feeds)):
         feeds[k] = -1
-    refused = at_a_limit = 0.0
+    refused = at_a_cap = 0.0
     done = 0
     while done < kept:
-        m = state.queue[done]
+        m = queue[done]
         member = members[m]
         done += 1
-        if _is_at_a_limit(state.quanta, member, rule):
-            for j in range(m * width, m * width + n) if m < sizes["members"] else range(0):
-                at_a_limit += abs2(state.psi.flat[j])
+        if _is_at_a_cap(quanta, member, rule):
+            for j in range(m * width, m * width + n):
+                at_a_cap += abs2(state.psi.flat[j])
             if member["tier"] == rule.depth:
                 continue
 
@@ -149,7 +154,7 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
         modes = 0
         least = rule.cutoff**2 / ((member["tier"] + 1) * importance(member["frequency"], rule.duration))
         for j in range(n):
-            weight, full = weights.flat[m * width + j], 2 * state.states.flat[j]
+            weight, full = weights.flat[m * width + j], 2 * state.states.kept.flat[j]
             if weight * plan.feeds.flat[full] < least:
                 refused += weight * plan.feeds.flat[full + 1]
                 continue
@@ -160,118 +165,121 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
                     modes += 1
                 feeds[k] += weight * abs2(elements[i]["value"])
 
-        for k in fed[:modes]:
+        for turn in range(modes):
+            k = fed[turn]
             mode, level = plan.modes[k], 1
-            for q in range(np.uint64(member["first"]), np.uint64(member["last"])):
-                level += state.quanta[q]["count"] * (state.quanta[q]["mode"] == k)
+            for q in range(member["first"], member["last"]):
+                level += quanta[q]["count"] * (quanta[q]["mode"] == k)
             lifetime = 1 / (member["decay"] + mode["decay"] + 1 / rule.horizon)
             weight = feeds[k] * level * lifetime**2 * importance(member["frequency"] + mode["frequency"], rule.duration)
             feeds[k] = -1
             if level > rule.n_max:
                 continue
             if weight >= rule.cutoff**2 and mode["displacement"]:
-                weight = min(weight, _coherent_weight(state, member, k, level))
+                weight = min(weight, _coherent_weight(quanta, member, plan.modes, occupations, k, level))
             if weight < rule.cutoff**2:
                 refused += weight
                 continue
 
-            place = slot(state.slots, members, member["key"] + mode["key"])
-            if not state.slots[place]:
-                if not _append(state, count, m, k):
+            place = slot(slots, members, member["key"] + mode["key"])
+            if not slots[place]:
+                if not _append(state.members, sizes, count, m, mode, k):
                     return False
+                for j in range(count * width, (count + 1) * width):
+                    state.psi.flat[j], weights.flat[j] = 0j, 0.0
                 count += 1
-                state.slots[place] = count
-            child = np.int64(state.slots[place]) - 1
+                slots[place] = count
+            child = np.int64(slots[place]) - 1
             if not members[child]["kept"]:
-                members[child]["kept"], state.queue[kept] = member["kept"] + 1, child
+                members[child]["kept"], queue[kept] = member["kept"] + 1, child
                 kept += 1
                 gain = level * min(lifetime, AHEAD * plan.h / member["kept"]) ** 2
-                for e in state.by_mode.elements[state.by_mode.starts[k] : state.by_mode.starts[k + 1]]:
+                for i in range(by_mode.starts[k], by_mode.starts[k + 1]):
+                    e = by_mode.elements[i]
                     from_parent = gain * abs2(e["value"]) * weights.flat[m * width + e["col"]]
                     weights.flat[child * width + e["row"]] += e["label"] * from_parent
 
-    _compact(state, count)
-    state.log[TOP_LEVEL] = max(state.log[TOP_LEVEL], at_a_limit)
+    sizes["members"] = _compact(state.members, state.psi, width, count)
+    link(state.members, plan.modes, sizes)
+    state.log[TOP_LEVEL] = max(state.log[TOP_LEVEL], at_a_cap)
     state.log[REFUSED] += refused * EVERY * plan.h / rule.duration
     state.log[WORK] += kept * (60 + 3 * n)
     return True
 
 
 @inlined
-def _coherent_weight(state: Hierarchy, member: np.void, k: int, level: int) -> float:
+def _coherent_weight(
+    quanta: np.ndarray, member: np.void, modes: np.ndarray, occupations: np.ndarray, k: int, level: int
+) -> float:
     """The weight of n + e_k if each mode that rings were displaced as far as a constant L can, or as it is now.
 
     Such a mode does not damp the errors of the truncation, and the non-linear equation amplifies them, the more the
-    higher they are. Members that joined for their sake would follow them upwards without end.
+    higher they are. Members that joined for their sake would follow them upwards without end. The first quantum is
+    not held to this, since a resonance can bring it about however small the displacement is.
     """
-    weight, rings = max(state.plan.modes[k]["displacement"], state.occupations[k]) / level, False
-    for each in state.quanta[member["first"] : member["last"]]:
-        displacement = state.plan.modes[each["mode"]]["displacement"]
-        for n in range(each["count"] if displacement else 0):
-            weight *= max(displacement, state.occupations[each["mode"]]) / (n + 1)
+    weight, rings = max(modes[k]["displacement"], occupations[k]) / level, False
+    for q in range(member["first"], member["last"]):
+        other = quanta[q]["mode"]
+        for n in range(quanta[q]["count"] if modes[other]["displacement"] else 0):
+            weight *= max(modes[other]["displacement"], occupations[other]) / (n + 1)
             rings = True
     return weight if rings else np.inf
 
 
 @inlined
-def _is_at_a_limit(quanta: np.ndarray, member: np.void, rule: Rule) -> bool:
+def _is_at_a_cap(quanta: np.ndarray, member: np.void, rule: Rule) -> bool:
     found = member["tier"] == rule.depth
     if member["tier"] >= rule.n_max:
-        for each in quanta[member["first"] : member["last"]]:
-            found |= each["count"] == rule.n_max
+        for q in range(member["first"], member["last"]):
+            found |= quanta[q]["count"] == rule.n_max
     return found
 
 
-@leaf
-def _append(state: Hierarchy, count: int, parent: int, k: int) -> bool:
+@inlined
+def _append(members: Members, sizes: np.void, count: int, parent: int, mode: np.void, k: int) -> bool:
     """Make member number `count`, which is `parent` with one more quantum in mode k."""
-    old, mode, room, quanta = state.members[parent], state.plan.modes[k], state.room[0], state.quanta
-    width, end = state.sizes[0]["width"], np.int64(state.members[count - 1]["last"])
-    if count == len(state.members):
-        room["members"] *= 2
+    old, quanta, end = members.each[parent], members.quanta, np.int64(members.each[count - 1]["last"])
+    if count == sizes["most_members"]:
+        sizes["most_members"] *= 2
         return False
-    if end + old["last"] - old["first"] + 1 > len(quanta):
-        room["quanta"] *= 2
+    if end + old["last"] - old["first"] + 1 > sizes["most_quanta"]:
+        sizes["most_quanta"] *= 2
         return False
-    if (count + 1) * width > len(state.psi):
-        room["amplitudes"] *= 2
+    if (count + 1) * sizes["width"] > sizes["most_amplitudes"]:
+        sizes["most_amplitudes"] *= 2
         return False
 
-    new = state.members[count]
+    new = members.each[count]
     new["key"], new["tier"], new["kept"], new["first"] = old["key"] + mode["key"], old["tier"] + 1, 0, end
     new["decay"], new["frequency"] = old["decay"] + mode["decay"], old["frequency"] + mode["frequency"]
     occupied = False
-    for each in quanta[old["first"] : old["last"]]:
-        quanta[end]["mode"], quanta[end]["count"] = each["mode"], each["count"] + (each["mode"] == k)
-        occupied |= each["mode"] == k
+    for q in range(old["first"], old["last"]):
+        quanta[end]["mode"], quanta[end]["count"] = quanta[q]["mode"], quanta[q]["count"] + (quanta[q]["mode"] == k)
+        occupied |= quanta[q]["mode"] == k
         end += 1
     if not occupied:
         quanta[end]["mode"], quanta[end]["count"] = k, 1
         end += 1
     new["last"] = end
-    clear(state.weights[count * width : (count + 1) * width])
-    clear(state.psi[count * width : (count + 1) * width])
     return True
 
 
 @leaf
-def _compact(state: Hierarchy, count: int) -> None:
-    """Close the gaps that the unmarked members leave."""
-    members, width = state.members, state.sizes[0]["width"]
+def _compact(members: Members, psi: np.ndarray, width: int, count: int) -> int:
+    """Close the gaps that the unmarked members leave. Returns how many stay."""
+    each = members.each
     kept = 0
     end = np.int64(0)
     for m in range(count):
-        if members[m]["kept"]:
-            first, last = np.int64(members[m]["first"]), np.int64(members[m]["last"])
+        if each[m]["kept"]:
+            first, last = np.int64(each[m]["first"]), np.int64(each[m]["last"])
             if kept < m:
                 for q in range(last - first):
-                    state.quanta[end + q] = state.quanta[first + q]
-                members[kept] = members[m]
-                members[kept]["first"], members[kept]["last"] = end, end + last - first
-                copy_into(state.psi[m * width : (m + 1) * width], state.psi[kept * width :])
+                    members.quanta[end + q] = members.quanta[first + q]
+                each[kept] = each[m]
+                each[kept]["first"], each[kept]["last"] = end, end + last - first
+                for j in range(0, width, LANES):
+                    store(psi, kept * width + j, LANES, load(psi, m * width + j, LANES))
             end += last - first
             kept += 1
-    state.sizes[0]["members"] = kept
-    if kept < count:
-        index(state)
-    link(state)
+    return kept

@@ -62,58 +62,74 @@ def _add(chunks: np.ndarray, source: int, factor: float, sums: Any, target: int)
 @inlined
 def turn_all(state: Any) -> None:
     """Ψ ← exp(hA/2) Ψ, together with the same factor that the last step left out."""
-    sizes, plan = state.sizes[0], state.plan
+    sizes, plan, table = state.sizes[0], state.plan, state.states.table
     matrix, series = (WHOLE_TURN, plan.whole_turn) if sizes["steps"] else (HALF_TURN, plan.half_turn)
-    n, starts = sizes["states"], state.table.starts
-    turn(state.psi[: sizes["members"] * sizes["width"]], n, state.table, matrix, series, state.chunks)
-    elements = np.int64(starts[(matrix + 1) * n] - starts[matrix * n])
+    n = sizes["states"]
+    turn(state.psi[: sizes["members"] * sizes["width"]], n, table, matrix, series, state.chunks)
+    elements = np.int64(table.starts[(matrix + 1) * n] - table.starts[matrix * n])
     chunks = sizes["members"] // CHUNK + 2  # one is for ψ⁰
     state.log[WORK] += chunks * (series.order * series.pieces * (1.3 * elements + 3 * n) + 16 * n)
 
 
 @inlined
-def insert_fields(state: Any, fields: np.ndarray) -> bool:
-    """Work out the numbers of this step. False if a state that is kept needs a noise that is not drawn yet."""
-    n, table, h = state.sizes[0]["states"], state.table, state.plan.h
-    for i in range(table.starts[DIAGONAL * n], table.starts[(OFF_DIAGONAL + 1) * n]):
-        if np.isnan(fields[table.elements[i]["field"]].real):
-            return False
-    clear(state.diagonal[: state.sizes[0]["width"]])
+def insert_fields(state: Any, fields: np.ndarray) -> tuple[bool, np.ndarray, np.ndarray, np.ndarray]:
+    """Whether all the noise that is needed has been drawn, and the numbers of this step.
+
+    Those are exp(hF/2) of each state, the number in each V_k, and the values of the elements `by_mode`.
+    """
+    n, width, h = state.sizes[0]["states"], state.sizes[0]["width"], state.plan.h
+    (starts, elements), by_mode, end = state.states.table, state.states.by_mode, 2 * width + len(state.plan.modes)
+    diagonal, shifts, values = state.numbers[width : 2 * width], state.numbers[2 * width : end], state.numbers[end:]
+    drawn = True
+    for i in range(starts[DIAGONAL * n], starts[(OFF_DIAGONAL + 1) * n]):
+        drawn &= not np.isnan(fields[elements[i]["field"]].real)
+
+    clear(state.numbers[width:end])
     for j in range(n):
         total = 0j
-        for i in range(table.starts.flat[DIAGONAL * n + j], table.starts.flat[DIAGONAL * n + j + 1]):
-            total += table.elements[i]["value"] * fields[table.elements[i]["field"]]
+        for i in range(starts.flat[DIAGONAL * n + j], starts.flat[DIAGONAL * n + j + 1]):
+            total += elements[i]["value"] * fields[elements[i]["field"]]
         size, phase = np.exp(h / 2 * total.real), h / 2 * total.imag
-        state.diagonal[j] = complex(size * np.cos(phase), size * np.sin(phase))
-    clear(state.shifts)
+        diagonal[j] = complex(size * np.cos(phase), size * np.sin(phase))
     for shift in state.plan.shifts:
-        state.shifts[shift["label"]] += shift["value"] * fields[shift["field"]]
-    for i in range(state.by_mode.starts[-1]):
-        state.values[i] = state.by_mode.elements[i]["value"] * fields[state.by_mode.elements[i]["field"]]
-    return True
+        shifts[shift["label"]] += shift["value"] * fields[shift["field"]]
+    for i in range(by_mode.starts[-1]):
+        values[i] = by_mode.elements[i]["value"] * fields[by_mode.elements[i]["field"]]
+    return drawn, diagonal, shifts, values
 
 
 @inlined
-def damp(state: Any) -> None:
+def damp(psi: np.ndarray, members: np.ndarray, diagonal: np.ndarray) -> None:
     """Ψ ← exp(h (D + the diagonal of F)/2) Ψ."""
-    width = state.sizes[0]["width"]
-    for m in range(state.sizes[0]["members"]):
-        damping = state.damping.flat[m]
+    width, row = len(diagonal), 0
+    for member in members:
+        damping = member["damping"]
         for j in range(0, width, LANES):
-            z = product(load(state.diagonal, j, LANES), load(state.psi, m * width + j, LANES))
-            store(state.psi, m * width + j, LANES, plus_product(zero(), damping, z))
+            z = product(load(diagonal, j, LANES), load(psi, row + j, LANES))
+            store(psi, row + j, LANES, plus_product(zero(), damping, z))
+        row += width
 
 
 @inlined
-def exchange(state: Any, fields: np.ndarray) -> None:
+def exchange(state: Any, fields: np.ndarray, shifts: np.ndarray, values: np.ndarray) -> None:
     """Ψ ← exp(h (B + the rest of F)) Ψ, by a Taylor series that goes on until a term is below the tolerance."""
-    sizes = state.sizes[0]
-    size = sizes["members"] * sizes["width"]
+    sizes, (starts, elements), by_mode = state.sizes[0], state.states.table, state.states.by_mode
+    n, width, links = sizes["states"], sizes["width"], state.members.links[: sizes["links"]]
+    size = sizes["members"] * width
     psi, image, spare = state.psi[:size], state.buffers[:size], state.buffers[size : 2 * size]
     term = psi
     for order in range(1, MOST_TERMS):
+        h = state.plan.h / order
         clear(image)
-        _apply_links(state, fields, state.plan.h / order, term, image)
+        products = _apply_links(links, width, by_mode, shifts, values, h, term, image)
+        for i in range(starts[OFF_DIAGONAL * n], starts[(OFF_DIAGONAL + 1) * n]):
+            e = elements[i]
+            weight = times(h, e["value"] * fields[e["field"]])
+            for row in range(0, size, width):
+                add_product(image, row + e["row"], weight, term, row + e["col"])
+                products += 1
+        state.log[WORK] += 1.2 * products + len(links) * (1 + 0.15 * width) + 0.4 * size
+
         latest = 0.0
         for j in range(size):
             z = image.flat[j]
@@ -126,32 +142,31 @@ def exchange(state: Any, fields: np.ndarray) -> None:
 
 
 @inlined
-def _apply_links(state: Any, fields: np.ndarray, h: float, term: np.ndarray, image: np.ndarray) -> None:
-    """image += h (B + the rest of F) term."""
-    n, width, table = state.sizes[0]["states"], state.sizes[0]["width"], state.table
-    links, (starts, elements) = state.links[: state.sizes[0]["links"]], state.by_mode
-
+def _apply_links(
+    links: np.ndarray,
+    width: int,
+    by_mode: Table,
+    shifts: np.ndarray,
+    values: np.ndarray,
+    h: float,
+    term: np.ndarray,
+    image: np.ndarray,
+) -> int:
+    """image += h B term. Returns how many single products that took."""
     # ψ[n] += √(n_k + 1) ψ[n + e_k] times the number in V_k, for all states at once
     for link in links:
-        lower, upper, weight = link["lower"], link["upper"], times(h * link["root"], state.shifts[link["mode"]])
+        lower, upper, weight = link["lower"], link["upper"], times(h * link["root"], shifts[link["mode"]])
         for j in range(0, width, LANES):
             z = plus_product(load(image, lower + j, LANES), weight, load(term, upper + j, LANES))
             store(image, lower + j, LANES, z)
 
     # ψ[n + e_k] += √(n_k + 1) U_k ψ[n], and ψ[n] += √(n_k + 1) V_k ψ[n + e_k]
-    work = 0
+    products = 0
     for link in links:
         lower, upper, root, mode = link["lower"], link["upper"], h * link["root"], link["mode"]
-        for i in range(starts[mode], starts[mode + np.uint64(1)]):
-            e = elements[i]
+        for i in range(by_mode.starts[mode], by_mode.starts[mode + np.uint64(1)]):
+            e = by_mode.elements[i]
             to, at = (upper, lower) if e["label"] else (lower, upper)
-            add_product(image, to + e["row"], times(root, state.values[i]), term, at + e["col"])
-            work += 1
-
-    for i in range(table.starts[OFF_DIAGONAL * n], table.starts[(OFF_DIAGONAL + 1) * n]):
-        e = table.elements[i]
-        weight = times(h, e["value"] * fields[e["field"]])
-        for row in range(0, len(term), width):
-            add_product(image, row + e["row"], weight, term, row + e["col"])
-            work += 1
-    state.log[WORK] += 1.2 * work + len(links) * (1 + 0.15 * width) + 0.4 * len(term)
+            add_product(image, to + e["row"], times(root, values[i]), term, at + e["col"])
+            products += 1
+    return products
