@@ -41,7 +41,7 @@ def states_all_but_the_fit(given: Settings) -> bool:
 def completed(problem: Problem, given: Settings, method: str) -> Settings:
     """The settings for one engine, with each that was left out guessed."""
     settings = replace(given, method=method)
-    if problem.needs_fit and not given.modes:
+    if problem.own_fits is None and not given.modes:
         settings = _with_modes(problem, settings)
     settings = with_step(problem, settings, given)
     if method == "mps" and not given.n_max:
@@ -59,6 +59,8 @@ def _with_modes(problem: Problem, settings: Settings) -> Settings:
     allowed, most = (GOOD_FIT, MAX_MODES) if states_all_but_the_fit(settings) else (POOR_FIT, FEW_MODES)
 
     def fewest(settings: Settings) -> Settings:
+        if not problem.needs_fit:
+            return settings
         tried = (replace(settings, modes=modes) for modes in range(1, most))
         enough = (each for each in tried if problem.fit_error(each) <= allowed * each.tolerance / USUAL_TOLERANCE)
         return next(enough, replace(settings, modes=most))

@@ -94,7 +94,7 @@ def test_the_bias_covers_a_stated_cap(kelvin, name, stated):
 
 
 def test_a_setting_that_is_too_costly_to_measure_is_named_and_leaves_no_figure(monkeypatch):
-    monkeypatch.setattr(ladder, "PATIENT", 0)
+    monkeypatch.setattr(ladder, "BRIEF", 0)
     result = solve(DIMER, 4, 2, method="hops", dt=0.1)
     assert result.unmeasured == ["dt"] and np.isnan(result.bias[0])
     assert "from cutoff alone, and not measured for dt" in str(result)

@@ -37,7 +37,7 @@ def test_splitting_is_isometric_and_loses_only_what_the_cutoff_allows(shape, see
     assert np.linalg.norm(np.einsum("ank,km->anm", isometry, centre[:, :, 0]) - theta) <= allowed
     assert rank <= np.sum(values > cutoff) + 1
 
-    isometry, centre = factor_ahead(theta, 1, limits)
+    isometry, centre = factor_ahead(theta, 1, limits, np.zeros(3))
     assert np.linalg.norm(np.einsum("nk,bmk->nmb", centre[0], isometry) - theta) <= allowed
 
 

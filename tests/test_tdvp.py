@@ -5,7 +5,7 @@ from functools import reduce
 import dense_sweep
 import numpy as np
 import pytest
-from helpers import dense, never, propagation_of, random_hermitian, random_matrix
+from helpers import dense, propagator, random_hermitian, random_matrix
 from scipy.linalg import expm
 
 import homps
@@ -34,8 +34,7 @@ def test_the_sweep_follows_its_plain_twin(two_site):
         [homps.Bath(coupling, homps.exponentials(d, nu), site=3)],
         observables={"o": seen},
     )
-    propagation = propagation_of(model, 0.8, 2, dt=0.01, n_max=3, cutoff=1e-10, linear=True, two_site=two_site)
-    propagation.signals = lambda *_: np.zeros((1, 80, 1), complex)
+    one = propagator(model, 0.8, 2, dt=0.01, n_max=3, cutoff=1e-10, linear=True, two_site=two_site)
 
     links = on_site(3, coupling) * on_site(4, b.T) - on_site(3, coupling.conj().T) * on_site(4, b)
     generator, dims = -1j * h - nu * on_site(4, b.T @ b) + d**0.5 * links, (*DIMS, 4)
@@ -43,7 +42,7 @@ def test_the_sweep_follows_its_plain_twin(two_site):
     plain = dense_sweep.integrate(start, mpo.dense(mpo.build(generator.terms, dims), dims), 0.2, 2)
     assert np.abs(plain - expm(0.8 * dense(generator.terms, dims)) @ start).max() < 1e-10  # exact, at full bonds
     expected = np.vdot(plain[::4], dense(seen.terms, DIMS) @ plain[::4])
-    assert abs(propagation(0, [0], never()).values[0, -1, 0] - expected) < 1e-5
+    assert abs(one(0, np.zeros((80, 1))).values["o"][-1] - expected) < 1e-5
 
 
 @pytest.mark.parametrize("has_masks", [True, False])

@@ -116,11 +116,13 @@ def split_last(theta: np.ndarray, limits: Limits, log: np.ndarray) -> tuple[np.n
 
 
 @kernel
-def factor_ahead(theta: np.ndarray, left: int, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
+def factor_ahead(theta: np.ndarray, left: int, limits: Limits, log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Write (a n, m, b) as a centre (a, n, k) times a mirrored isometry (b, m, k); returns the isometry first."""
     size = len(theta)
     turned = mirrored(theta)
-    basis, rank, _ = span(turned, limits.drop, limits.max_bond)
+    basis, rank, rest = span(turned, limits.drop, limits.max_bond)
+    if rank == limits.max_bond:
+        log[REFUSED] = max(log[REFUSED], rest)
     centre = in_basis(basis[:rank], turned, 1, size)
     return as_columns(basis[:rank]), mirrored(centre).reshape(left, size // left, rank)
 

@@ -270,7 +270,7 @@ class Sums:
 
     def is_open(self, name: str) -> bool:
         """Whether the user left this setting to the ladder."""
-        return getattr(self.given, name) is None
+        return name == "method" or getattr(self.given, name) is None
 
     @property
     def relevant(self) -> list[str]:

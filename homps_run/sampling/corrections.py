@@ -44,7 +44,7 @@ def finer(problem: Problem, given: Settings, settings: Settings, name: str) -> S
 
 
 def _more_modes(problem: Problem, given: Settings, settings: Settings) -> Settings | None:
-    """The fewest for a third of the fit's error or for a fit that is no longer poor; at most twice as many and a few."""
+    """The fewest for a third of the error or for a fit that is no longer poor, up to about twice as many."""
     error, best = problem.fit_error(settings), settings
     if error < settings.tolerance / 20:
         return None

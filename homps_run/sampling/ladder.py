@@ -99,8 +99,8 @@ def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement,
     top = replace(sums.levels[-1], settings=sums.top)
     run.stage = "trying the MPS" if name == "method" else f"refining {name}={getattr(top.settings, name):.3g}"
     unmeasured = Refinement(name, top.settings, top.settings, Verdict.FAILED)
-    optional = not at_any_cost and not sums.is_open(name) and name != "method"
-    if optional and _budget(run, optional) < _fewest(run) * top.cost * (2 if sums.exact else 4):
+    optional = not at_any_cost and not sums.is_open(name)
+    if optional and _budget(run, optional) < _fewest(run) * top.cost * 2:
         return unmeasured._replace(warning=_suspicion(run, name)), None
 
     fine = _on_the_mps(run) if name == "method" else corrections.finer(problem, sums.given, top.settings, name)
@@ -113,7 +113,7 @@ def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement,
 
     try:
         if name not in sums.trials:
-            most = _budget(run, optional) / _fewest(run) if optional else _most_work(run, name)
+            most = 2 * _budget(run, optional) / _fewest(run) if optional else _most_work(run, name)
             if most < np.inf and not run.finishes(fine, most):
                 return unmeasured._replace(fine=fine, warning=_suspicion(run, name) if optional else ""), None
             first = (len(sums.history) + 1) * MAX_TRAJECTORIES if run.stacks else 0
@@ -153,7 +153,9 @@ def _compare(run: Run, name: str, top: Level, trial: Level, optional: bool) -> t
             verdict = Verdict.INCONCLUSIVE if can_go_on else Verdict.UNRESOLVED
         size, error, relative = correction.worst()
         found = found._replace(verdict=verdict, bias=size, error=error, relative=relative)
-        if verdict == Verdict.INCONCLUSIVE and not sums.is_open(name) and name != "method":
+        if verdict == Verdict.UNRESOLVED and not sums.is_open(name):
+            found = found._replace(warning=_suspicion(run, name))
+        if verdict == Verdict.INCONCLUSIVE and not sums.is_open(name):
             warning = _suspicion(run, name) or f"a finer {name}= changes too little to show its bias; leave it out"
             return found._replace(verdict=Verdict.FAILED, warning=warning), None
         return found, correction
@@ -169,7 +171,7 @@ def _is_settled(run: Run) -> bool:
 def _limit(run: Run, name: str, trial: Level) -> float:
     """A run without noise has no error bar to hide a bias behind, and only one trajectory to pay for."""
     tolerance = trial.settings.tolerance
-    if run.sums.exact and (run.sums.is_open(name) or name == "method"):
+    if run.sums.exact and run.sums.is_open(name):
         return tolerance * float(np.clip(max(trial.cost / 3, run.sums.levels[-1].cost) / SECOND, STRICTEST, 0.5))
     return tolerance
 
@@ -182,12 +184,15 @@ def _fewest(run: Run) -> int:
 
 
 def _budget(run: Run, optional: bool) -> float:
-    """For one measurement. Unless it is `optional` and so decides nothing, the count of trajectories has no say."""
+    """For one measurement. If it decides anything, it must not depend on how many trajectories were asked for.
+
+    An `optional` one is of a stated setting. It should add little to a run, unless that has no error bar.
+    """
     sums = run.sums
     if optional and not run.measures_stated:
         return 0.0
     to_come = counts.work_left(sums, counts.cheapest(sums)) if optional or sums.target else 0.0
-    return max(PATIENT / 2 if optional else PATIENT, to_come / 4)
+    return max(2 * BRIEF if optional and not sums.exact else PATIENT, to_come / 4)
 
 
 def _most_work(run: Run, name: str) -> float:

@@ -60,6 +60,7 @@ SHIPPED: dict[str, Callable[[], Model]] = {
 
 def shipped_table(problem: dict[str, Any]) -> Path | None:
     """The table whose model is the described one, on any window, and which has some of its observables."""
+    problem = {key: value for key, value in problem.items() if key != "fits"}
     for name, make in SHIPPED.items():
         model = make()
         if list(model.dims) != problem["dims"] or len(model.drives) != len(problem["drives"]):

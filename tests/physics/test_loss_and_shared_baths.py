@@ -10,9 +10,8 @@ from helpers import (
     assert_agrees,
     dense,
     lindblad,
-    never,
     populations,
-    propagation_of,
+    propagator,
     random_hermitian,
     random_matrix,
     solve,
@@ -43,8 +42,8 @@ def test_against_heom(name):
 
 @pytest.mark.parametrize("name", TABLES)
 def test_both_engines_give_one_trajectory(name):
-    mps = propagation_of(SHIPPED[name](), 2, 5, dt=0.02, modes=1, n_max=5, cutoff=1e-6)(0, [0], never())
-    direct = propagation_of(SHIPPED[name](), 2, 5, dt=0.02, modes=1, method="hops", depth=5)(0, [0], never())
+    mps = propagator(SHIPPED[name](), 2, 5, dt=0.02, modes=1, n_max=5, cutoff=1e-6).batch([0])
+    direct = propagator(SHIPPED[name](), 2, 5, dt=0.02, modes=1, method="hops", depth=5).batch([0])
     assert np.abs(mps.values - direct.values).max() < 2e-3
 
 

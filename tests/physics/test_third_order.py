@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 import homps
 from homps import LOWER, NUMBER, RAISE, SX, Settings, on_site
+from homps_run.results.result import sums_of
 
 CM = homps.units.cm
 DIMER = homps.chain(2, homps.debye(0.5, 1), 1, coupling=[[5.6, -0.5], [-0.5, 4.6]])
@@ -188,7 +189,8 @@ def test_shards_merge_and_a_run_resumes_and_is_checked(function, tmp_path):
     run(40, checkpoint=tmp_path / "both.npz", resume=True)
     stored = homps.load(tmp_path / "both.npz")
     assert type(stored) is type(whole) and stored.waits.tolist() == [2, 0] and "T=2" in str(stored)
-    assert stored.means() == pytest.approx(whole.means()) and stored.variances() == pytest.approx(whole.variances())
+    ours, theirs = sums_of(stored), sums_of(whole)
+    assert ours.means() == pytest.approx(theirs.means()) and ours.variances() == pytest.approx(theirs.variances())
     assert homps.check(DIMER, stored).tighten in ("depth", "modes", "dt")
     with pytest.raises(ValueError, match="polarization"):
         run(50, checkpoint=tmp_path / "both.npz", resume=True, polarization="magic")
