@@ -15,7 +15,7 @@ from homps_core import aggregates, checks
 from homps_core.operators import NUMBER, Operator, on_site
 
 TAIL = 1e-4  # the weight that may lie beyond a vibration's last level
-COLD = 1e-4  # the thermal occupation below which a vibration needs no second site
+COLD = 1.5e-3  # Below this thermal occupation a vibration gets no second site, which would change a curve by as much.
 MOST_LEVELS = 200
 
 
@@ -49,13 +49,13 @@ def sites(given: Any, temperatures: Sequence[float], h: np.ndarray) -> tuple[Vib
         omega = checks.positive("the vibration's frequency", omega)
         n = 1 / np.expm1(min(omega / temperature, 100)) if temperature else 0.0
         own.append(Vibration(j, s * (n + 1), omega, _levels(s * (n + 1), band / omega)))
-        partners += [Vibration(j, s * n, -omega, _levels(s * n, band / omega))] if n > COLD else []
+        partners += [Vibration(j, s * n, -omega, _levels(s * n, min(band / omega, 2 * n)))] if n > COLD else []
     return (*own, *partners)
 
 
 def _levels(huang_rhys: float, quanta_in_band: float) -> int:
     """An exciton that stays swings the mode out to 4S quanta, with Poisson's distribution. One that moves adds more."""
-    mean = (2 * huang_rhys**0.5) ** 2 + min(quanta_in_band, 4 * huang_rhys**0.5 * quanta_in_band)
+    mean = 4 * huang_rhys + min(quanta_in_band, 4 * huang_rhys**0.5 * quanta_in_band)
     levels = next(n for n in range(2, MOST_LEVELS + 2) if special.pdtrc(n - 1, mean) < TAIL or n > MOST_LEVELS)
     if levels > MOST_LEVELS:
         raise ValueError(

@@ -139,7 +139,7 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
     for k in range(len(feeds)):
         feeds[k] = -1
     refused = at_a_cap = 0.0
-    done = 0
+    done = candidates = 0
     while done < kept:
         m = queue[done]
         member = members[m]
@@ -165,6 +165,7 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
                     modes += 1
                 feeds[k] += weight * abs2(elements[i]["value"])
 
+        candidates += modes
         for turn in range(modes):
             k = fed[turn]
             mode, level = plan.modes[k], 1
@@ -203,7 +204,7 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
     link(state.members, plan.modes, sizes)
     state.log[TOP_LEVEL] = max(state.log[TOP_LEVEL], at_a_cap)
     state.log[REFUSED] += refused * EVERY * plan.h / rule.duration
-    state.log[WORK] += kept * (60 + 3 * n)
+    state.log[WORK] += kept * (20 + 2 * n) + 15 * (candidates + sizes["links"])
     return True
 
 

@@ -128,7 +128,7 @@ def exchange(state: Any, fields: np.ndarray, shifts: np.ndarray, values: np.ndar
             for row in range(0, size, width):
                 add_product(image, row + e["row"], weight, term, row + e["col"])
                 products += 1
-        state.log[WORK] += 1.2 * products + len(links) * (1 + 0.15 * width) + 0.4 * size
+        state.log[WORK] += 2.2 * products + len(links) * (1.5 + 0.2 * width) + 0.4 * size
 
         latest = 0.0
         for j in range(size):
