@@ -91,7 +91,7 @@ def test_a_default_run_says_once_what_auto_would_take(monkeypatch):
     monkeypatch.setattr(ladder, "PATIENT", 1e8)
     said = []
     run(None, trajectories=400, progress=said.append)
-    assert len(said) == 1 and "with method='auto' the rest would take about" in said[0]
+    assert len(said) == 1 and "with method='auto' it would take about" in said[0]
 
 
 def test_the_corrections_remove_the_lowest_levels_bias(monkeypatch):

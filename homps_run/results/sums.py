@@ -40,6 +40,7 @@ class Verdict(StrEnum):
     """On the bias that a setting leaves."""
 
     WITHIN = "within the tolerance"
+    INHERITED = "within the tolerance, as a cheaper level has shown"
     UNRESOLVED = "not told apart from the noise"
     TOO_LARGE = "too large"
     INCONCLUSIVE = "needs a finer level to tell"
@@ -62,7 +63,9 @@ class Refinement(NamedTuple):
 
     @property
     def is_coarse(self) -> bool:
-        return self.verdict in (Verdict.TOO_LARGE, Verdict.INCONCLUSIVE)
+        """Whether the ladder should go on to the `fine` settings. For a fit at its limit those are coarser."""
+        is_finer = (self.fine.modes or 0) >= (self.coarse.modes or 0)
+        return is_finer and self.verdict in (Verdict.TOO_LARGE, Verdict.INCONCLUSIVE)
 
     def __str__(self) -> str:
         finer = getattr(self.fine, self.setting)
@@ -329,10 +332,11 @@ class Sums:
             leaves = f"{name}={value} leaves a bias of up to {each.bias:.2g} +- {each.error:.1g}"
             advice = "a smaller target_error= gives it more pairs" if self.is_open(name) else f"refine {name}="
             if each.warning:
-                about = f"a finer {name}= diverges, so its bias is not known; " * (each.warning == AGAINST_DIVERGENCE)
-                found.append(about + each.warning)
+                finer = "the MPS, which this run therefore ends without," if name == "method" else f"a finer {name}="
+                found.append(f"{finer} diverges; " * (each.warning == AGAINST_DIVERGENCE) + each.warning)
             elif each.verdict == Verdict.TOO_LARGE:
-                found.append(f"{leaves}, above the tolerance {tolerance:g}; refine {name}= or leave it out")
+                advice = "it is at its limit" if self.is_open(name) else f"refine {name}= or leave it out"
+                found.append(f"{leaves}, above the tolerance {tolerance:g}; {advice}")
             elif each.bias + each.error > LARGE_BIAS * np.fmax(allowed, self.largest_error / 3):
                 found.append(f"{leaves}, which is not resolved; {advice}")
 

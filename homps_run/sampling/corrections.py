@@ -52,7 +52,11 @@ def _more_modes(problem: Problem, given: Settings, settings: Settings) -> Settin
         best = min(best, replace(settings, modes=modes), key=problem.fit_error)
         if problem.fit_error(best) <= error / 3 or is_poor(problem, best) < is_poor(problem, settings):
             break
-    return None if best is settings else defaults.with_step(problem, best, given)
+    if best is not settings:
+        return defaults.with_step(problem, best, given)
+    # There is no better fit. One with twice the error shows as well how much that error matters.
+    coarser = (replace(settings, modes=modes) for modes in range((settings.modes or 0) - 1, 0, -1))
+    return next((each for each in coarser if problem.fit_error(each) > 2 * error > 2 * settings.tolerance), None)
 
 
 def removed_share(problem: Problem, name: str, coarse: Level, fine: Level) -> float:
@@ -68,14 +72,15 @@ def removed_share(problem: Problem, name: str, coarse: Level, fine: Level) -> fl
         return 1 - ((fine.settings.dt or 0) / (coarse.settings.dt or 1)) ** 2
     if name == "modes":
         before, after = problem.fit_error(coarse.settings), problem.fit_error(fine.settings)
-        if is_poor(problem, coarse.settings):
+        if is_poor(problem, coarse.settings) and after < before:
             return 0.0
     if name == "cutoff" and coarse.settings.method == "hops":
         on_the_same_noise = fine.sums["partner_logs"][REFUSED] / fine.count
         left_out = on_the_same_noise or coarse.mean_log(REFUSED)
         if left_out > coarse.settings.tolerance / 10:
             before, after = left_out, fine.mean_log(REFUSED)
-    return min(1 - after / before, USUAL_SHARE)
+        after = min(after, before)
+    return min(abs(1 - after / before), USUAL_SHARE)
 
 
 def is_poor(problem: Problem, settings: Settings) -> bool:

@@ -21,7 +21,7 @@ from homps_run.sampling.run import SECOND, Run
 # These are counts of operations and not seconds, so that every machine climbs the same ladder.
 BRIEF = 0.2 * SECOND  # A measurement may always take this long,
 PATIENT = 8 * SECOND  # and at most this long, or else a quarter of the sampling that is still to come.
-COSTLY = 0.2 * SECOND  # A direct trajectory that takes more is held against one on the MPS.
+COSTLY = 0.4 * SECOND  # A direct trajectory that takes more is held against one on the MPS.
 FEWEST_PAIRS, ENOUGH_PAIRS = 8, 256
 LEAST_SHARE = 0.2  # A refinement that removes less of the bias has measured nothing.
 STRICTEST = 0.05  # A run without noise aims at this share of the tolerance, as long as that costs next to nothing.
@@ -34,7 +34,7 @@ def climb(run: Run) -> None:
     """
     sums = run.sums
     while name := least_settled(run):
-        if name in sums.refinements:
+        if name in sums.refinements and sums.refinements[name].verdict != Verdict.FAILED:
             step_up(run, name)
         else:
             sums.history.append(measure(run, name)[0])
@@ -43,40 +43,52 @@ def climb(run: Run) -> None:
 
 def least_settled(run: Run) -> str | None:
     """The setting to measure or to refine next. The engine counts as one, by the name "method"."""
-    sums, top = run.sums, run.sums.levels[-1]
-    known = sums.refinements
+    sums, top, known = run.sums, run.sums.levels[-1], run.sums.refinements
     if sums.is_vouched_for:
         return None
-    may_change_engine = top.settings.method == "hops" and sums.given.method != "hops"
-    if "method" in known and known["method"].verdict != Verdict.FAILED:
+    if _turns_to_the_mps(run):
         return "method"
-
-    failed = [each for each in known.values() if each.verdict == Verdict.FAILED and sums.is_open(each.setting)]
-    if may_change_engine and (top.is_unstable or failed) and "method" not in known:
-        return "method"
-    if top.is_unstable or any(each.warning == defaults.AGAINST_DIVERGENCE for each in failed):
+    chosen = [name for name in sums.relevant if sums.is_open(name)]
+    if top.is_unstable or any(known[name].warning == defaults.AGAINST_DIVERGENCE for name in chosen if name in known):
         raise ArithmeticError(f"the trajectories diverge; {defaults.AGAINST_DIVERGENCE}")
 
-    unsettled = [name for name in sums.relevant if sums.is_open(name) and (name not in known or known[name].is_coarse)]
-    if unsettled:
-        name = max(unsettled, key=lambda name: _expected_bias(run, name))
-        costly = name in known and known[name].cost > COSTLY and name == "cutoff"
-        return "method" if costly and may_change_engine and "method" not in known else name
-    if stated := [name for name in sums.relevant if name not in known]:
-        return stated[0]
-    return "method" if may_change_engine and sums.given.method == "mps" and "method" not in known else None
+    # The cutoff counts threefold, since its error also shows in the corrections of the step and the fit.
+    if unsettled := [name for name in chosen if name not in known or known[name].is_coarse]:
+        return max(unsettled, key=lambda name: _expected_bias(run, name) * (3 if name == "cutoff" else 1))
+    return next((name for name in sums.relevant if name not in known), None)
+
+
+def _turns_to_the_mps(run: Run) -> bool:
+    """It does where it must, and on each costly direct level it tries whether the MPS is cheaper."""
+    sums, tried = run.sums, run.sums.refinements.get("method")
+    if sums.top.method == "mps" or sums.given.method == "hops" or (tried and tried.warning):
+        return False
+    if tried:
+        return tried.verdict != Verdict.FAILED or _needs_the_mps(run)
+    return _needs_the_mps(run) or sums.levels[-1].cost > COSTLY
+
+
+def _needs_the_mps(run: Run) -> bool:
+    """Because the direct hierarchy has failed, or because it is settled and the MPS is to be on top."""
+    sums, known = run.sums, run.sums.refinements
+    chosen = [known[name] for name in sums.relevant if sums.is_open(name) and name in known]
+    failed = sums.levels[-1].is_unstable or any(each.verdict == Verdict.FAILED for each in chosen)
+    return failed or (sums.given.method == "mps" and _is_settled(run) and known.keys() >= set(sums.relevant))
+
+
+def _latest(run: Run, name: str) -> Refinement | None:
+    """The setting's latest measurement on this engine, on whichever level that was, with the bias that it leaves now."""
+    top = run.sums.top
+    for each in reversed(run.sums.history):
+        if each.setting == name and each.coarse.method == top.method and each.verdict != Verdict.FAILED:
+            left = 1 if getattr(each.coarse, name) == getattr(top, name) else 1 - corrections.USUAL_SHARE
+            return each._replace(bias=left * each.bias, error=left * each.error, relative=left * each.relative)
+    return None
 
 
 def _expected_bias(run: Run, name: str) -> float:
-    """By the setting's latest measurement, on whichever level that was.
-
-    The cutoff counts threefold, since its error also shows in the corrections of the step and the fit.
-    """
-    latest = next((each for each in reversed(run.sums.history) if each.setting == name), None)
-    if latest is None or latest.verdict == Verdict.INCONCLUSIVE:
-        return np.inf
-    refined_since = getattr(latest.coarse, name) != getattr(run.sums.top, name)
-    return latest.relative * (3 if name == "cutoff" else 1) / (3 if refined_since else 1)
+    latest = _latest(run, name)
+    return np.inf if latest is None or latest.verdict == Verdict.INCONCLUSIVE else latest.relative
 
 
 def step_up(run: Run, name: str) -> None:
@@ -84,13 +96,17 @@ def step_up(run: Run, name: str) -> None:
     sums = run.sums
     if name not in sums.trials:  # the ladder had ended here, and has been given a reason to go on
         measure(run, name)
-    before = counts.work_left(sums, counts.cheapest(sums))
-    sums.levels = [*sums.levels, sums.trials[name]] if run.stacks else [sums.trials[name]]
+    trial, without = sums.trials[name], counts.work_left(sums, counts.cheapest(sums))
+    sums.levels = [*sums.levels, trial] if run.stacks else [trial]
     sums.trials.clear()
     sums.settled = False
-    if sums.is_vouched_for and counts.work_left(sums, counts.cheapest(sums)) > max(2 * before, PATIENT):
-        seconds = duration(run.seconds_for(before))
-        run.console.say(f"the MPS takes most of this run; with method='auto' the rest would take about {seconds}")
+
+    if sums.is_vouched_for:  # so "auto" would have ended on the level below
+        spent = trial.count * trial.cost
+        on_the_mps = spent + counts.work_left(sums, counts.cheapest(sums)) - without
+        if on_the_mps > max(direct := max(run.work - spent, 0) + without, PATIENT / 2):
+            seconds = duration(run.seconds_for(direct))
+            run.console.say(f"the MPS takes most of this run; with method='auto' it would take about {seconds}")
 
 
 def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement, Correction | None]:
@@ -100,11 +116,14 @@ def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement,
     run.stage = "trying the MPS" if name == "method" else f"refining {name}={getattr(top.settings, name):.3g}"
     unmeasured = Refinement(name, top.settings, top.settings, Verdict.FAILED)
     optional = not at_any_cost and not sums.is_open(name)
-    if optional and _budget(run, optional) < _fewest(run) * top.cost * 2:
-        return unmeasured._replace(warning=_suspicion(run, name)), None
+    if not at_any_cost and name != "method" and 2 * _fewest(run) * top.cost > _budget(run, optional):
+        if optional:
+            return unmeasured._replace(warning=_suspicion(run, name)), None
+        if (latest := _latest(run, name)) and _expected_bias(run, name) <= _limit(run, name, top.cost):
+            return latest._replace(coarse=top.settings, verdict=Verdict.INHERITED, pairs=0), None
 
     fine = _on_the_mps(run) if name == "method" else corrections.finer(problem, sums.given, top.settings, name)
-    if fine is None and name == "modes":  # the fit's own error is a bound, if a pessimistic one
+    if fine is None and name == "modes":  # the fit's own error is small, and bounds the bias
         error = problem.fit_error(top.settings)
         size = error * float(sums.sizes(problem.readout.least_size).max())
         return unmeasured._replace(verdict=Verdict.UNRESOLVED, bias=size, relative=error), None
@@ -135,7 +154,11 @@ def _compare(run: Run, name: str, top: Level, trial: Level, optional: bool) -> t
 
         share = corrections.removed_share(run.problem, name, top, trial)
         correction = Correction.between(sums, top, trial, least_size).times(1 / max(share, LEAST_SHARE))
-        limit, cost, budget = _limit(run, name, trial), trial.cost + top.cost, _budget(run, optional)
+        limit, cost, budget = (
+            _limit(run, name, max(trial.cost / 3, top.cost)),
+            trial.cost + top.cost,
+            _budget(run, optional),
+        )
         resolution = max(limit, sums.relative_target(least_size) / 4)
         # Pairs at a finer cutoff scatter far less. So while they are affordable, they are the quicker way to know.
         can_go_on = name == "cutoff" and sums.is_open(name) and 4 * 2 * FEWEST_PAIRS * cost <= budget
@@ -168,12 +191,10 @@ def _is_settled(run: Run) -> bool:
     return all(name in known and not known[name].is_coarse for name in sums.relevant if sums.is_open(name))
 
 
-def _limit(run: Run, name: str, trial: Level) -> float:
-    """A run without noise has no error bar to hide a bias behind, and only one trajectory to pay for."""
-    tolerance = trial.settings.tolerance
-    if run.sums.exact and run.sums.is_open(name):
-        return tolerance * float(np.clip(max(trial.cost / 3, run.sums.levels[-1].cost) / SECOND, STRICTEST, 0.5))
-    return tolerance
+def _limit(run: Run, name: str, cost: float) -> float:
+    """A run without noise has no error bar to hide a bias behind, so it aims lower while its trajectory is cheap."""
+    share = np.clip(np.sqrt(cost / PATIENT), STRICTEST, 1) if run.sums.exact and run.sums.is_open(name) else 1
+    return run.sums.top.tolerance * float(share)
 
 
 def _fewest(run: Run) -> int:
@@ -196,15 +217,14 @@ def _budget(run: Run, optional: bool) -> float:
 
 
 def _most_work(run: Run, name: str) -> float:
-    """For one trajectory. Unless the MPS is wanted or needed, it must be cheaper than the direct hierarchy will be.
+    """For one trajectory. An MPS that is not needed must be cheaper than the direct hierarchy is going to be.
 
-    That is at least its next level, or the one after if the bias is still many times the tolerance.
+    That looks up to two levels ahead, each with a quarter of the bias and four times the cost.
     """
-    cutoff = run.sums.refinements.get("cutoff")
-    if name != "method" or not cutoff or not cutoff.is_coarse:
+    if name != "method" or _needs_the_mps(run):
         return np.inf
-    far_off = cutoff.relative > 4 * cutoff.coarse.tolerance
-    return cutoff.cost * (max(cutoff.cost / run.sums.levels[-1].cost, 1) if far_off else 1)
+    excess = _expected_bias(run, "cutoff") / run.sums.top.tolerance
+    return run.sums.levels[-1].cost * (16 if 4 < excess < np.inf else 4 if excess > 1 else 1)
 
 
 def _on_the_mps(run: Run) -> Settings:

@@ -19,7 +19,7 @@ from homps_core.records import Batch
 from homps_core.settings import USUAL_TOLERANCE, Settings
 from homps_run.results import loading, result
 from homps_run.results.sums import Level, Sums
-from homps_run.sampling import counts
+from homps_run.sampling import counts, parallel
 from homps_run.sampling.console import Console, duration
 from homps_run.sampling.parallel import Pool
 
@@ -51,7 +51,7 @@ class Run:
         self.stacks = False
         self.measures_stated = True  # whether the bias of the settings that the user stated is of interest
         self.stage = "starting"
-        self._work = self._seconds = 0.0  # of all trajectories so far; the time serves only for forecasts
+        self.work = self._seconds = 0.0  # of all trajectories so far; the time serves only for forecasts
         self._saved = -np.inf
         self._propagators: dict[Settings, homps.Propagator] = {}
         self._compiled: set[str] = set()
@@ -63,7 +63,9 @@ class Run:
         if key not in self._propagators:
             fits = self.problem.decompose(settings) if fits is None else fits
             self._propagators[key] = homps.Propagator(self.problem, settings, fits, self.sums.seed)
-            self._propagators[key].engine.workers = self.pool.workers  # who share the memory
+            self._propagators[key].engine.workers = min(
+                self.pool.workers, parallel.available_cores()
+            )  # who share the memory
         return self._propagators[key]
 
     def new_level(self, settings: Settings, first: int, wanted: int) -> Level:
@@ -112,7 +114,7 @@ class Run:
         for number, batches in self.map(_abreast(queues, self.pool.workers)):
             if len(batches[0].indices):
                 queues[number].level.add(*(b._replace(values=b.values[:, :, kept]) if kept else b for b in batches))
-            self._work += sum(float(np.nansum(batch.logs[:, WORK])) for batch in batches)
+            self.work += sum(float(np.nansum(batch.logs[:, WORK])) for batch in batches)
             self._seconds += time.perf_counter() - clock
             clock = time.perf_counter()
             if pairs[-1][0].is_hopeless:
@@ -141,7 +143,7 @@ class Run:
 
     def seconds_for(self, work: float) -> float:
         """The wall time that so many operations will take."""
-        return work * (self._seconds + 0.1 / self.pool.workers) / (self._work + 0.1 * SECOND)
+        return work * (self._seconds + 0.1 / self.pool.workers) / (self.work + 0.1 * SECOND)
 
     def _status(self, stage: str) -> str:
         sums = self.sums
