@@ -94,7 +94,9 @@ def plot(figure: Any, result: Any, heom: Any) -> None:
 
     sites = [name for name in result.names if name[0] == "p" and name[1:].isdigit()]
     shown = sites
-    if len(sites) > 7:  # from the start outwards, on one side only, as mirror images would cover each other
+    if len(sites) > 7 and not has_msd:  # those that get the most
+        shown = sorted(sorted(sites, key=lambda name: result.mean[name].max())[-7:], key=sites.index)
+    elif len(sites) > 7:  # from the start outwards, on one side only, as mirror images would cover each other
         first = max(range(len(sites)), key=lambda j: result.mean[sites[j]][0])
         shown = (sites[first:] if 2 * first < len(sites) else sites[first::-1])[:8:2]
     result.plot(populations, shown)

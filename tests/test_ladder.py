@@ -42,7 +42,7 @@ def result():
 
 def test_most_trajectories_are_cheap_and_the_mps_is_on_top(result):
     assert result.levels[0].settings.method == "hops" and result.settings.method == "mps" and result.bonds.max() > 2
-    assert counts(result) == sorted(counts(result))[::-1] and sum(counts(result)) == len(result.done)
+    assert counts(result)[0] > sum(counts(result)[1:]) and sum(counts(result)) == len(result.done)
     assert result.largest_error < 0.012 and result.warnings == []
     assert_agrees(populations(result), populations(result, "error"), EXACT, 0.012)
     assert len(run(0.03, levels=False).levels) == 1

@@ -337,13 +337,14 @@ class Sums:
             elif each.verdict == Verdict.TOO_LARGE:
                 advice = "it is at its limit" if self.is_open(name) else f"refine {name}= or leave it out"
                 found.append(f"{leaves}, above the tolerance {tolerance:g}; {advice}")
-            elif each.bias + each.error > LARGE_BIAS * np.fmax(allowed, self.largest_error / 3):
+            elif each.bias + each.error > LARGE_BIAS * np.maximum(allowed, self.largest_error / 3):
                 found.append(f"{leaves}, which is not resolved; {advice}")
 
-        for cap in set(self.unmeasured) & {"n_max", "depth"}:
+        unknown = self.unmeasured + [name for name, each in self.biases.items() if each.verdict == Verdict.UNRESOLVED]
+        for cap in set(unknown) & {"n_max", "depth"}:
             if top.mean_log(TOP_LEVEL) > tolerance and not (self.frozen and self.is_open(cap)):
                 found.append(f"the hierarchy fills its top level; raise {cap}= or measure the effect with homps.check")
-        if "max_bond" in self.unmeasured and top.mean_log(REFUSED) > HARMLESS_CUT * tolerance:
+        if "max_bond" in unknown and top.mean_log(REFUSED) > HARMLESS_CUT * tolerance:
             most = top.settings.max_bond
             found.append(f"bonds reach their limit of {most}; raise max_bond= or measure the effect with homps.check")
         return found

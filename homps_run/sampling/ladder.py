@@ -77,7 +77,7 @@ def _needs_the_mps(run: Run) -> bool:
 
 
 def _latest(run: Run, name: str) -> Refinement | None:
-    """The setting's latest measurement on this engine, on whichever level that was, with the bias that it leaves now."""
+    """The setting's latest measurement on this engine, on any level, with the bias that it leaves now."""
     top = run.sums.top
     for each in reversed(run.sums.history):
         if each.setting == name and each.coarse.method == top.method and each.verdict != Verdict.FAILED:
