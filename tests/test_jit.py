@@ -81,8 +81,8 @@ def test_another_processor_or_numba_or_option_finds_the_cache_cold(cache, monkey
 
 def test_only_an_edit_to_a_kernel_or_its_constant_compiles_anew_and_then_takes_effect(tmp_path):
     core = tmp_path / "homps_core"
-    core.mkdir()
-    shutil.copy(jit.__file__, core)
+    (core / "compiled").mkdir(parents=True)
+    shutil.copy(jit.__file__, core / "compiled")
     (core / "__init__.py").touch()
     code = """if True:
         import outer
