@@ -28,9 +28,9 @@ def from_function(density: Callable[[Any], Any], features: Sequence[float] = ())
     # Result files know the function by samples. Format 1 places these without the scan, so do that if it works.
     probe = scanned
     with suppress(ValueError):
-        plain = Spectrum((), (density,), named)
-        if np.isclose(plain.reorganization, scanned.reorganization, rtol=1e-3, atol=0):
-            probe = plain
+        unscanned = Spectrum((), (density,), named)
+        if np.isclose(unscanned.reorganization, scanned.reorganization, rtol=1e-3, atol=0):
+            probe = unscanned
     at = np.array([probe.quantile(share) or 1.0 for share in np.linspace(0.05, 0.95, 19)])
     record = {"family": "function", "reorganization": probe.reorganization, "omega": at, "density": probe(at)}
     return Spectrum((record,), (density,), scanned.features)

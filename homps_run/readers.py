@@ -62,10 +62,10 @@ def _text(path: PathLike) -> str:
     text = data.decode(encoding, errors="replace")  # a legacy code page changes the words, never the digits
     if "\0" in text.rstrip("\0"):
         raise ValueError(f"{path} is not a text file; save it as text or CSV")
-    plain: dict[int, str | None] = {0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None, 0x1A: None, 0: None}
-    plain |= {c: chr(c - 0xFEE0) for c in range(0xFF01, 0xFF5F)}  # full-width digits and signs
+    to_ascii: dict[int, str | None] = {0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None, 0x1A: None, 0: None}
+    to_ascii |= {c: chr(c - 0xFEE0) for c in range(0xFF01, 0xFF5F)}  # full-width digits and signs
     text = re.sub(r"(?<![\d.,])([1-9]\d{0,2})[\xa0\u2009\u202f](?=\d{3}(?!\d))", r"\1'", text)  # between thousands
-    return text.translate(plain | {c: " " for c in (0xA0, 0x2009, 0x202F, 0x3000)})
+    return text.translate(to_ascii | {c: " " for c in (0xA0, 0x2009, 0x202F, 0x3000)})
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -159,10 +159,10 @@ def _ungrouped(rows: list[list[str]], delimiter: str) -> list[list[str]]:
         marks.add(",")
     decimal = {mark for mark in ".," for cell in cells - grouped.keys() if mark in cell and NUMERAL.fullmatch(cell)}
     decimal |= {match["fraction"][0] for match in grouped.values() if match["fraction"]}
-    plain = {
+    replaced = {
         cell: cell.replace(match["mark"], "") for cell, match in grouped.items() if match["mark"] in marks - decimal
     }
-    return [[plain.get(cell, cell) for cell in row] for row in rows]
+    return [[replaced.get(cell, cell) for cell in row] for row in rows]
 
 
 def _numbers(rows: list[list[str]], lines: list[int], path: PathLike) -> np.ndarray:

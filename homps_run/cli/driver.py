@@ -24,7 +24,7 @@ from homps_run import text
 from homps_run.cli import flags, mpi
 from homps_run.cli.flags import Case, as_flags
 from homps_run.results import figures, loading, writing
-from homps_run.results.description import describe, plain
+from homps_run.results.description import describe, for_json
 from homps_run.results.result import sums_of
 from homps_run.results.spectra import Spectral
 from homps_run.sampling import solve
@@ -106,7 +106,7 @@ def _table(model: Model, case: Case) -> dict[str, Any] | None:
         if own:
             raise
         return None
-    return dict(plain({"file": "HEOM" if own == "heom" else Path(str(given)).name, **reference._asdict()}))
+    return dict(for_json({"file": "HEOM" if own == "heom" else Path(str(given)).name, **reference._asdict()}))
 
 
 def _draw(driver: Driver, result: Any, comparison: Comparison | None, path: Path) -> bool:

@@ -49,7 +49,7 @@ def describe(model: Model, t_max: float, points: int, waveforms: list[Waveform] 
         "decays": [part(decay, rate=decay.rate) for decay in model.decays],
         "observables": model.observables,
     }
-    return dict(plain(description))
+    return dict(for_json(description))
 
 
 def of_problem(problem: Problem) -> dict[str, Any]:
@@ -58,7 +58,7 @@ def of_problem(problem: Problem) -> dict[str, Any]:
     if problem.readout.request is not None:
         described |= {"observables": {}, "two_time": problem.readout.request}
     if problem.own_fits is not None:
-        described["fits"] = plain([[fit.d + 0j, fit.nu + 0j, fit.delta + 0j] for fit in problem.own_fits])
+        described["fits"] = for_json([[fit.d + 0j, fit.nu + 0j, fit.delta + 0j] for fit in problem.own_fits])
     return described
 
 
@@ -82,7 +82,7 @@ def fingerprint(equation: Equation, t_max: float) -> list[float]:
     return (values @ sizes).view(float).tolist()
 
 
-def plain(value: Any) -> Any:
+def for_json(value: Any) -> Any:
     """`value` in the types of JSON. A complex number becomes [real, imaginary]."""
     if isinstance(value, Operator):
         matrices = {id(m): m for _, factors in value.terms for _, m in factors}
@@ -91,18 +91,18 @@ def plain(value: Any) -> Any:
         number = {key: order[m.tobytes()] for key, m in matrices.items()}
         terms = [[float(c.real), float(c.imag), [[int(j), number[id(m)]] for j, m in f]] for c, f in value.terms]
         kind = {"integrated": True} if isinstance(value, Integral) else {}
-        return {"matrices": [plain(m + 0j) for m in distinct.values()], "terms": terms, **kind}
+        return {"matrices": [for_json(m + 0j) for m in distinct.values()], "terms": terms, **kind}
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: for_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [for_json(item) for item in value]
     if np.iscomplexobj(value):
         return np.stack([value.real, value.imag], axis=-1).tolist()
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def complex_array(pairs: list) -> np.ndarray:
-    """What `plain` made of a complex array."""
+    """What `for_json` made of a complex array."""
     return np.array(pairs, float) @ [1, 1j] if pairs else np.zeros(0, complex)
 
 

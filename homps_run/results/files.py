@@ -12,7 +12,7 @@ from fitting import Decomposition
 from homps_core.readout import Columns
 from homps_core.settings import USUAL_TOLERANCE, Settings
 from homps_run.results import migration
-from homps_run.results.description import complex_array, plain
+from homps_run.results.description import complex_array, for_json
 from homps_run.results.moments import Moments
 from homps_run.results.sums import Aim, Level, Refinement, Sums, Verdict
 from homps_run.results.writing import PathLike, write_atomically
@@ -34,7 +34,7 @@ def write(sums: Sums, path: PathLike, outcome: dict[str, Any]) -> None:
         fits = [(f.d + 0j, f.nu + 0j, f.delta + 0j, f.time_error, f.frequency_error) for f in level.decompositions]
         entry = {"settings": vars(level.settings), "first": level.first, "wanted": level.wanted}
         entry["decompositions"] = [dict(zip(FIT_HEADER, fit, strict=True)) for fit in fits]
-        header["levels"].append(plain(entry))
+        header["levels"].append(for_json(entry))
         arrays |= {f"level{i}_{key}": array for key, array in level.sums.items()}
         for name in ("own", "change"):
             arrays |= {f"level{i}_{name}_{key}": array for key, array in vars(getattr(level, name)).items()}

@@ -305,8 +305,8 @@ class TwoDimensional(Spectral):
 
     def _edge(self) -> float:
         height = np.abs(self.absorptive)
-        plain = height - CLEAR * self.absorptive_error
-        return float(max(plain[:, [0, -1]].max(), plain[:, :, [0, -1]].max()) / height.max())
+        certain = height - CLEAR * self.absorptive_error
+        return float(max(certain[:, [0, -1]].max(), certain[:, :, [0, -1]].max()) / height.max())
 
     def plot(self, axes: Any = None, unit: float = 1.0) -> Any:
         """Draw a contour map against ω/unit for each wait, into as many `axes` or a new figure. Returns the figure."""

@@ -21,7 +21,7 @@ from homps_core.readout import Reading, observables
 from homps_core.settings import Settings
 from homps_core.signals import MAX_TRAJECTORIES
 from homps_run.results import description, files, loading, writing
-from homps_run.results.description import differences, plain
+from homps_run.results.description import differences, for_json
 from homps_run.results.sums import Aim, Sums
 from homps_run.results.writing import PathLike
 from homps_run.sampling import counts, ladder
@@ -327,7 +327,7 @@ def checked_shard(shard: Any) -> tuple[int, int] | None:
 
 
 def _checked_notes(notes: Any) -> dict[str, Any]:
-    notes = plain(dict(notes or {}))
+    notes = for_json(dict(notes or {}))
     try:
         json.dumps(notes)
     except TypeError as error:

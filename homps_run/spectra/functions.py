@@ -13,7 +13,7 @@ from homps_core import checks, defaults, geometry, operators, states
 from homps_core.problem import Problem, checked_model
 from homps_core.readout import Reading
 from homps_run.results import files
-from homps_run.results.description import plain
+from homps_run.results.description import for_json
 from homps_run.results.spectra import Correlation, PumpProbe, TwoDimensional
 from homps_run.sampling.solve import checked_settings, solve
 from homps_run.spectra import line_shapes, third_order, two_time
@@ -213,7 +213,7 @@ def _run(
     model: Model, request: Request, t_max: float, broadening: float, points: int | None, options: dict[str, Any]
 ) -> Any:
     kind = KINDS[request["kind"]]
-    request = plain(request | {"broadening": checks.non_negative("broadening", broadening)})
+    request = for_json(request | {"broadening": checks.non_negative("broadening", broadening)})
     start, reading = setup(model, request, {})
     rough = Problem(homps.equation_of_motion, start, t_max, kind.points if points is None else points, reading)
     defaults.check_length(rough, checked_settings(options.get("settings")))

@@ -126,8 +126,8 @@ def verdict(result: Result, reference: Reference) -> Comparison:
     table_times, table = reference
     overlap, names = common_times(result.times, table_times), list(table)
     means, errors = real_parts(result.mean), real_parts(result.error)
-    sides = [(table_times, [table[name] for name in names]), (result.times, [means[name] for name in names])]
-    times = overlap[_is_known(*sides[0], *sides[1], overlap) & _is_known(*sides[1], *sides[0], overlap)]
+    curves = [(table_times, [table[name] for name in names]), (result.times, [means[name] for name in names])]
+    times = overlap[_is_known(*curves[0], *curves[1], overlap) & _is_known(*curves[1], *curves[0], overlap)]
     if not len(times):
         raise ValueError("the run and the table share no time, and neither resolves the curves; give both equal times")
     expected = np.array([CubicSpline(table_times, table[name])(times) for name in names])
