@@ -21,7 +21,7 @@ from homps_run.sampling.run import SECOND, Run
 # These are counts of operations and not seconds, so that every machine climbs the same ladder.
 BRIEF = 0.2 * SECOND  # A measurement may always take this long,
 PATIENT = 8 * SECOND  # and at most this long, or else a quarter of the sampling that is still to come.
-COSTLY = 0.4 * SECOND  # A direct trajectory that takes more is held against one on the MPS.
+COSTLY = 0.1 * SECOND  # A direct trajectory that takes more is held against one on the MPS.
 FEWEST_PAIRS, ENOUGH_PAIRS = 8, 256
 LEAST_SHARE = 0.2  # A refinement that removes less of the bias has measured nothing.
 STRICTEST = 0.05  # A run without noise aims at this share of the tolerance, as long as that costs next to nothing.
@@ -161,7 +161,7 @@ def _compare(run: Run, name: str, top: Level, trial: Level, optional: bool) -> t
         )
         resolution = max(limit, sums.relative_target(least_size) / 4)
         # Pairs at a finer cutoff scatter far less. So while they are affordable, they are the quicker way to know.
-        can_go_on = name == "cutoff" and sums.is_open(name) and 4 * 2 * FEWEST_PAIRS * cost <= budget
+        can_go_on = name == "cutoff" and sums.is_open(name) and 4 * 2 * _fewest(run) * cost <= PATIENT
         budget = np.clip((64 if can_go_on else ENOUGH_PAIRS) * cost, BRIEF, budget) if budget <= PATIENT else budget
         if share < LEAST_SHARE or (name == "method" and not _is_settled(run)):
             verdict = Verdict.INCONCLUSIVE
