@@ -27,7 +27,9 @@ def write(sums: Sums, path: PathLike, outcome: dict[str, Any]) -> None:
     header: dict[str, Any] = {key: getattr(sums, key) for key in HEADER}
     header |= {"columns": asdict(sums.columns), "aim": sums.aim._asdict(), "trials": list(sums.trials), "levels": []}
     header["given"] = vars(sums.given) | {"tolerance": sums.given.tolerance if sums.given.states_tolerance else None}
-    header["history"] = [each._asdict() | {"coarse": vars(each.coarse), "fine": vars(each.fine)} for each in sums.history]
+    header["history"] = [
+        each._asdict() | {"coarse": vars(each.coarse), "fine": vars(each.fine)} for each in sums.history
+    ]
     arrays = {"format": FORMAT, "version": VERSION, "grid": sums.grid, **outcome}
     arrays["trajectories"] = [level.trajectories for level in sums.levels]
     for i, level in enumerate([*sums.levels, *sums.trials.values()]):

@@ -167,7 +167,10 @@ class Result(Average):
         if count not in HEADS:
             raise ValueError(f"count is {count}; sums are kept for the first {', '.join(map(str, HEADS))} trajectories")
         head = self._sums.levels[0].head(count)
-        return None if head is None else named(self._sums.columns, self._sums.means() - terms(self._sums.levels)[0].mean + head / count)
+        if head is None:
+            return None
+        corrections = self._sums.means() - terms(self._sums.levels)[0].mean
+        return named(self._sums.columns, corrections + head / count)
 
     def trajectory(self, index: int) -> dict[str, np.ndarray] | None:
         """Trajectory 0, 1 or 2 of the top level, or None if it is not in. `homps.sample` gives any, with its noise."""

@@ -57,7 +57,8 @@ class Spectral(Average):
     @property
     def warnings(self) -> list[str]:
         """Every reason to distrust this result, the window's among them."""
-        size, noise = np.abs(self._functions(self._sums.means())), np.abs(self._functions(roots(self._sums.variances())))
+        size = np.abs(self._functions(self._sums.means()))
+        noise = np.abs(self._functions(roots(self._sums.variances())))
         if not size.max() > 0:
             return super().warnings
         found = []
@@ -188,10 +189,7 @@ class Fluorescence(Correlation):
     @property
     def warnings(self) -> list[str]:
         found, size = super().warnings, np.abs(self._sums.means()[:, 0])
-        if (
-            size.max() > 0
-            and (change := self._relaxation(size / size.max())) > RELAXING
-        ):
+        if size.max() > 0 and (change := self._relaxation(size / size.max())) > RELAXING:
             found.append(
                 f"the state is still relaxing when it emits (by {change:.2g}); raise wait= for the relaxed one"
             )
@@ -203,7 +201,8 @@ class Fluorescence(Correlation):
         in_baths = np.max(envelope * np.interp(self._sums.grid, np.linspace(0, self._sums.grid[-1], len(phase)), phase))
         names = self._sums.columns.names
         watched = slice(names.index("brightness" if "brightness" in names else "p0"), None)
-        values, error = self._sums.means()[:, watched].real, np.nan_to_num(roots(self._sums.variances())[:, watched].real)
+        values = self._sums.means()[:, watched].real
+        error = np.nan_to_num(roots(self._sums.variances())[:, watched].real)
         excitons = np.maximum(self._sums.means()[:, names.index("p0") :].real.sum(axis=1, keepdims=True), 1e-300)
         shares, error = values / excitons, error / excitons
         change = np.abs(shares - shares[0]) - CLEAR * np.hypot(error, error[0])
@@ -332,7 +331,9 @@ class TwoDimensional(Spectral):
             columns = {"absorptive": (unit**2 * self.absorptive, unit**2 * self.absorptive_error)}
         wait, first, third = np.meshgrid(self.waits, axis, axis, indexing="ij")
         parts = {f"{letter}1": [first], f"{letter}3": [third], **columns}
-        writing.write_csv(path, "wait", wait.ravel(), {name: tuple(map(np.ravel, each)) for name, each in parts.items()})
+        writing.write_csv(
+            path, "wait", wait.ravel(), {name: tuple(map(np.ravel, each)) for name, each in parts.items()}
+        )
 
     def _outcome(self) -> dict[str, Any]:
         names = ["times", "waits", "omega", "rephasing", "nonrephasing", "absorptive"]

@@ -69,7 +69,8 @@ class Refinement(NamedTuple):
 
     def __str__(self) -> str:
         finer = getattr(self.fine, self.setting)
-        tried = f"{self.coarse.brief()}: {self.setting} -> {finer if isinstance(finer, str) else format(finer or 0, '.3g')}"
+        shown = finer if isinstance(finer, str) else f"{finer or 0:.3g}"
+        tried = f"{self.coarse.brief()}: {self.setting} -> {shown}"
         if self.verdict == Verdict.FAILED:
             return f"{tried}, {self.verdict}"
         return f"{tried}, {self.pairs} pairs, bias {self.bias:.2g} +- {self.error:.1g}, {self.verdict}"
@@ -310,7 +311,8 @@ class Sums:
     @property
     def unmeasured(self) -> list[str]:
         """The settings whose bias is not known."""
-        return [name for name in (self.refinements if self.is_vouched_for else self.relevant) if name not in self.biases]
+        names = self.refinements if self.is_vouched_for else self.relevant
+        return [name for name in names if name not in self.biases]
 
     @property
     def measured_bias(self) -> tuple[float, float]:

@@ -1,0 +1,72 @@
+"""The files of earlier releases, each turned into the format that came after it."""
+
+from typing import Any
+
+import numpy as np
+
+from homps_core.readout import primary
+from homps_core.settings import USUAL_TOLERANCE
+from homps_core.signals import MAX_TRAJECTORIES
+from homps_run.results.moments import Moments
+from homps_run.results.sums import Verdict
+
+
+def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[dict, dict]:
+    """Version 1 is a run with one level."""
+    names, notes = header["names"], header["notes"]
+    level = {"settings": header["settings"], "decompositions": header["decompositions"], "wanted": len(arrays["done"])}
+    header = header | {
+        "columns": {"names": names, "real": header["real"], "judged": np.isin(names, primary(names)).tolist()},
+        "levels": [level],
+        "problem": header["problem"] | {"decays": []},
+        "exact": False,
+        "notes": notes | {"shards": [[i, n, [wanted]] for i, n, wanted in notes.get("shards", [])]},
+        "versions": [{"homps": "1.0.0"}],
+    }
+    return header, {f"level0_{key}": array for key, array in arrays.items()} | {"grid": arrays["times"]}
+
+
+def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[dict, dict]:
+    """Version 2 drew each start at random, which is one stratum, and kept our own entries among the notes.
+
+    It holds the values of its lowest level, and only the differences of the others.
+    """
+    notes, levels = header["notes"], header["levels"]
+    header |= {"pending": [], "settled": True, "biases": {}, "trial": False}
+    header["aim"], header["shards"] = notes.pop("aim", {"trajectories": 1000}), notes.pop("shards", [])
+    header["view"] = notes.pop("view") if "two_time" in header["problem"] else {}
+    header["given"] = levels[-1]["settings"] | {
+        name: "auto" if name == "noise" else None for name in header["automatic"]
+    }
+    if header["given"]["tolerance"] == USUAL_TOLERANCE:
+        header["given"]["tolerance"] = None
+    for i, level in enumerate(levels):
+        level["first"] = (len(levels) - 1 - i) * MAX_TRAJECTORIES
+        if not header["aim"].get("target_error") and len(levels) == 1 and not header["exact"]:
+            level["wanted"] = max(level["wanted"], header["aim"]["trajectories"] or 0)
+        mean, squares = arrays[f"level{i}_mean"][None], arrays[f"level{i}_squares"][None]
+        count = np.array([arrays[f"level{i}_done"].sum() - len(arrays[f"level{i}_diverged"])])
+        stored = Moments(np.ones(1), count, mean, squares, mean.copy(), mean.copy())
+        blank = Moments.empty(mean.shape[1], mean.shape[2], np.ones(1))
+        for name, moments in zip(("own", "change"), (blank, stored) if i else (stored, blank), strict=True):
+            arrays |= {f"level{i}_{name}_{key}": array for key, array in vars(moments).items()}
+    return header, arrays
+
+
+def _from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[dict, dict]:
+    """Version 3 had another ladder. Its settings stay as they are, and its biases become the history."""
+    levels = header["levels"][: len(header["levels"]) - header["trial"]]
+    top = levels[-1]["settings"] | {"linear": False}
+    history = [
+        {"setting": name, "coarse": top, "fine": top, "bias": bias["size"], "error": bias["error"]}
+        | {"relative": bias["relative"], "verdict": Verdict.TOO_LARGE if bias["plain"] else Verdict.UNRESOLVED}
+        for name, bias in header["biases"].items()
+    ]
+    remarks = header["doubts"]
+    if header["pending"]:
+        remarks += [f"this is a rough result: an earlier release had yet to settle {' and '.join(header['pending'])}"]
+    header |= {"levels": levels, "trials": [], "history": history, "frozen": True, "remarks": remarks}
+    return header, arrays | {f"level{i}_partner_logs": np.zeros(3) for i in range(len(levels))}
+
+
+STEPS = [_from_version_1, _from_version_2, _from_version_3]
