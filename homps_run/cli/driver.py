@@ -246,5 +246,6 @@ def main(driver: Driver, argv: Sequence[str] | None) -> int:
 
     with warnings.catch_warnings(), on_interrupt(signal.default_int_handler):
         warnings.simplefilter("always", AccuracyWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # between libraries, and nothing that a user can mend
         warnings.showwarning = show
         return _guarded(partial(mpi.start, words, driver.read, run))
