@@ -64,7 +64,8 @@ def _text(path: PathLike) -> str:
         raise ValueError(f"{path} is not a text file; save it as text or CSV")
     to_ascii: dict[int, str | None] = {0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None, 0x1A: None, 0: None}
     to_ascii |= {c: chr(c - 0xFEE0) for c in range(0xFF01, 0xFF5F)}  # full-width digits and signs
-    text = re.sub(r"(?<![\d.,])([1-9]\d{0,2})[\xa0\u2009\u202f](?=\d{3}(?!\d))", r"\1'", text)  # between thousands
+    in_thousands = r"(?<![\d.,])[1-9]\d{0,2}([\xa0\u2009\u202f])\d{3}(?:\1\d{3})*(?!\d)"
+    text = re.sub(in_thousands, lambda number: number[0].replace(number[1], "'"), text)
     return text.translate(to_ascii | {c: " " for c in (0xA0, 0x2009, 0x202F, 0x3000)})
 
 

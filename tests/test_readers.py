@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import homps
@@ -156,6 +156,7 @@ def test_a_missing_first_dipole_does_not_pass_for_a_header(write, cell):
     st.lists(st.lists(st.integers(-(10**9), 10**9), min_size=2, max_size=2), min_size=1),
     st.sampled_from([(",", ",", "."), (";", " ", ","), (";", ".", ","), ("\t", "\xa0", ","), (";", "'", ".")]),
 )
+@example(tenths=[[0, 0], [50_000_000, 0]], style=("\t", "\xa0", ","))
 def test_thousands_separators_as_spreadsheets_write_them(write, tenths, style):
     delimiter, thousands, decimal = style
     cells = [[f"{x / 10:,.1f}".translate({44: thousands, 46: decimal}) for x in row] for row in tenths]
