@@ -3,7 +3,7 @@
     python -m benchmarks.engines [--commit d7369b5] [NAME ...]
 
 It needs the git history, and an idle machine. The two sides take turns, since a shared core's speed wanders. A gap is
-the largest mean difference from a run with a third of the cutoff or less, on the same noise and with the same step.
+the largest mean difference from a run with a quarter of the cutoff, on the same noise and with the same step.
 """
 
 import argparse
@@ -46,16 +46,16 @@ def _direct(dt: float, modes: int | None = None) -> dict[str, Any]:
 
 
 ROWS = {
-    "LHCII": Row(lambda: Workload(aggregates.lhcii(), 1000), _direct(2.5, 2), 4, 0.012, 300),
-    "LHCII trimer": Row(lambda: Workload(aggregates.lhcii_trimer(), 1000, 51), _direct(4, 3), 2, 0.04, 100),
+    "LHCII": Row(lambda: Workload(aggregates.lhcii(), 1000), _direct(2.5, 2), 4, 0.006, 200),
+    "LHCII trimer": Row(lambda: Workload(aggregates.lhcii_trimer(), 1000, 51), _direct(4, 3), 2, 0.02, 100),
     "two-peak chain": Row(BENCHMARKS["chain two-peak"], _direct(0.05), 3, 0.04, 100),
     "chain of 1,000": Row(lambda: Workload(aggregates.line(), 1000), _direct(5, 1), 0, 0.03, 100),
     "sheet of 15 x 15": Row(lambda: Workload(aggregates.sheet(15), 500), _direct(5, 1), 1, 0.03, 100),
     "sheet of 40 x 40": Row(lambda: Workload(aggregates.sheet(40), 500), _direct(5, 1), 0, 0.03),
-    "sbm hot": Row(BENCHMARKS["sbm hot"], _direct(0.1, 1), 6, 0.01, 2000),
-    "sbm cold": Row(BENCHMARKS["sbm cold"], _direct(0.1, 3), 3, 0.03, 2000),
+    "sbm hot": Row(BENCHMARKS["sbm hot"], _direct(0.1, 1), 6, 0.004, 2000),
+    "sbm cold": Row(BENCHMARKS["sbm cold"], _direct(0.1, 3), 3, 0.005, 2000),
     "Debye chain": Row(BENCHMARKS["chain debye"], _direct(0.1, 1), 1, 0.03, 500),
-    "FMO": Row(lambda: Workload(aggregates.fmo(aggregates.one_mode()), 1000), _direct(10 / 3, 3), 3, 0.02, 100),
+    "FMO": Row(lambda: Workload(aggregates.fmo(aggregates.one_mode()), 1000), _direct(10 / 3, 3), 3, 0.045, 100),
     "ring": Row(lambda: Workload(aggregates.ring(), 300), _direct(1.5, 2), 3, 0.01, 100),
     "LHCII, MPS": Row(lambda: Workload(aggregates.lhcii(), 250), {"dt": 2.5, "modes": 2}, None, 1e-4),
     "two-peak chain, MPS": Row(BENCHMARKS["chain two-peak"], {"dt": 0.1}, None, 5e-4),
