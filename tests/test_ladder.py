@@ -103,9 +103,9 @@ def test_the_corrections_remove_the_lowest_levels_bias(monkeypatch):
 
 
 def test_stated_settings_stay_as_they_are():
-    assert run(settings=STATED).settings == STATED
+    assert run(0.05, STATED).settings == STATED
     deep = Settings(method="hops", dt=0.1, depth=5)
-    assert run(settings=deep).settings == deep
+    assert run(0.05, deep).settings == deep
     result = solve(homps.spin_boson(1, 1, HOT, 2), 2, 1, dt=0.03, cutoff=2e-4)
     assert (result.settings.dt, result.settings.cutoff, result.automatic) == (0.025, 2e-4, ["modes", "n_max"])
     assert Settings(method="auto", depth=3).method == "hops" and Settings(method="auto", cutoff=0.1).method == "mps"

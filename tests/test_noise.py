@@ -83,8 +83,9 @@ def test_a_path_depends_on_seed_index_and_bath_but_not_on_the_settings(spectrum,
     def path(seed, index, **settings):
         return propagator(model, 5, 11, seed, **{"dt": 0.025, "modes": 1, "cutoff": 1e-2} | settings)(index).noise
 
-    coarse = path(7, 3)
+    coarse = path(7, 3, n_max=3)
     gap = path(7, 3, dt=0.00625, modes=2, method="hops").reshape(200, 4, 2).mean(axis=1) - coarse
     assert np.abs(0.025 * gap.cumsum(axis=0)).max() < 0.003  # the added fast lines cancel in the integral
-    for other in (path(3, 7), path(8, 2), path(7, 4), coarse[:, ::-1]):
+    others = [path(seed, index, n_max=3) for seed, index in ((3, 7), (8, 2), (7, 4))]
+    for other in (*others, coarse[:, ::-1]):
         assert np.abs(other - coarse).max() > 0.5
