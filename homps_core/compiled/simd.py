@@ -97,6 +97,14 @@ def _emit_add_squares(context: Any, builder: Any, signature: Any, arguments: lis
     return _call(builder, f"llvm.fmuladd.v{_DOUBLES}f64", _VECTOR, [z, z, total])
 
 
+def _emit_lane_sum(context: Any, builder: Any, signature: Any, arguments: list[Any]) -> Any:
+    total, distance = arguments[0], LANES
+    while distance:
+        total = builder.fadd(total, _shuffle(builder, total, [i ^ distance for i in range(_DOUBLES)]))
+        distance //= 2
+    return builder.extract_element(total, _INT32(0))
+
+
 def _emit_times_i(context: Any, builder: Any, signature: Any, arguments: list[Any]) -> Any:
     swapped = _shuffle(builder, arguments[0], [i ^ 1 for i in range(_DOUBLES)])
     return builder.fmul(swapped, ir.Constant(_VECTOR, [-1.0, 1.0] * LANES))
@@ -194,6 +202,12 @@ def add_scaled(total: np.ndarray, factor: float, z: np.ndarray) -> np.ndarray:
 @_instruction(_emit_add_squares, _REGISTER, _RegisterType, _RegisterType)
 def add_squares(total: np.ndarray, z: np.ndarray) -> np.ndarray:
     return total + z.real**2 + 1j * z.imag**2
+
+
+@_instruction(_emit_lane_sum, types.float64, _RegisterType)
+def lane_sum(z: np.ndarray) -> float:
+    """Of all real and imaginary parts."""
+    return float(np.sum(z.real + z.imag))
 
 
 @_instruction(_emit_times_i, _REGISTER, _RegisterType)

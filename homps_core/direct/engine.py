@@ -23,7 +23,7 @@ HORIZON = 4  # radians of the system's fastest oscillation, over which a mode wi
 NOISE_AHEAD = 2  # moves; each time that a trajectory waits for noise costs as much as a few baths do
 MANY_ELEMENTS = 10**8  # in a product of sparse matrices
 ROUNDING = 1e-10  # the tolerance of a series if there is no cutoff
-SERIES = 1.0  # times the cutoff² is the last term for exp(hB), so that it errs less than a member that is dropped
+SERIES = 4.0  # times the cutoff² is the last term for exp(hB), so that it errs less than a member that is dropped
 TURN = 0.01  # times the cutoff is what the errors in exp(hA) may add up to
 
 

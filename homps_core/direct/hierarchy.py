@@ -74,7 +74,7 @@ class States(NamedTuple):
     kept: np.ndarray
     places: np.ndarray  # of each state of the system among those that are kept, or −1
     table: Table
-    by_mode: Table  # U_k and V_k, with a column for each mode; the label is 1 in U_k and 0 in V_k
+    by_mode: Table  # with a column for each mode, in which each element of U_k is followed by its partner in V_k
 
 
 class Members(NamedTuple):
@@ -190,16 +190,16 @@ def restrict(states: States, full: Table, n: int) -> None:
 
     starts, by_mode = states.by_mode  # a counting sort
     clear(starts)
-    first, last = own.starts[RAISING * n], own.starts[(LOWERING + 1) * n]
+    first, last = own.starts[RAISING * n], own.starts[LOWERING * n]
     for e in range(first, last):
-        starts[own.elements[e]["label"] + 2] += 1
+        starts[own.elements[e]["label"] + 2] += 2
     for k in range(1, len(starts)):
         starts[k] += starts[k - 1]
     for e in range(first, last):
         following = own.elements[e]["label"] + 1
         by_mode[starts[following]] = own.elements[e]
-        by_mode[starts[following]]["label"] = e < own.starts[LOWERING * n]
-        starts[following] += 1
+        by_mode[starts[following] + 1] = own.elements[e + last - first]
+        starts[following] += 2
 
 
 @inlined

@@ -195,10 +195,10 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
                 members[child]["kept"], queue[kept] = member["kept"] + 1, child
                 kept += 1
                 gain = level * min(lifetime, AHEAD * plan.h / member["kept"]) ** 2
-                for i in range(by_mode.starts[k], by_mode.starts[k + 1]):
+                for i in range(by_mode.starts[k], by_mode.starts[k + 1], 2):
                     e = by_mode.elements[i]
                     from_parent = gain * abs2(e["value"]) * weights.flat[m * width + e["col"]]
-                    weights.flat[child * width + e["row"]] += e["label"] * from_parent
+                    weights.flat[child * width + e["row"]] += from_parent
 
     sizes["members"] = _compact(state.members, state.psi, width, count)
     link(state.members, plan.modes, sizes)

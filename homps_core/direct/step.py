@@ -6,7 +6,18 @@ import numpy as np
 
 from homps_core.compiled.jit import inlined, leaf
 from homps_core.compiled.linalg import clear, gain, plus_product, times
-from homps_core.compiled.simd import LANES, add_product, add_scaled, load, product, store, times_i, zero
+from homps_core.compiled.simd import (
+    LANES,
+    add_product,
+    add_scaled,
+    add_squares,
+    lane_sum,
+    load,
+    product,
+    store,
+    times_i,
+    zero,
+)
 from homps_core.direct.terms import DIAGONAL, HALF_TURN, OFF_DIAGONAL, WHOLE_TURN, Series, Table
 from homps_core.equation import WORK
 
@@ -118,9 +129,9 @@ def exchange(state: Any, fields: np.ndarray, shifts: np.ndarray, values: np.ndar
     size = sizes["members"] * width
     psi, image, spare = state.psi[:size], state.buffers[:size], state.buffers[size : 2 * size]
     term = psi
+    clear(image)
     for order in range(1, MOST_TERMS):
         h = state.plan.h / order
-        clear(image)
         products = _apply_links(links, width, by_mode, shifts, values, h, term, image)
         for i in range(starts[OFF_DIAGONAL * n], starts[(OFF_DIAGONAL + 1) * n]):
             e = elements[i]
@@ -130,12 +141,13 @@ def exchange(state: Any, fields: np.ndarray, shifts: np.ndarray, values: np.ndar
                 products += 1
         state.log[WORK] += 2.2 * products + len(links) * (1.5 + 0.2 * width) + 0.4 * size
 
-        latest = 0.0
-        for j in range(size):
-            z = image.flat[j]
-            psi.flat[j] += z
-            latest += z.real * z.real + z.imag * z.imag
-        if order > 1 and not latest > state.plan.tolerance**2:
+        squares = zero()
+        for j in range(0, size, LANES):
+            z = load(image, j, LANES)
+            store(psi, j, LANES, add_scaled(load(psi, j, LANES), 1.0, z))
+            store(spare, j, LANES, zero())
+            squares = add_squares(squares, z)
+        if order > 1 and not lane_sum(squares) > state.plan.tolerance**2:
             return
         term, image, spare = image, spare, image
     psi[0] = np.nan
@@ -164,9 +176,12 @@ def _apply_links(
     products = 0
     for link in links:
         lower, upper, root, mode = link["lower"], link["upper"], h * link["root"], link["mode"]
-        for i in range(by_mode.starts[mode], by_mode.starts[mode + np.uint64(1)]):
-            e = by_mode.elements[i]
-            to, at = (upper, lower) if e["label"] else (lower, upper)
-            add_product(image, to + e["row"], times(root, values[i]), term, at + e["col"])
-            products += 1
+        i, end = np.int64(by_mode.starts[mode]), by_mode.starts[mode + np.uint64(1)]
+        while i < end:
+            e = by_mode.elements[np.uint64(i)]
+            above, below = upper + e["row"], lower + e["col"]
+            add_product(image, above, times(root, values.flat[i]), term, below)
+            add_product(image, below, times(root, values.flat[i + 1]), term, above)
+            products += 2
+            i += 2
     return products

@@ -20,7 +20,7 @@ ELEMENT = np.dtype([("row", "u4"), ("col", "u4"), ("label", "u4"), ("field", "u4
 # The matrices, in the order in which a table holds them:
 HALF_TURN, WHOLE_TURN = 0, 1  # for exp(hA/2) and exp(hA), transposed; see `Series`
 DIAGONAL, OFF_DIAGONAL = 2, 3  # of F
-RAISING, LOWERING = 4, 5  # the U_k and the V_k
+RAISING, LOWERING = 4, 5  # the U_k, and the V_k transposed, element for element at the same places
 MEANS, OBSERVABLES = 6, 7  # what is measured on every step, and at the output times
 SPREADING = 8  # the amplitude that can pass from one state to another before the states are chosen again
 MATRICES = 9
@@ -162,6 +162,18 @@ def probes(sector: Sector, operators: Sequence[Operator]) -> np.ndarray:
     return joined([elements(matrix.row, matrix.col, i, CONSTANT, matrix.data) for i, matrix in matrices])
 
 
+def paired(raising: np.ndarray, lowering: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The U_k and the transposed V_k, each with zeros where only the other has an element. L and L† need none."""
+    transposed = elements(lowering["col"], lowering["row"], lowering["label"], lowering["field"], lowering["value"])
+    places = joined([raising, transposed])
+    places["value"] = 0
+    up, where = np.unique(places, return_inverse=True)
+    down = up.copy()
+    np.add.at(up["value"], where[: len(raising)], raising["value"])
+    np.add.at(down["value"], where[len(raising) :], lowering["value"])
+    return up, down
+
+
 def table(
     terms: Terms, means: np.ndarray, observables: np.ndarray, states: int, h: float, ahead: int, tolerance: float
 ) -> tuple[Table, Series, Series]:
@@ -177,7 +189,7 @@ def table(
     spreading = elements(spread.row, spread.col, 0, CONSTANT, spread.data)[spread.row != spread.col]
 
     on_diagonal = varying["row"] == varying["col"]
-    parts = [*turns, varying[on_diagonal], varying[~on_diagonal], terms.raising, terms.lowering]
+    parts = [*turns, varying[on_diagonal], varying[~on_diagonal], *paired(terms.raising, terms.lowering)]
     parts += [means, observables, spreading]
     places = np.concatenate([m * states + part["col"].astype(int) for m, part in enumerate(parts)])
     order = np.argsort(places, kind="stable")
