@@ -2,8 +2,8 @@
 
     python -m benchmarks.engines [--commit d7369b5] [NAME ...]
 
-It needs the git history, and an idle machine. The two sides take turns, since a shared core's speed wanders. A gap is
-the largest mean difference from a run with a quarter of the cutoff, on the same noise and with the same step.
+It needs the git history. The two sides run at once on one core, since a shared host's speed wanders. A gap is the
+largest mean difference from a run with a quarter of the cutoff, on the same noise and with the same step.
 """
 
 import argparse
@@ -52,8 +52,8 @@ ROWS = {
     "chain of 1,000": Row(lambda: Workload(aggregates.line(), 1000), _direct(5, 1), 0, 0.03, 100),
     "sheet of 15 x 15": Row(lambda: Workload(aggregates.sheet(15), 500), _direct(5, 1), 1, 0.03, 100),
     "sheet of 40 x 40": Row(lambda: Workload(aggregates.sheet(40), 500), _direct(5, 1), 0, 0.03),
-    "sbm hot": Row(BENCHMARKS["sbm hot"], _direct(0.1, 1), 6, 0.004, 2000),
-    "sbm cold": Row(BENCHMARKS["sbm cold"], _direct(0.1, 3), 3, 0.005, 2000),
+    "sbm hot": Row(BENCHMARKS["sbm hot"], _direct(0.1, 1), 6, 0.005, 2000),
+    "sbm cold": Row(BENCHMARKS["sbm cold"], _direct(0.1, 3), 3, 0.014, 2000),
     "Debye chain": Row(BENCHMARKS["chain debye"], _direct(0.1, 1), 1, 0.03, 500),
     "FMO": Row(lambda: Workload(aggregates.fmo(aggregates.one_mode()), 1000), _direct(10 / 3, 3), 3, 0.045, 100),
     "ring": Row(lambda: Workload(aggregates.ring(), 300), _direct(1.5, 2), 3, 0.01, 100),
@@ -83,6 +83,8 @@ def trajectories(name: str, **truncation: Any) -> Callable[[range], np.ndarray]:
 
 def serve() -> None:
     """Be one side: for each line with a name and a truncation, write the CPU seconds of a trajectory."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     prepared: dict[str, Any] = {}
     for line in sys.stdin:
         name, truncation = json.loads(line)
@@ -109,9 +111,11 @@ def side(source: Path, scratch: Path) -> Any:
     return subprocess.Popen(command, cwd=scratch, env=os.environ | environment, **pipes)
 
 
-def ask(process: Any, name: str, truncation: dict[str, Any]) -> list[float]:
-    print(json.dumps([name, truncation]), file=process.stdin, flush=True)
-    return json.loads(process.stdout.readline())
+def ask(name: str, requests: list[tuple[Any, dict[str, Any]]]) -> np.ndarray:
+    """For each side and its truncation, the seconds of a trajectory and those of the preparation."""
+    for process, truncation in requests:
+        print(json.dumps([name, truncation]), file=process.stdin, flush=True)
+    return np.array([json.loads(process.stdout.readline()) for process, _ in requests])
 
 
 def gaps(name: str) -> tuple[str, str]:
@@ -124,7 +128,7 @@ def gaps(name: str) -> tuple[str, str]:
     def gap(count: int, **truncation: Any) -> str:
         differences = trajectories(name, **truncation)(range(count)) - converged[:count]
         mean = np.abs(differences.mean(axis=0))
-        return f"{mean.max():.4f} ± {differences.std(axis=0).flat[mean.argmax()] / count**0.5:.4f}"
+        return f"{mean.max():.2g} ± {differences.std(axis=0).flat[mean.argmax()] / count**0.5:.1g}"
 
     affordable = name.startswith(("sbm", "Debye", "FMO"))
     return gap(pairs, cutoff=cutoff), gap(pairs, depth=depth) if affordable else ""
@@ -141,19 +145,17 @@ def beside(commit: str, names: list[str]) -> None:
         then, now = side(Path(folder, "then"), scratch), side(ROOT, scratch)
 
         heading("compiling", f"{commit}, s", "now, s")
-        row("direct", ask(then, "sbm cold", {"depth": 3})[1], ask(now, "sbm cold", {"cutoff": 0.03})[1])
+        row("direct", *ask("sbm cold", [(then, {"depth": 3}), (now, {"cutoff": 0.014})])[:, 1])
         if any(ROWS[name].depth is None for name in names):
-            row("MPS", *(ask(process, "sbm hot, MPS", {"cutoff": 1e-3})[1] for process in (then, now)))
+            row("MPS", *ask("sbm hot, MPS", [(then, {"cutoff": 1e-3}), (now, {"cutoff": 1e-3})])[:, 1])
 
         heading("one trajectory", "depth", f"{commit}, ms", "its gap", "cutoff", "now, ms", "its gap", "times quicker")
         for name in names:
             _, _, depth, cutoff, _ = ROWS[name]
             earlier = {"depth": depth} if depth else {"cutoff": cutoff}
-            rounds = [
-                [np.nan if depth == 0 else ask(then, name, earlier)[0], ask(now, name, {"cutoff": cutoff})[0]]
-                for _ in range(ROUNDS)
-            ]
-            before, after = 1e3 * np.min(rounds, axis=0)
+            requests = [(now, {"cutoff": cutoff})] + ([] if depth == 0 else [(then, earlier)])
+            times = 1e3 * np.mean([ask(name, requests)[:, 0] for _ in range(ROUNDS)], axis=0)
+            after, before = times[0], np.nan if depth == 0 else times[1]
             ours, theirs = gaps(name)
             row(name, depth or "", before, theirs, cutoff, after, ours, before / after)
         for process in (then, now):

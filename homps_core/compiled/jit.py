@@ -39,18 +39,21 @@ LOCK_SECONDS = 180  # several compilations long; a lock that is held for longer 
 
 # NaN and infinity keep their meaning, so that divergence shows.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+# LLVM goes over each kernel again for each of its callers, so its higher levels add compilation time and no speed.
+OPTIMISATION = 1
 
 _compiling = threading.Lock()
 
 
 @contextmanager
-def _caching_in(folder: Path) -> Iterator[None]:
-    """Numba has one cache folder for all code, and reads it when a function's cache is made."""
-    before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+def _configured(**settings: Any) -> Iterator[None]:
+    """Numba has these settings only for all code at once, so the user's are put back afterwards."""
+    before = {name: getattr(config, name) for name in settings}
+    vars(config).update(settings)
     try:
         yield
     finally:
-        config.CACHE_DIR = before
+        vars(config).update(before)
 
 
 class _Kernel(CPUDispatcher):
@@ -172,7 +175,7 @@ def _compiler() -> list[Any]:
     """All that makes Numba compile the same source differently. Where and on how many threads it runs does not."""
     settings = {name: value for name, value in vars(config).items() if name.isupper() and not PLACES.search(name)}
     processor = [binding.get_host_cpu_name(), get_host_cpu_features()]
-    return [OPTIONS, settings, processor, numba.__version__, np.__version__, sys.version_info[:2]]
+    return [OPTIONS, OPTIMISATION, settings, processor, numba.__version__, np.__version__, sys.version_info[:2]]
 
 
 @cache
@@ -230,7 +233,7 @@ def _dispatcher(function: Callable[..., Any], variant: str) -> Any:
     """Numba would compile anew whenever the function's file is touched, so it is shown a copy that never changes."""
     if folder := _folder(function, variant):
         copy = folder / "source.py"
-        with _caching_in(folder), suppress(OSError, RuntimeError):
+        with _configured(CACHE_DIR=str(folder)), suppress(OSError, RuntimeError):
             with suppress(FileExistsError), open(copy, "x", encoding="utf-8") as file:
                 file.write(inspect.getsource(function))
             if copy.stat().st_mtime != FILE_TIME:
@@ -252,4 +255,5 @@ def compiled(function: Callable[..., Any], variant: str, arguments: tuple[Any, .
         return function
     signature = tuple(numba.typeof(argument) for argument in arguments)
     with _compiling, _taking_turns(_folder(function, variant) if is_cold(function, variant) else None):
-        return _dispatcher(function, variant).compile(signature)
+        with _configured(OPT=min(config.OPT, OPTIMISATION)):
+            return _dispatcher(function, variant).compile(signature)
