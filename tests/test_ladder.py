@@ -70,6 +70,21 @@ def test_a_direct_hierarchy_that_cannot_grow_says_what_it_leaves(monkeypatch):
     assert np.isnan(result.bias[0]) and result.unmeasured == ["cutoff"]
 
 
+@pytest.mark.parametrize("method", ["auto", "mps"])
+def test_a_run_ends_below_a_level_that_takes_too_long_and_states_what_that_leaves(monkeypatch, method):
+    """The first cutoff is 0.9. The limit lets a third of it through, and not a ninth."""
+    monkeypatch.setattr(defaults, "DIRECT_CUTOFF", 0.9)
+    unlimited = run(0.01, Settings(method="auto"))
+    monkeypatch.setattr(ladder, "LONGEST", next(each.cost for each in unlimited.history if each.fine.cutoff == 0.1))
+    with pytest.warns(homps.AccuracyWarning) as caught:
+        result = run(0.01, Settings(method=method))
+    said = " ".join(str(each.message) for each in caught)
+    assert f"cutoff={result.settings.cutoff:g} leaves a bias" in said and "states no tolerance=" in said
+    assert ("without the MPS" in said) == (method == "mps") and result.settings.cutoff > unlimited.settings.cutoff
+    assert np.abs(populations(result) - EXACT).max() < 2 * result.bias[0] + 3 * result.largest_error
+    assert run(0.01, Settings(method="auto", tolerance=0.005)).settings == unlimited.settings
+
+
 def test_auto_takes_the_mps_where_that_is_cheaper(monkeypatch):
     """Spins that are not coupled stay a product, whose members are all products of theirs."""
     monkeypatch.setattr(ladder, "COSTLY", 0)
@@ -180,10 +195,10 @@ def test_workers_and_executors_change_nothing(result):
 def test_a_run_that_is_stopped_after_every_stage_climbs_on_to_the_same_result(result, tmp_path, monkeypatch):
     sound, stops = Run.fill, []
 
-    def stopping(self, pairs, *shard):
+    def stopping(self, pairs, *shard, **limit):
         lacking = any(level.count < level.wanted for level, _ in pairs)
-        sound(self, pairs, *shard)
-        if lacking:
+        sound(self, pairs, *shard, **limit)
+        if lacking and self.sums.levels:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Run, "fill", stopping)

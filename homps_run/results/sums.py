@@ -40,7 +40,7 @@ class Verdict(StrEnum):
     """On the bias that a setting leaves."""
 
     WITHIN = "within the tolerance"
-    INHERITED = "within the tolerance, as a cheaper level has shown"
+    INHERITED = "taken from a cheaper level"
     UNRESOLVED = "not told apart from the noise"
     TOO_LARGE = "too large"
     INCONCLUSIVE = "needs a finer level to tell"
@@ -73,7 +73,8 @@ class Refinement(NamedTuple):
         tried = f"{self.coarse.brief()}: {self.setting} -> {shown}"
         if self.verdict == Verdict.FAILED:
             return f"{tried}, {self.verdict}"
-        return f"{tried}, {self.pairs} pairs, bias {self.bias:.2g} +- {self.error:.1g}, {self.verdict}"
+        tried = f"{tried}, {self.pairs} pairs" if self.pairs else f"{self.coarse.brief()}: {self.setting}"
+        return f"{tried}, bias {self.bias:.2g} +- {self.error:.1g}, {self.verdict}"
 
 
 @dataclass(eq=False, repr=False)

@@ -16,11 +16,12 @@ from homps_run.results.sums import Level, Refinement, Verdict
 from homps_run.sampling import corrections, counts
 from homps_run.sampling.console import duration
 from homps_run.sampling.corrections import Correction
-from homps_run.sampling.run import SECOND, Run
+from homps_run.sampling.run import SECOND, Run, TooCostly
 
 # These are counts of operations and not seconds, so that every machine climbs the same ladder.
 BRIEF = 0.2 * SECOND  # A measurement may always take this long,
 PATIENT = 8 * SECOND  # and at most this long, or else a quarter of the sampling that is still to come.
+LONGEST = 15 * SECOND  # Only a stated tolerance is pursued to a level on which a trajectory takes more.
 COSTLY = 0.1 * SECOND  # A direct trajectory that takes more is held against one on the MPS.
 FEWEST_PAIRS, ENOUGH_PAIRS = 8, 256
 LEAST_SHARE = 0.2  # A refinement that removes less of the bias has measured nothing.
@@ -76,19 +77,22 @@ def _needs_the_mps(run: Run) -> bool:
     return failed or (sums.given.method == "mps" and _is_settled(run) and known.keys() >= set(sums.relevant))
 
 
-def _latest(run: Run, name: str) -> Refinement | None:
-    """The setting's latest measurement on this engine, on any level, with the bias that it leaves now."""
+def _inherited(run: Run, name: str) -> Refinement | None:
+    """The bias that a setting leaves now, by its latest measurement on this engine, if that has shown one."""
     top = run.sums.top
     for each in reversed(run.sums.history):
         if each.setting == name and each.coarse.method == top.method and each.verdict != Verdict.FAILED:
+            if each.verdict == Verdict.INCONCLUSIVE:
+                return None
             left = 1 if getattr(each.coarse, name) == getattr(top, name) else 1 - corrections.USUAL_SHARE
-            return each._replace(bias=left * each.bias, error=left * each.error, relative=left * each.relative)
+            sizes = left * each.bias, left * each.error, left * each.relative
+            return Refinement(name, top, each.fine, Verdict.INHERITED, *sizes)
     return None
 
 
 def _expected_bias(run: Run, name: str) -> float:
-    latest = _latest(run, name)
-    return np.inf if latest is None or latest.verdict == Verdict.INCONCLUSIVE else latest.relative
+    inherited = _inherited(run, name)
+    return inherited.relative if inherited else np.inf
 
 
 def step_up(run: Run, name: str) -> None:
@@ -115,12 +119,9 @@ def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement,
     top = replace(sums.levels[-1], settings=sums.top)
     run.stage = "trying the MPS" if name == "method" else f"refining {name}={getattr(top.settings, name):.3g}"
     unmeasured = Refinement(name, top.settings, top.settings, Verdict.FAILED)
-    optional = not at_any_cost and not sums.is_open(name)
-    if not at_any_cost and name != "method" and 2 * _fewest(run) * top.cost > _budget(run, optional):
-        if optional:
-            return unmeasured._replace(warning=_suspicion(run, name)), None
-        if (latest := _latest(run, name)) and _expected_bias(run, name) <= _limit(run, name, top.cost):
-            return latest._replace(coarse=top.settings, verdict=Verdict.INHERITED, pairs=0), None
+    if not at_any_cost and name != "method" and 2 * _fewest(run) * top.cost > _budget(run, name):
+        if not sums.is_open(name) or _expected_bias(run, name) <= _limit(run, name, top.cost):
+            return _without_pairs(run, unmeasured), None
 
     fine = _on_the_mps(run) if name == "method" else corrections.finer(problem, sums.given, top.settings, name)
     if fine is None and name == "modes":  # the fit's own error is small, and bounds the bias
@@ -132,44 +133,56 @@ def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement,
 
     try:
         if name not in sums.trials:
-            most = 2 * _budget(run, optional) / _fewest(run) if optional else _most_work(run, name)
-            if most < np.inf and not run.finishes(fine, most):
-                return unmeasured._replace(fine=fine, warning=_suspicion(run, name) if optional else ""), None
             first = (len(sums.history) + 1) * MAX_TRAJECTORIES if run.stacks else 0
             sums.trials[name] = run.new_level(fine, first, _fewest(run))
-        return _compare(run, name, top, sums.trials[name], optional)
+        return _compare(run, name, top, sums.trials[name], at_any_cost)
+    except TooCostly:
+        found = _without_pairs(run, unmeasured._replace(fine=fine))
     except Unfit as reason:
-        sums.trials.pop(name, None)
-        return unmeasured._replace(fine=fine, warning=f"the bias of {name}= cannot be measured: {reason}"), None
+        found = unmeasured._replace(fine=fine, warning=f"the bias of {name}= cannot be measured: {reason}")
+    sums.trials.pop(name, None)
+    return found, None
 
 
-def _compare(run: Run, name: str, top: Level, trial: Level, optional: bool) -> tuple[Refinement, Correction | None]:
+def _without_pairs(run: Run, unmeasured: Refinement) -> Refinement:
+    """What is known of a setting whose refinement costs too much."""
+    name, too_long = unmeasured.setting, "takes too long for a run that states no tolerance="
+    if not run.sums.is_open(name):
+        return unmeasured._replace(warning=_suspicion(run, name))
+    if name == "method":
+        return unmeasured._replace(warning=f"this run ends without the MPS, which {too_long}" * _needs_the_mps(run))
+    if not (found := _inherited(run, name)):
+        return unmeasured._replace(warning=f"the bias of {name}= is not measured, as a finer one {too_long}")
+    if found.relative <= run.sums.top.tolerance:
+        return found
+    value = getattr(found.coarse, name)
+    return found._replace(warning=f"{name}={value:g} leaves a bias of about {found.bias:.2g}; a finer one {too_long}")
+
+
+def _compare(run: Run, name: str, top: Level, trial: Level, at_any_cost: bool) -> tuple[Refinement, Correction | None]:
     sums, least_size = run.sums, run.problem.readout.least_size
     found = Refinement(name, top.settings, trial.settings, Verdict.FAILED)
     while True:
-        run.fill([(trial, top)])
+        run.fill([(trial, top)], most_work=np.inf if at_any_cost else _most_work(run, name))
         found = found._replace(pairs=trial.count, cost=trial.cost)
         if trial.is_unstable:
             return found._replace(warning=defaults.AGAINST_DIVERGENCE), None
 
         share = corrections.removed_share(run.problem, name, top, trial)
         correction = Correction.between(sums, top, trial, least_size).times(1 / max(share, LEAST_SHARE))
-        limit, cost, budget = (
-            _limit(run, name, max(trial.cost / 3, top.cost)),
-            trial.cost + top.cost,
-            _budget(run, optional),
-        )
+        limit = _limit(run, name, max(trial.cost / 3, top.cost))
         resolution = max(limit, sums.relative_target(least_size) / 4)
+        cost = trial.cost + top.cost
         # Pairs at a finer cutoff scatter far less. So while they are affordable, they are the quicker way to know.
-        can_go_on = name == "cutoff" and sums.is_open(name) and 4 * 2 * _fewest(run) * cost <= PATIENT
-        budget = np.clip((64 if can_go_on else ENOUGH_PAIRS) * cost, BRIEF, budget) if budget <= PATIENT else budget
+        can_go_on = name == "cutoff" and sums.is_open(name) and 8 * _fewest(run) * cost <= PATIENT
+        enough = max((ENOUGH_PAIRS / 4 if can_go_on else ENOUGH_PAIRS) * cost, BRIEF)
         if share < LEAST_SHARE or (name == "method" and not _is_settled(run)):
             verdict = Verdict.INCONCLUSIVE
         elif correction.exceeds(limit):
             verdict = Verdict.TOO_LARGE
         elif correction.is_within(resolution):
             verdict = Verdict.WITHIN
-        elif not sums.exact and 2 * trial.count * cost <= budget:
+        elif not sums.exact and 2 * trial.count * cost <= _budget(run, name, at_any_cost, enough):
             trial.wanted *= 2
             continue
         else:
@@ -204,27 +217,36 @@ def _fewest(run: Run) -> int:
     return strata if run.sums.exact else max(int(affordable), 3 * strata)
 
 
-def _budget(run: Run, optional: bool) -> float:
+def _budget(run: Run, name: str, at_any_cost: bool = False, enough: float = np.inf) -> float:
     """For one measurement. If it decides anything, it must not depend on how many trajectories were asked for.
 
-    An `optional` one is of a stated setting. It should add little to a run, unless that has no error bar.
+    That of a stated setting decides nothing. It should add little to a run, unless that has no error bar.
     """
     sums = run.sums
+    optional = not at_any_cost and not sums.is_open(name)
     if optional and not run.measures_stated:
         return 0.0
-    to_come = counts.work_left(sums, counts.cheapest(sums)) if optional or sums.target else 0.0
-    return max(2 * BRIEF if optional and not sums.exact else PATIENT, to_come / 4)
+    share = counts.work_left(sums, counts.cheapest(sums)) / 4 if optional or sums.target else 0.0
+    if share > PATIENT:
+        return share
+    return min(enough, max(2 * BRIEF, share) if optional and not sums.exact else PATIENT)
 
 
 def _most_work(run: Run, name: str) -> float:
-    """For one trajectory. An MPS that is not needed must be cheaper than the direct hierarchy is going to be.
+    """For one of the finer trajectories.
 
-    That looks up to two levels ahead, each with a quarter of the bias and four times the cost.
+    An MPS that is not needed must be cheaper than the direct hierarchy is going to be. That looks up to two levels
+    ahead, each with a quarter of the bias and four times the cost.
     """
+    sums, top = run.sums, run.sums.levels[-1]
+    if not sums.is_open(name):
+        return 2 * _budget(run, name) / _fewest(run)
+    unlimited = sums.given.states_tolerance or top.is_unstable
+    most = np.inf if unlimited else LONGEST * (FEWEST_PAIRS if sums.exact else 1)
     if name != "method" or _needs_the_mps(run):
-        return np.inf
-    excess = _expected_bias(run, "cutoff") / run.sums.top.tolerance
-    return run.sums.levels[-1].cost * (16 if 4 < excess < np.inf else 4 if excess > 1 else 1)
+        return most
+    excess = _expected_bias(run, "cutoff") / sums.top.tolerance
+    return min(most, top.cost * (16 if 4 < excess < np.inf else 4 if excess > 1 else 1))
 
 
 def _on_the_mps(run: Run) -> Settings:
@@ -254,20 +276,23 @@ def first_level(run: Run) -> Level:
     sums, problem, given = run.sums, run.problem, replace(run.sums.given, linear=False)
     only_mps = given.method == "mps" and given.stated().keys() & {"cutoff", "max_bond", "two_site"}
     methods = ["mps"] if only_mps else ["hops"] if given.method == "hops" else ["hops", "mps"]
-    most = SECOND
-    while len(methods) > 1:  # a race, with ever more work allowed
+    most, strata = SECOND, len(problem.shares)
+    while True:  # a race, with ever more work allowed
         try:
-            if run.finishes(defaults.completed(problem, given, methods[0]), most):
-                break
+            level = run.new_level(defaults.completed(problem, given, methods[0]), 0, 1)
+            if len(methods) > 1:
+                run.fill([(level, None)], most_work=most)
+            break
+        except TooCostly:
             methods, most = methods[::-1], 2 * most
         except Unfit:
+            if len(methods) == 1:
+                raise
             methods = ["mps"]
-    settings = defaults.completed(problem, given, methods[0])
 
-    strata = len(problem.shares)
-    chooses = any(getattr(settings, name) and sums.is_open(name) for name in ("dt", "modes", "cutoff"))
-    wanted = max(FEWEST_PAIRS, 3 * strata) if (chooses or sums.aim.target_error) and not sums.exact else strata
-    return run.new_level(settings, 0, wanted)
+    chooses = any(getattr(level.settings, name) and sums.is_open(name) for name in ("dt", "modes", "cutoff"))
+    level.wanted = max(FEWEST_PAIRS, 3 * strata) if (chooses or sums.aim.target_error) and not sums.exact else strata
+    return level
 
 
 def follow_the_target(run: Run) -> None:

@@ -30,6 +30,10 @@ CHECKPOINT_SECONDS = 30.0
 ENGINES = {"mps": "MPS", "hops": "direct"}
 
 
+class TooCostly(Exception):
+    """A trajectory was given up, as it took more work than it was allowed."""
+
+
 @dataclass
 class Queue:
     """The trajectories that one level still lacks."""
@@ -92,17 +96,13 @@ class Run:
             list(self.map([partial(propagator.batch, [0], most_work=0)], stage))
         self._compiled.add(name)
 
-    def finishes(self, settings: Settings, most_work: float) -> bool:
-        """Whether one trajectory at these settings takes no more than so many operations."""
-        propagator = self.propagator(settings)
-        self.compile(propagator)
-        (batch,) = self.map([partial(propagator.batch, [0], most_work=most_work)])
-        return bool(batch.logs[0, WORK] <= most_work)
-
-    def fill(self, pairs: Sequence[tuple[Level, Level | None]], shard: Sequence[Any] = (0, 1)) -> None:
+    def fill(
+        self, pairs: Sequence[tuple[Level, Level | None]], shard: Sequence[Any] = (0, 1), most_work: float = np.inf
+    ) -> None:
         """Bring each level up to its `wanted`, with partners from the level that it is paired with.
 
-        It gives up once the last of the levels has proved unstable.
+        It gives up once the last of the levels has proved unstable, and raises TooCostly if one of the levels' own
+        trajectories would take over `most_work` operations.
         """
         queues = [self._queue(level, None if self.sums.exact else below, *shard[:2]) for level, below in pairs]
         queues = [queue for queue in queues if queue.left]
@@ -111,7 +111,9 @@ class Run:
         names = self.problem.readout.columns.names  # of which a run from an earlier release may have fewer
         kept = None if names == self.sums.columns.names else [names.index(name) for name in self.sums.columns.names]
         clock = time.perf_counter()
-        for number, batches in self.map(_abreast(queues, self.pool.workers)):
+        for number, batches in self.map(_abreast(queues, self.pool.workers, most_work)):
+            if np.any(batches[0].logs[:, WORK] > most_work):
+                raise TooCostly
             if len(batches[0].indices):
                 queues[number].level.add(*(b._replace(values=b.values[:, :, kept]) if kept else b for b in batches))
             self.work += sum(float(np.nansum(batch.logs[:, WORK])) for batch in batches)
@@ -157,7 +159,7 @@ class Run:
         return " | ".join(parts)
 
 
-def _abreast(queues: list[Queue], workers: int) -> Iterator[Callable[..., Any]]:
+def _abreast(queues: list[Queue], workers: int, most_work: float) -> Iterator[Callable[..., Any]]:
     """Batches from the queue that is furthest behind, so that a run that is stopped has some of each level."""
     while any(queue.left for queue in queues):
         number = max(range(len(queues)), key=lambda i: queues[i].left / queues[i].total)
@@ -166,13 +168,14 @@ def _abreast(queues: list[Queue], workers: int) -> Iterator[Callable[..., Any]]:
         by_work = BATCH_WORK / queue.level.cost if queue.level.count else 1
         size = max(1, int(min(by_work, BATCH_NUMBERS / numbers, queue.left / workers)))
         queue.left -= size
-        yield partial(_run_batch, number, queue.propagators, list(islice(queue.indices, size)))
+        yield partial(_run_batch, number, queue.propagators, list(islice(queue.indices, size)), most_work)
 
 
 def _run_batch(
-    number: int, propagators: list[homps.Propagator], indices: list[int], stop: np.ndarray
+    number: int, propagators: list[homps.Propagator], indices: list[int], most_work: float, stop: np.ndarray
 ) -> tuple[int, list[Batch]]:
     """A queue's number, and some of its trajectories with any partners. A stop may cut either short."""
-    batches = [propagator.batch(indices, stop) for propagator in reversed(propagators)]
+    partners = [propagator.batch(indices, stop) for propagator in propagators[1:]]
+    batches = [propagators[0].batch(indices, stop, most_work), *partners]
     count = min(len(batch.indices) for batch in batches)
-    return number, [batch.first(count) for batch in reversed(batches)]
+    return number, [batch.first(count) for batch in batches]
