@@ -4,6 +4,7 @@ A kernel is a plain function when Python calls it, and is compiled when another 
 """
 
 import dis
+import gc
 import hashlib
 import inspect
 import os
@@ -54,6 +55,18 @@ def _configured(**settings: Any) -> Iterator[None]:
         yield
     finally:
         vars(config).update(before)
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Compiling makes millions of objects that stay, and Python would search them for garbage again and again."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collects:
+            gc.enable()
 
 
 class _Kernel(CPUDispatcher):
@@ -255,5 +268,5 @@ def compiled(function: Callable[..., Any], variant: str, arguments: tuple[Any, .
         return function
     signature = tuple(numba.typeof(argument) for argument in arguments)
     with _compiling, _taking_turns(_folder(function, variant) if is_cold(function, variant) else None):
-        with _configured(OPT=min(config.OPT, OPTIMISATION)):
+        with _configured(OPT=min(config.OPT, OPTIMISATION)), _without_collecting():
             return _dispatcher(function, variant).compile(signature)

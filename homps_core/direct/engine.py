@@ -83,10 +83,13 @@ class DirectEngine:
         """From a row for each member and a column for each state of the system."""
         states = np.flatnonzero(psi.any(axis=0) | (np.arange(psi.shape[1]) == 0) & ~psi.any())
         members, quanta = (before.members, before.quanta) if before else (np.zeros(1, MEMBER), np.zeros(0, QUANTA))
+        rows = np.zeros((len(psi), padded(len(states))), complex)
+        rows[:, : len(states)] = psi[:, states]
         sizes = np.zeros(1, SIZES)
+        sizes[["members", "width", "states"]] = *rows.shape, len(states)
         sizes[ROOM] = before.sizes[ROOM] if before else self.room
-        sizes["most_amplitudes"] = max(sizes["most_amplitudes"][0], len(psi) * padded(len(states)))
-        return Stored(np.ascontiguousarray(psi[:, states]), states, members, quanta, sizes)
+        sizes["most_amplitudes"] = max(sizes["most_amplitudes"][0], rows.size)
+        return Stored(rows.ravel(), states, members, quanta, sizes)
 
     def _refuse_beyond_memory(self, room: Sequence[float]) -> None:
         allowed = self.memory / self.workers
@@ -146,22 +149,21 @@ class DirectEngine:
         return not stored.sizes["until_choice"][0]
 
     def with_room(self, stored: Stored) -> Stored:
-        """The state with all the room that it asks for, and that earlier trajectories have needed."""
-        asked = stored.sizes.item()[-len(ROOM) :]
-        if asked == self.room:
-            return stored
-        room = tuple(map(max, asked, self.room))
-        self._refuse_beyond_memory(room)
-        self.room = room
-        return stored._replace(sizes=np.array([(*stored.sizes.item()[: -len(ROOM)], *room)], SIZES))
+        """The state with sizes of its own: all the room that it asks for, and that earlier trajectories have needed."""
+        sizes = stored.sizes.item()
+        room = tuple(map(max, sizes[-len(ROOM) :], self.room))
+        if room != self.room:
+            self._refuse_beyond_memory(room)
+            self.room = room
+        return Stored(*stored[:-1], np.array([(*sizes[: -len(ROOM)], *room)], SIZES))
 
     def kicked(self, stored: Stored, route: Route, component: int, again: bool) -> Stored:
         """The state with the route's last kick applied to the whole hierarchy."""
         if not (kicks := self.spaces[route].kicks[again]):
             return stored
         kick = kicks[component % len(kicks)]
-        columns = np.zeros((kick.shape[1], len(stored.psi)), complex)
-        columns[stored.states] = stored.psi.T
+        columns = np.zeros((kick.shape[1], len(stored.members)), complex)
+        columns[stored.states] = stored.psi.reshape(len(stored.members), -1).T[: len(stored.states)]
         return self._stored((kick @ columns).T, stored)
 
 

@@ -61,11 +61,11 @@ class DirectPlan(NamedTuple):
 class Stored(NamedTuple):
     """Ψ outside the compiled code."""
 
-    psi: np.ndarray  # (member, state)
+    psi: np.ndarray  # flat, as in `Hierarchy`
     states: np.ndarray
     members: np.ndarray
     quanta: np.ndarray
-    sizes: np.ndarray  # one record
+    sizes: np.ndarray  # one record, which the trajectory that starts from here goes on to change
 
 
 class States(NamedTuple):
@@ -130,14 +130,14 @@ def begin(plan: DirectPlan, start: Stored, fields: np.ndarray, log: np.ndarray) 
     states = States(np.empty(total, np.int64), np.empty(total, np.int64), table, by_mode)
     slots, links = np.empty(4 * most, np.uint32), np.empty(quanta, LINK)
     members = Members(np.empty(most, MEMBER), np.empty(quanta, QUANTA), slots, links)
-    psi, own_sizes = _aligned(amplitudes), np.empty(1, SIZES)
-    own_sizes[0] = sizes
-    _fill(own_sizes[0], psi, states, members, start)
-    restrict(states, plan.table, own_sizes[0]["states"])
-    link(members, plan.modes, own_sizes[0])
+    psi = _aligned(amplitudes)
+    _fill(psi, states, members, start)
+    restrict(states, plan.table, sizes["states"])
+    link(members, plan.modes, sizes)
+    sizes["waits"] = False
     return Hierarchy(
         plan,
-        own_sizes,
+        start.sizes,
         log,
         psi,
         states,
@@ -152,17 +152,13 @@ def begin(plan: DirectPlan, start: Stored, fields: np.ndarray, log: np.ndarray) 
 
 
 @leaf
-def _fill(sizes: np.void, psi: np.ndarray, states: States, members: Members, start: Stored) -> None:
-    count, n = start.psi.shape
-    width = padded(n)
-    sizes["members"], sizes["states"], sizes["width"], sizes["waits"] = count, n, width, 0
-    for m in range(count):
+def _fill(psi: np.ndarray, states: States, members: Members, start: Stored) -> None:
+    copy_into(start.psi, psi)
+    for m in range(len(start.members)):
         members.each[m] = start.members[m]
-        for j in range(width):
-            psi[m * width + j] = start.psi[m, j] if j < n else 0j
     for q in range(len(start.quanta)):
         members.quanta[q] = start.quanta[q]
-    for j in range(n):
+    for j in range(len(start.states)):
         states.kept[j] = start.states[j]
 
 
@@ -274,14 +270,10 @@ def _expectations(lowest: np.ndarray, table: Table, matrix: int, n: int, out: np
 def finish(state: Hierarchy) -> Stored:
     """The state as `begin` takes it. Unless the trajectory only waits to go on, the last step is completed."""
     sizes = state.sizes[0]
-    count, n, width = sizes["members"], sizes["states"], sizes["width"]
+    count, n = sizes["members"], sizes["states"]
+    psi, each = state.psi[: count * sizes["width"]], state.members.each[:count]
     if not sizes["waits"]:
         if sizes["steps"]:
-            turn(state.psi[: count * width], n, state.states.table, HALF_TURN, state.plan.half_turn, state.chunks)
+            turn(psi, n, state.states.table, HALF_TURN, state.plan.half_turn, state.chunks)
         sizes["steps"] = sizes["until_choice"] = 0
-    psi = np.empty((count, n), np.complex128)
-    for m in range(count):
-        for j in range(n):
-            psi[m, j] = state.psi[m * width + j]
-    each, quanta, _, _ = state.members
-    return Stored(psi, state.states.kept[:n], each[:count], quanta[: each[count - 1]["last"]], state.sizes)
+    return Stored(psi, state.states.kept[:n], each, state.members.quanta[: each[-1]["last"]], state.sizes)
