@@ -70,10 +70,17 @@ def test_the_noise_is_the_one_that_drove_the_trajectory():
 
 
 def test_in_a_notebook_messages_are_no_errors(monkeypatch, capsys):
+    cell = type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})()
+    monkeypatch.setattr(sys, "stdout", cell)
+    homps.solve(MODEL, 1, 2, points=6, settings=homps.Settings(**SETTINGS))
+    assert "n_max=8" in cell.getvalue() and "time left" in cell.getvalue() and not capsys.readouterr().err
+
+
+def test_a_script_that_only_imports_jupyters_kernel_keeps_its_output_clean(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "ipykernel", sys)
     homps.solve(MODEL, 1, 2, points=6, settings=homps.Settings(**SETTINGS))
     out, err = capsys.readouterr()
-    assert "n_max=8" in out and "time left" in out and not err
+    assert "n_max=8" in err and not out
 
 
 def test_a_result_prints_on_a_console_without_greek(monkeypatch):

@@ -16,7 +16,7 @@ class Console:
 
     def __init__(self, shown: bool | Callable[[str], None]) -> None:
         self.shown = shown
-        notebook = "ipykernel" in sys.modules
+        notebook = type(sys.stdout).__module__.startswith("ipykernel")
         self.stream = sys.stdout if notebook else sys.stderr  # a notebook paints stderr red
         self.live = notebook or self.stream.isatty()
         self._line: Any = None
