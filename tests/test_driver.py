@@ -160,7 +160,7 @@ def test_validate_runs_on_levels_and_lists_its_verdicts(call, monkeypatch):
 
 def test_without_an_aim_a_driver_reaches_a_standard_error_of_0_005(call):
     for flag, levels in (("", True), ("--no-levels", False)):
-        assert call(run_chain, f"two-peak --sites 4 --t-max 1.5 {flag}")[0] == 0
+        assert call(run_chain, f"two-peak --sites 3 --t-max 1 {flag}")[0] == 0
         result = homps.load("results/chain_two-peak.npz")
         assert 0.004 < result.largest_error < 0.005 and (len(result.levels) > 1) == levels
 

@@ -48,12 +48,13 @@ class Queue:
 class Run:
     """`stacks` says whether the levels that the ladder has climbed stay, to reach a target error together."""
 
+    measures_stated = True  # whether the bias of the settings that the user stated is of interest
+
     def __init__(
         self, problem: Problem, sums: Sums, pool: Pool, console: Console, checkpoint: Path | None = None
     ) -> None:
         self.problem, self.sums, self.pool, self.console, self.checkpoint = problem, sums, pool, console, checkpoint
         self.stacks = False
-        self.measures_stated = True  # whether the bias of the settings that the user stated is of interest
         self.stage = "starting"
         self.work = self._seconds = 0.0  # of all trajectories so far; the time serves only for forecasts
         self._saved = -np.inf

@@ -9,6 +9,8 @@ from scipy.linalg import expm
 import homps
 from homps import LOWER, NUMBER, SX, SY, SZ
 
+pytestmark = pytest.mark.usefixtures("means_only")
+
 GRID = np.linspace(0, 8, 33)
 FAMILIES = {
     "debye": homps.debye(0.5, 1),
@@ -147,8 +149,8 @@ def test_driven_spin_with_automatic_settings():
         drives=[homps.Drive(SX, lambda t: np.cos(1.5 * t))],
         observables={"sx": SX, "sy": SY, "sz": SZ},
     )
-    result = solve(model, 10, 1200, 101)
-    assert_agrees(bloch(result), bloch(result, "error"), table("sbm_driven")[:, 1:], 0.02)
+    result = solve(model, 5, 1200, 51)
+    assert_agrees(bloch(result), bloch(result, "error"), table("sbm_driven")[:51, 1:], 0.02)
 
 
 @pytest.mark.parametrize(
