@@ -108,3 +108,14 @@ def test_a_cutoff_that_freezes_both_levels_is_not_taken_for_converged():
     t = result.times
     assert np.abs(result.correlation / n - np.exp(-t - 0.02 * (np.exp(-t) - 1 + t))).max() < 0.002
     assert result.history[1].verdict == "needs a finer level to tell"
+
+
+def test_the_noise_of_a_large_map_is_not_taken_for_bias():
+    """18 pairs at 6000 times. The bias is certain at one of them, but small, and all others have only noise."""
+    alarms = 0
+    for seed in range(20):
+        differences = np.random.default_rng(seed).normal(0, 0.02, (18, 6000))
+        differences[:, 0] = 0.003
+        error = differences.std(axis=0, ddof=1) / 18**0.5
+        alarms += Correction(differences.mean(axis=0), error, np.ones(1), 18).exceeds(0.005)
+    assert alarms < 10  # a fifth is expected, counting both signs

@@ -15,7 +15,8 @@ from homps_run.results.sums import Level, Sums
 
 FINEST_CUTOFF = 1e-10
 CUTOFF_UNDER_CAPS = 0.01  # times the first guess: the cutoff with which a hierarchy that has none is made deeper
-FALSE_ALARM = 3e-4  # the chance that noise passes for a bias, at one time in one observable
+FALSE_ALARM = 0.1  # the chance that noise passes for a bias of one sign anywhere, if all values were independent
+FEW_VALUES = 300  # Fewer count as so many, since the differences have heavier tails than Student's t.
 USUAL_SHARE = 2 / 3  # of a bias, that a refinement is taken to remove at most
 
 
@@ -106,16 +107,21 @@ class Correction(NamedTuple):
             gap, error = fine.change.mean[:, judged], np.sqrt(sums.judged(fine.change.variance))
         return cls(gap, error, sums.sizes(least_size), fine.count)
 
-    def _largest(self, errors: float) -> float:
-        return float(np.max((np.abs(self.gap) + errors * self.error) / self.scale))
+    def _relative(self, errors: float) -> np.ndarray:
+        return (np.abs(self.gap) + errors * self.error) / self.scale
+
+    @property
+    def noise(self) -> float:
+        """The largest standard error, as the tolerance sees it."""
+        return float(np.max(self.error / self.scale))
 
     def is_within(self, limit: float) -> bool:
-        return self._largest(1) <= limit
+        return bool(np.all(self._relative(1) <= limit))
 
     def exceeds(self, limit: float) -> bool:
-        """Whether a bias is certainly there, and probably above `limit`."""
-        errors = special.stdtrit(max(self.pairs - 1, 1), 1 - FALSE_ALARM)
-        return self._largest(-errors) > limit / 2 and self._largest(-1) > limit
+        """Whether at some time a bias is certainly there, and probably above `limit`."""
+        errors = special.stdtrit(max(self.pairs - 1, 1), 1 - FALSE_ALARM / max(self.gap.size, FEW_VALUES))
+        return bool(np.any((self._relative(-errors) > 0) & (self._relative(-1) > limit)))
 
     def times(self, factor: float) -> "Correction":
         return self._replace(gap=factor * self.gap, error=factor * self.error)

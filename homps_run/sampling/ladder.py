@@ -20,7 +20,7 @@ from homps_run.sampling.run import SECOND, Run, TooCostly
 
 # These are counts of operations and not seconds, so that every machine climbs the same ladder.
 BRIEF = 0.2 * SECOND  # A measurement may always take this long,
-PATIENT = 8 * SECOND  # and at most this long, or else a quarter of the sampling that is still to come.
+PATIENT = 8 * SECOND  # and this long for ENOUGH_PAIRS, or else a quarter of the sampling that is still to come.
 LONGEST = 15 * SECOND  # Only a stated tolerance is pursued to a level on which a trajectory takes more.
 COSTLY = 0.1 * SECOND  # A direct trajectory that takes more is held against one on the MPS.
 FEWEST_PAIRS, ENOUGH_PAIRS = 8, 256
@@ -171,18 +171,19 @@ def _compare(run: Run, name: str, top: Level, trial: Level, at_any_cost: bool) -
         share = corrections.removed_share(run.problem, name, top, trial)
         correction = Correction.between(sums, top, trial, least_size).times(1 / max(share, LEAST_SHARE))
         limit = _limit(run, name, max(trial.cost / 3, top.cost))
-        resolution = max(limit, sums.relative_target(least_size) / 4)
-        cost = trial.cost + top.cost
+        target, cost = sums.relative_target(least_size), trial.cost + top.cost
         # Pairs at a finer cutoff scatter far less. So while they are affordable, they are the quicker way to know.
         can_go_on = name == "cutoff" and sums.is_open(name) and 8 * _fewest(run) * cost <= PATIENT
-        enough = max((ENOUGH_PAIRS / 4 if can_go_on else ENOUGH_PAIRS) * cost, BRIEF)
+        budget = ENOUGH_PAIRS / 4 * cost if can_go_on else _budget(run, name, at_any_cost, cost)
+        if correction.noise <= max(limit, target) / 3:  # a bias that could still hide in it would not matter
+            budget = 0
         if share < LEAST_SHARE or (name == "method" and not _is_settled(run)):
             verdict = Verdict.INCONCLUSIVE
         elif correction.exceeds(limit):
             verdict = Verdict.TOO_LARGE
-        elif correction.is_within(resolution):
+        elif correction.is_within(max(limit, target / 4)):
             verdict = Verdict.WITHIN
-        elif not sums.exact and 2 * trial.count * cost <= _budget(run, name, at_any_cost, enough):
+        elif not sums.exact and 2 * trial.count * cost <= max(budget, BRIEF):
             trial.wanted *= 2
             continue
         else:
@@ -217,7 +218,7 @@ def _fewest(run: Run) -> int:
     return strata if run.sums.exact else max(int(affordable), 3 * strata)
 
 
-def _budget(run: Run, name: str, at_any_cost: bool = False, enough: float = np.inf) -> float:
+def _budget(run: Run, name: str, at_any_cost: bool = False, pair: float = np.inf) -> float:
     """For one measurement. If it decides anything, it must not depend on how many trajectories were asked for.
 
     That of a stated setting decides nothing. It should add little to a run, unless that has no error bar.
@@ -227,16 +228,14 @@ def _budget(run: Run, name: str, at_any_cost: bool = False, enough: float = np.i
     if optional and not run.measures_stated:
         return 0.0
     share = counts.work_left(sums, counts.cheapest(sums)) / 4 if optional or sums.target else 0.0
-    if share > PATIENT:
-        return share
-    return min(enough, max(2 * BRIEF, share) if optional and not sums.exact else PATIENT)
+    return max(share, min(ENOUGH_PAIRS * pair, 2 * BRIEF if optional and not sums.exact else PATIENT))
 
 
 def _most_work(run: Run, name: str) -> float:
     """For one of the finer trajectories.
 
     An MPS that is not needed must be cheaper than the direct hierarchy is going to be. That looks up to two levels
-    ahead, each with a quarter of the bias and four times the cost.
+    ahead, each with a quarter of the bias and four times the cost, and the MPS is taken to need one such level too.
     """
     sums, top = run.sums, run.sums.levels[-1]
     if not sums.is_open(name):
@@ -246,7 +245,7 @@ def _most_work(run: Run, name: str) -> float:
     if name != "method" or _needs_the_mps(run):
         return most
     excess = _expected_bias(run, "cutoff") / sums.top.tolerance
-    return min(most, top.cost * (16 if 4 < excess < np.inf else 4 if excess > 1 else 1))
+    return min(most, top.cost * (4 if 4 < excess < np.inf else 1 if excess > 1 else 1 / 4))
 
 
 def _on_the_mps(run: Run) -> Settings:
