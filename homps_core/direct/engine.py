@@ -81,14 +81,17 @@ class DirectEngine:
 
     def _stored(self, psi: np.ndarray, before: Stored | None = None) -> Stored:
         """From a row for each member and a column for each state of the system."""
-        states = np.flatnonzero(psi.any(axis=0) | (np.arange(psi.shape[1]) == 0) & ~psi.any())
+        states = np.flatnonzero(psi.any(axis=0))
+        states = states if len(states) else np.zeros(1, int)
         members, quanta = (before.members, before.quanta) if before else (np.zeros(1, MEMBER), np.zeros(0, QUANTA))
         rows = np.zeros((len(psi), padded(len(states))), complex)
         rows[:, : len(states)] = psi[:, states]
         sizes = np.zeros(1, SIZES)
-        sizes[["members", "width", "states"]] = *rows.shape, len(states)
-        sizes[ROOM] = before.sizes[ROOM] if before else self.room
-        sizes["most_amplitudes"] = max(sizes["most_amplitudes"][0], rows.size)
+        sizes["members"], sizes["width"] = rows.shape
+        sizes["states"] = len(states)
+        room = before.sizes.item()[-len(ROOM) :] if before else self.room
+        sizes["most_members"], sizes["most_quanta"], amplitudes = room
+        sizes["most_amplitudes"] = max(amplitudes, rows.size)
         return Stored(rows.ravel(), states, members, quanta, sizes)
 
     def _refuse_beyond_memory(self, room: Sequence[float]) -> None:
