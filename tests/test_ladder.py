@@ -173,7 +173,10 @@ def test_a_modest_limit_is_checked_even_if_all_else_is_stated(shard):
 
 def test_the_limit_of_the_levels_rises_when_they_fill_even_for_a_shard(monkeypatch):
     monkeypatch.setattr(defaults, "AMPLE_N_MAX", 10)
-    model, stated = homps.spin_boson(1, 1, HOT, 2), Settings(noise="standard", modes=1, cutoff=1e-4, tolerance=0.02)
+    model, stated = (
+        homps.spin_boson(1, 1, HOT, 2),
+        Settings(noise="standard", dt=0.1, modes=1, cutoff=1e-4, tolerance=0.02),
+    )
     result = homps.solve(model, 10, 4, points=11, settings=stated, shard=(0, 1), progress=False)
     deep = solve(model, 10, 4, 11, 0, method="hops", depth=50, dt=0.02, modes=1, noise="standard")
     assert result.settings.n_max > 10 and np.abs(result.mean["sz"] - deep.mean["sz"]).max() < 0.02

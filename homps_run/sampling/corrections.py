@@ -118,10 +118,10 @@ class Correction(NamedTuple):
     def is_within(self, limit: float) -> bool:
         return bool(np.all(self._relative(1) <= limit))
 
-    def exceeds(self, limit: float) -> bool:
-        """Whether at some time a bias is certainly there, and probably above `limit`."""
+    def exceeds(self, limit: float, least: float = 0.0) -> bool:
+        """Whether at some time the bias is certainly above `least`, and was measured above `limit`."""
         errors = special.stdtrit(max(self.pairs - 1, 1), 1 - FALSE_ALARM / max(self.gap.size, FEW_VALUES))
-        return bool(np.any((self._relative(-errors) > 0) & (self._relative(-1) > limit)))
+        return bool(np.any((self._relative(-errors) > least) & (self._relative(0) > limit)))
 
     def times(self, factor: float) -> "Correction":
         return self._replace(gap=factor * self.gap, error=factor * self.error)

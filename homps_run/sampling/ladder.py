@@ -95,6 +95,12 @@ def _expected_bias(run: Run, name: str) -> float:
     return inherited.relative if inherited else np.inf
 
 
+def _seems_small(run: Run, name: str) -> bool:
+    """Whether cheaper levels have shown a bias that is not worth a costly measurement."""
+    target = run.sums.relative_target(run.problem.readout.least_size)
+    return _expected_bias(run, name) <= max(run.sums.top.tolerance, target / 2)
+
+
 def step_up(run: Run, name: str) -> None:
     """Make the finer level of a measurement the top one."""
     sums = run.sums
@@ -120,7 +126,7 @@ def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement,
     run.stage = "trying the MPS" if name == "method" else f"refining {name}={getattr(top.settings, name):.3g}"
     unmeasured = Refinement(name, top.settings, top.settings, Verdict.FAILED)
     if not at_any_cost and name != "method" and 2 * _fewest(run) * top.cost > _budget(run, name):
-        if not sums.is_open(name) or _expected_bias(run, name) <= _limit(run, name, top.cost):
+        if not sums.is_open(name) or _seems_small(run, name):
             return _without_pairs(run, unmeasured), None
 
     fine = _on_the_mps(run) if name == "method" else corrections.finer(problem, sums.given, top.settings, name)
@@ -153,7 +159,7 @@ def _without_pairs(run: Run, unmeasured: Refinement) -> Refinement:
         return unmeasured._replace(warning=f"this run ends without the MPS, which {too_long}" * _needs_the_mps(run))
     if not (found := _inherited(run, name)):
         return unmeasured._replace(warning=f"the bias of {name}= is not measured, as a finer one {too_long}")
-    if found.relative <= run.sums.top.tolerance:
+    if _seems_small(run, name):
         return found
     value = getattr(found.coarse, name)
     return found._replace(warning=f"{name}={value:g} leaves a bias of about {found.bias:.2g}; a finer one {too_long}")
@@ -175,11 +181,13 @@ def _compare(run: Run, name: str, top: Level, trial: Level, at_any_cost: bool) -
         # Pairs at a finer cutoff scatter far less. So while they are affordable, they are the quicker way to know.
         can_go_on = name == "cutoff" and sums.is_open(name) and 8 * _fewest(run) * cost <= PATIENT
         budget = ENOUGH_PAIRS / 4 * cost if can_go_on else _budget(run, name, at_any_cost, cost)
-        if correction.noise <= max(limit, target) / 3:  # a bias that could still hide in it would not matter
+        if correction.noise <= max(limit, target) / 4:  # a bias that could still hide in it would not matter
             budget = 0
         if share < LEAST_SHARE or (name == "method" and not _is_settled(run)):
             verdict = Verdict.INCONCLUSIVE
-        elif correction.exceeds(limit):
+        elif correction.exceeds(
+            limit, 0 if sums.is_open(name) else limit / 2
+        ):  # to warn, it must be surer than to refine
             verdict = Verdict.TOO_LARGE
         elif correction.is_within(max(limit, target / 4)):
             verdict = Verdict.WITHIN
@@ -227,15 +235,15 @@ def _budget(run: Run, name: str, at_any_cost: bool = False, pair: float = np.inf
     optional = not at_any_cost and not sums.is_open(name)
     if optional and not run.measures_stated:
         return 0.0
-    share = counts.work_left(sums, counts.cheapest(sums)) / 4 if optional or sums.target else 0.0
-    return max(share, min(ENOUGH_PAIRS * pair, 2 * BRIEF if optional and not sums.exact else PATIENT))
+    to_come = counts.work_left(sums, counts.cheapest(sums)) if optional or sums.target else 0.0
+    return max(to_come / 4, min(ENOUGH_PAIRS * pair, 2 * BRIEF if optional and not sums.exact else PATIENT))
 
 
 def _most_work(run: Run, name: str) -> float:
     """For one of the finer trajectories.
 
     An MPS that is not needed must be cheaper than the direct hierarchy is going to be. That looks up to two levels
-    ahead, each with a quarter of the bias and four times the cost, and the MPS is taken to need one such level too.
+    ahead, each with a quarter of the bias and four times the cost.
     """
     sums, top = run.sums, run.sums.levels[-1]
     if not sums.is_open(name):
@@ -245,7 +253,7 @@ def _most_work(run: Run, name: str) -> float:
     if name != "method" or _needs_the_mps(run):
         return most
     excess = _expected_bias(run, "cutoff") / sums.top.tolerance
-    return min(most, top.cost * (4 if 4 < excess < np.inf else 1 if excess > 1 else 1 / 4))
+    return min(most, top.cost * (16 if 4 < excess < np.inf else 4 if excess > 1 else 1))
 
 
 def _on_the_mps(run: Run) -> Settings:

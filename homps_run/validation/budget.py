@@ -94,6 +94,6 @@ def check(
     parts = corrections or [Correction(np.zeros(1), np.zeros(1), np.ones(1), 1)]
     gap, error = np.sum([part.gap for part in parts], axis=0), np.linalg.norm([part.error for part in parts], axis=0)
     together = Correction(gap, error, parts[0].scale, min(part.pairs for part in parts))
-    suspects = suspects or (list(sizes) if together.exceeds(settings.tolerance) else [])
+    suspects = suspects or (list(sizes) if together.exceeds(settings.tolerance, settings.tolerance / 2) else [])
     tighten = max(suspects, key=lambda name: np.nan_to_num(sizes[name], nan=np.inf), default=None)
     return Budget(settings, sizes, errors, together.worst()[2], stored.largest_error, tighten)
