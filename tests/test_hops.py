@@ -137,3 +137,25 @@ def test_a_cap_holds_under_a_cutoff():
         for truncation in ({"cutoff": 1e-4}, {"cutoff": 1e-4, "depth": 2}, {"depth": 2})
     )
     assert np.abs(capped - whole).max() < 1e-3 < 0.01 < np.abs(free - whole).max()
+
+
+def test_terms_in_b_and_in_its_adjoint_need_not_match(monkeypatch):
+    """As after an edit of the equation. The right answer is the dense exponential, with 5 levels and no noise."""
+    d, nu, usual = 0.4, 0.5 + 1j, homps.equation_of_motion
+
+    def edited(model, fits, *rest):
+        G = usual(model, fits, *rest)
+        for b in G.row.lowering(0):
+            G.add(0.3 * G.row.place(homps.on_site(0, homps.SX)) * b.dagger())
+            G.add(G.row.place(homps.on_site(0, 0.2j * homps.LOWER + 0.1 * homps.NUMBER)) * b)
+        return G
+
+    monkeypatch.setattr(homps, "equation_of_motion", edited)
+    model = homps.Model(homps.SY, [0.6, 0.8], [homps.Bath(homps.NUMBER, homps.exponentials(d, nu))])
+    found = propagator(model, 2, 2, method="hops", dt=0.002, depth=4, linear=True)(0, np.zeros((1000, 1))).psi[-1]
+    b = np.diag(np.sqrt(np.arange(1, 5)), 1)
+    generator = np.kron(-1j * homps.SY, np.eye(5)) - np.kron(np.eye(2), nu * b.T @ b)
+    generator += np.kron(d**0.5 * homps.NUMBER + 0.3 * homps.SX, b.T)
+    generator += np.kron((0.1 - d**0.5) * homps.NUMBER + 0.2j * homps.LOWER, b)
+    exact = expm(2 * generator) @ np.kron([0.6, 0.8], np.eye(5)[0])
+    assert np.abs(found - exact[::5]).max() < 1e-5
