@@ -7,7 +7,7 @@ import pytest
 from helpers import HOT, TWO_PEAK, lineshape, solve
 
 import homps
-from homps_run.sampling import ladder
+from homps_run.sampling import measurement
 from homps_run.sampling.corrections import Correction
 
 SPIN = homps.spin_boson(1, 1, homps.debye(0.5, 3), 0.1)
@@ -16,7 +16,7 @@ DIMER = homps.chain(3, homps.exponentials(0.8, 0.2 + 1j), start=0)
 
 @pytest.fixture(autouse=True)
 def short_comparisons(monkeypatch):
-    monkeypatch.setattr(ladder, "PATIENT", 4e9)
+    monkeypatch.setattr(measurement, "PATIENT", 4e9)
 
 
 @pytest.mark.filterwarnings("ignore::homps.AccuracyWarning")
@@ -94,7 +94,7 @@ def test_the_bias_covers_a_stated_cap(kelvin, name, stated):
 
 
 def test_a_setting_that_is_too_costly_to_measure_is_named_and_leaves_no_figure(monkeypatch):
-    monkeypatch.setattr(ladder, "BRIEF", 0)
+    monkeypatch.setattr(measurement, "BRIEF", 0)
     result = solve(DIMER, 4, 2, method="hops", dt=0.1)
     assert result.unmeasured == ["dt"] and np.isnan(result.bias[0])
     assert "from cutoff alone, and not measured for dt" in str(result)

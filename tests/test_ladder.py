@@ -12,7 +12,7 @@ from homps import Settings
 from homps_core import defaults, memory
 from homps_run.results.result import sums_of
 from homps_run.sampling import counts as counting
-from homps_run.sampling import ladder
+from homps_run.sampling import ladder, measurement
 from homps_run.sampling.run import Run
 
 MODEL = homps.chain(3, TWO_PEAK, start=0)
@@ -75,7 +75,9 @@ def test_a_run_ends_below_a_level_that_takes_too_long_and_states_what_that_leave
     """The first cutoff is 0.9. The limit lets a third of it through, and not a ninth."""
     monkeypatch.setattr(defaults, "DIRECT_CUTOFF", 0.9)
     unlimited = run(0.01, Settings(method="auto"))
-    monkeypatch.setattr(ladder, "LONGEST", next(each.cost for each in unlimited.history if each.fine.cutoff == 0.1))
+    monkeypatch.setattr(
+        measurement, "LONGEST", next(each.cost for each in unlimited.history if each.fine.cutoff == 0.1)
+    )
     with pytest.warns(homps.AccuracyWarning) as caught:
         result = run(0.01, Settings(method=method))
     said = " ".join(str(each.message) for each in caught)
@@ -103,7 +105,7 @@ def test_each_turn_moves_up_or_measures_something_new(result):
 
 
 def test_a_default_run_says_once_what_auto_would_take(monkeypatch):
-    monkeypatch.setattr(ladder, "PATIENT", 1e8)
+    monkeypatch.setattr(ladder, "NOTICEABLE", 5e7)
     said = []
     run(None, trajectories=400, progress=said.append)
     assert len(said) == 1 and "with method='auto' it would take about" in said[0]
@@ -255,7 +257,7 @@ def test_a_number_of_trajectories_limits_all_levels_together(tmp_path):
 def test_the_errors_match_the_scatter_over_seeds(monkeypatch):
     """A short form of `benchmarks.honesty`."""
     monkeypatch.setattr(defaults, "DIRECT_CUTOFF", 0.5)
-    monkeypatch.setattr(ladder, "BRIEF", 1e6)
+    monkeypatch.setattr(measurement, "BRIEF", 1e6)
     monkeypatch.setattr(counting, "cheapest", lambda sums: sums.levels)
     options = {"points": 5, "settings": Settings(method="hops", dt=0.125, tolerance=0.03), "progress": False}
     runs = [homps.solve(MODEL, 3, target_error=0.02, seed=seed, workers=1, **options) for seed in range(40)]

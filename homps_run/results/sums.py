@@ -310,6 +310,21 @@ class Sums:
         return {name: each for name, each in found.items() if name != "method" or self.is_vouched_for}
 
     @property
+    def is_fine_enough(self) -> bool:
+        """Whether all the settings that the ladder chooses are so on the top level."""
+        known = {name: each for name, each in self.refinements.items() if each.verdict != Verdict.FAILED}
+        return all(name in known and not known[name].is_coarse for name in self.relevant if self.is_open(name))
+
+    @property
+    def needs_the_mps(self) -> bool:
+        """Because the direct hierarchy has failed, or because it is done with and the MPS is to be on top."""
+        known = self.refinements
+        chosen = [known[name] for name in self.relevant if self.is_open(name) and name in known]
+        if self.levels[-1].is_unstable or any(each.verdict == Verdict.FAILED for each in chosen):
+            return True
+        return self.given.method == "mps" and self.is_fine_enough and known.keys() >= set(self.relevant)
+
+    @property
     def unmeasured(self) -> list[str]:
         """The settings whose bias is not known."""
         names = self.refinements if self.is_vouched_for else self.relevant

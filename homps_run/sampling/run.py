@@ -98,7 +98,7 @@ class Run:
         self._compiled.add(name)
 
     def fill(
-        self, pairs: Sequence[tuple[Level, Level | None]], shard: Sequence[Any] = (0, 1), most_work: float = np.inf
+        self, pairs: Sequence[tuple[Level, Level | None]], shard: Sequence[Any] = (0, 1), *, most_work: float = np.inf
     ) -> None:
         """Bring each level up to its `wanted`, with partners from the level that it is paired with.
 

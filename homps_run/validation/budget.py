@@ -14,8 +14,8 @@ from homps_core.settings import REFINED, Settings
 from homps_run.results import description
 from homps_run.results.result import sums_of
 from homps_run.results.sums import Verdict
-from homps_run.sampling import ladder
 from homps_run.sampling.corrections import Correction
+from homps_run.sampling.measurement import measure
 from homps_run.sampling.run import Run
 from homps_run.sampling.solve import resources
 from homps_run.spectra import functions
@@ -77,7 +77,7 @@ def check(
     with resources(workers, executor, progress) as (pool, console):
         run = Run(problem, sums, pool, console)
         for name in sums.relevant:
-            refinement, correction = ladder.measure(run, name, at_any_cost=True)
+            refinement, correction = measure(run, name, at_any_cost=True)
             sums.trials.clear()
             sizes[name], errors[name] = (
                 refinement.relative,
