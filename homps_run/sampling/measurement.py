@@ -65,17 +65,21 @@ def _compare(run: Run, name: str, top: Level, trial: Level, at_any_cost: bool) -
         share = corrections.removed_share(run.problem, name, top, trial)
         correction = Correction.between(sums, top, trial, least_size).times(1 / max(share, LEAST_SHARE))
         limit = _limit(run, name, max(trial.cost / 3, top.cost))
-        target, cost = sums.relative_target(least_size), trial.cost + top.cost
+        target, cost, is_open = sums.relative_target(least_size), trial.cost + top.cost, sums.is_open(name)
+
         # Pairs at a finer cutoff scatter far less. So while they are affordable, they are the quicker way to know.
-        can_go_on = name == "cutoff" and sums.is_open(name) and 8 * _fewest(run) * cost <= PATIENT
-        budget = ENOUGH_PAIRS / 4 * cost if can_go_on else _budget(run, name, at_any_cost, cost)
+        can_go_on = name == "cutoff" and is_open and 8 * _fewest(run) * cost <= PATIENT
         if correction.noise <= max(limit, target) / 4:  # a bias that could still hide in it would not matter
-            budget = 0
+            budget = 0.0
+        elif can_go_on:
+            budget = ENOUGH_PAIRS / 4 * cost
+        else:  # For the fewest pairs Student's t is so wide that even a huge bias can pass for noise.
+            budget = max(_budget(run, name, at_any_cost, cost), 2 * FEWEST_PAIRS * cost if is_open else 0.0)
+
+        certain = 0.0 if is_open else limit / 2  # it takes more to warn than to refine
         if share < LEAST_SHARE or (name == "method" and not sums.is_fine_enough):
             verdict = Verdict.INCONCLUSIVE
-        elif correction.exceeds(
-            limit, 0 if sums.is_open(name) else limit / 2
-        ):  # to warn, it must be surer than to refine
+        elif correction.exceeds(limit, certain):
             verdict = Verdict.TOO_LARGE
         elif correction.is_within(max(limit, target / 4)):
             verdict = Verdict.WITHIN
@@ -86,9 +90,9 @@ def _compare(run: Run, name: str, top: Level, trial: Level, at_any_cost: bool) -
             verdict = Verdict.INCONCLUSIVE if can_go_on else Verdict.UNRESOLVED
         size, error, relative = correction.worst()
         found = found._replace(verdict=verdict, bias=size, error=error, relative=relative)
-        if verdict == Verdict.UNRESOLVED and not sums.is_open(name):
+        if verdict == Verdict.UNRESOLVED and not is_open:
             found = found._replace(warning=_suspicion(run, name))
-        if verdict == Verdict.INCONCLUSIVE and not sums.is_open(name):
+        if verdict == Verdict.INCONCLUSIVE and not is_open:
             warning = _suspicion(run, name) or f"a finer {name}= changes too little to show its bias; leave it out"
             return found._replace(verdict=Verdict.FAILED, warning=warning), None
         return found, correction
