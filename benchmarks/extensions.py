@@ -12,7 +12,8 @@ import numpy as np
 
 import homps
 from benchmarks.problems import HOT
-from benchmarks.tables import heading, row, timed
+from benchmarks.speed import seconds_each
+from benchmarks.tables import heading, row
 from homps import LOWER, NUMBER, RAISE, on_site
 from homps_run.validation import compare
 from homps_run.validation.shipped import SHIPPED
@@ -20,10 +21,6 @@ from homps_run.validation.shipped import SHIPPED
 TRIMER = np.array([[5.4, -0.6, 0.1], [-0.6, 5.0, -0.5], [0.1, -0.5, 4.7]])
 DIPOLES = np.array([[1.0, 0, 0], [0.6, 0.8, 0], [0.3, 0.4, 0.7]])
 SETTINGS = homps.Settings(dt=0.1, modes=1, n_max=12, cutoff=5e-4)
-
-
-def seconds_each(model: homps.Model, count: int) -> float:
-    return timed(homps.propagator(model, 10, 101, SETTINGS).batch, range(count))[1] / count
 
 
 def peierls(sites: int, site_baths: bool) -> homps.Model:
@@ -38,10 +35,9 @@ def costs() -> None:
     variants = {f"a trap of rate 1 on site {j}": homps.chain(21, HOT, 2, decay=np.eye(21)[j]) for j in (10, 13, 20)}
     variants["the same bath on every bond instead"] = peierls(21, False)
     variants |= {f"a weaker one on every bond as well, {n} sites": peierls(n, True) for n in (21, 42, 84)}
-    seconds_each(plain, 1)
     heading("Debye chain of 21 with", "seconds a trajectory", "ratio")
     for label, model in variants.items():
-        before, seconds, after = (seconds_each(each, 8) for each in (plain, model, plain))
+        before, seconds, after = (seconds_each((each, 10, 101), SETTINGS, 8) for each in (plain, model, plain))
         row(label, seconds, 2 * seconds / (before + after))
 
 

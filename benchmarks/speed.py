@@ -21,6 +21,8 @@ from threadpoolctl import threadpool_limits
 import homps
 from benchmarks.problems import BENCHMARKS, HOT, Workload
 from benchmarks.tables import heading, row, timed
+from homps_core import defaults
+from homps_core.problem import Problem
 
 PEER = Path(__file__).with_name("peer")
 TARGET = 0.005
@@ -35,9 +37,11 @@ def workload(name: str) -> tuple[Workload, homps.Settings]:
     return case, homps.solve(case.model, case.t_max, 1, points=case.points, progress=False).settings
 
 
-def seconds_each(case: Workload, settings: homps.Settings, count: int) -> float:
-    """For one trajectory, without the set-up."""
-    one = homps.propagator(*case, settings)
+def seconds_each(case: tuple[homps.Model, float, int], settings: homps.Settings, count: int) -> float:
+    """For one trajectory as `solve` runs it, which is without a record of ψ⁰. The set-up is not counted."""
+    problem = Problem(homps.equation_of_motion, *case)
+    settings = defaults.completed(problem, settings, settings.method)
+    one = homps.Propagator(problem, settings, problem.decompose(settings), seed=0)
     one(0)
     return timed(one.batch, range(count))[1] / count
 
