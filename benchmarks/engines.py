@@ -53,7 +53,7 @@ ROWS = {
     "sheet of 15 x 15": Row(lambda: Workload(aggregates.sheet(15), 500), _direct(5, 1), 1, 0.03, 100),
     "sheet of 40 x 40": Row(lambda: Workload(aggregates.sheet(40), 500), _direct(5, 1), 0, 0.03),
     "sbm hot": Row(BENCHMARKS["sbm hot"], _direct(0.1, 1), 6, 0.005, 2000),
-    "sbm cold": Row(BENCHMARKS["sbm cold"], _direct(0.1, 3), 3, 0.014, 2000),
+    "sbm cold": Row(BENCHMARKS["sbm cold"], _direct(0.1, 3), 3, 0.013, 2000),
     "Debye chain": Row(BENCHMARKS["chain debye"], _direct(0.1, 1), 1, 0.03, 500),
     "FMO": Row(lambda: Workload(aggregates.fmo(aggregates.one_mode()), 1000), _direct(10 / 3, 3), 3, 0.045, 100),
     "ring": Row(lambda: Workload(aggregates.ring(), 300), _direct(1.5, 2), 3, 0.01, 100),

@@ -165,23 +165,23 @@ def _apply_links(
     image: np.ndarray,
 ) -> int:
     """image += h B term. Returns how many single products that took."""
-    # ψ[n] += √(n_k + 1) ψ[n + e_k] times the number in V_k, for all states at once
+    products = 0
     for link in links:
-        lower, upper, weight = link["lower"], link["upper"], times(h * link["root"], shifts[link["mode"]])
+        lower, upper, root, mode = link["lower"], link["upper"], h * link["root"], link["mode"]
+
+        # ψ[n] += √(n_k + 1) ψ[n + e_k] times the number in V_k, for all states at once
+        weight = times(root, shifts[mode])
         for j in range(0, width, LANES):
             z = plus_product(load(image, lower + j, LANES), weight, load(term, upper + j, LANES))
             store(image, lower + j, LANES, z)
 
-    # ψ[n + e_k] += √(n_k + 1) U_k ψ[n], and ψ[n] += √(n_k + 1) V_k ψ[n + e_k]
-    products = 0
-    for link in links:
-        lower, upper, root, mode = link["lower"], link["upper"], h * link["root"], link["mode"]
+        # ψ[n + e_k] += √(n_k + 1) U_k ψ[n], and ψ[n] += √(n_k + 1) V_k ψ[n + e_k]
         i, end = np.int64(by_mode.starts[mode]), by_mode.starts[mode + np.uint64(1)]
+        products += end - i
         while i < end:
             e = by_mode.elements[np.uint64(i)]
             above, below = upper + e["row"], lower + e["col"]
             add_product(image, above, times(root, values.flat[i]), term, below)
             add_product(image, below, times(root, values.flat[i + 1]), term, above)
-            products += 2
             i += 2
     return products
