@@ -39,7 +39,7 @@ from homps_core.compiled import jit, linalg
 from homps_core.compiled.jit import by_type, inlined, kernel, leaf
 from homps_core.direct import hierarchy, selection, step
 from homps_core.direct.engine import DirectEngine
-from homps_core.equation import CONSTANT, WORK, Equation, Fields, Route, Row
+from homps_core.equation import CONSTANT, LOGGED, WORK, Equation, Fields, Route, Row
 from homps_core.mps import splitting, tdvp
 from homps_core.mps import state as mps
 from homps_core.mps.engine import MpsEngine
@@ -488,7 +488,7 @@ class Propagator:
         if settings.method == "mps":
             self.engine = MpsEngine(*shared)
         else:
-            self.engine = DirectEngine(*shared, problem.duration, problem.bandwidth)
+            self.engine = DirectEngine(*shared, problem.duration)
 
         self.plans = {}
         for route, dt in {stretch[:2] for stretch in self.timetable.stretches}:
@@ -522,7 +522,7 @@ class Propagator:
         values = np.full((*shape, len(self.turning.parts)), np.nan, complex)
         psi = np.zeros((*shape, len(self.energies)), complex)
         bonds = np.ones((*shape, self.engine.bonds), np.int32)
-        logs = np.zeros((len(indices), 3))
+        logs = np.zeros((len(indices), LOGGED))
         logs[:, WORK] = PER_OUTPUT * (values[0].size + len(self.times) * len(self.readout.columns.names))
 
         components = self.signals.components(indices)

@@ -7,7 +7,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-__version__ = "4.0.0"
+__version__ = "5.0.0"
 
 
 def _refuse_hidden_modules() -> None:

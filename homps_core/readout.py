@@ -58,6 +58,7 @@ class Readout:
     every_step: bool = False  # whether the table needs every step, and not only the output times
     needs_psi: bool = False
     least_size: Any = 1.0  # of each judged column: the tolerance is relative to its largest value, or else to this
+    full_size: float = 0.0  # what the signal would be if all of Ψ took part, where it may be far less
     request: dict[str, Any] | None = None  # the arguments that define a spectrum,
     view: dict[str, Any] = field(default_factory=dict)  # and what its result needs to show it
 

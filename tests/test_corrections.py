@@ -107,7 +107,7 @@ def test_a_cutoff_that_freezes_both_levels_is_not_taken_for_converged():
     result = homps.absorption(model, 6, points=7, settings=homps.Settings(method="hops"), progress=False, broadening=1)
     t = result.times
     assert np.abs(result.correlation / n - np.exp(-t - 0.02 * (np.exp(-t) - 1 + t))).max() < 0.002
-    assert result.history[1].verdict == "needs a finer level to tell"
+    assert result.history[1].fine.cutoff < result.history[1].coarse.cutoff / 4  # a third of it kept no more
 
 
 def test_the_noise_of_a_large_map_is_not_taken_for_bias():

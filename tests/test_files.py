@@ -1,4 +1,4 @@
-"""Files of format versions 1, 2 and 3. Those releases wrote all of them, and they are never regenerated."""
+"""Files of format versions 1 to 4. Those releases wrote all of them, and they are never regenerated."""
 
 import shutil
 from pathlib import Path
@@ -111,10 +111,14 @@ VERSION_3 = {name: VERSION_2[name] for name in ("trap", "mixed", "absorption")} 
     "2d": lambda **how: homps.two_dimensional(DIMER, 2, [1, 0.6], [0.5], points=5, **how),
     "rough": lambda **how: homps.solve(homps.chain(3, TWO_PEAK, start=0), 3, points=7, **how),  # stopped on the ladder
 }
-CALLS = {f"version{n}.{name}": call for n, calls in ((2, VERSION_2), (3, VERSION_3)) for name, call in calls.items()}
+VIBRATING = homps.chain(2, homps.debye(0.1, 1), 0.3, start=0, vibration=(0.2, 2))
+VERSION_4 = VERSION_3 | {"vibration": lambda **how: homps.solve(VIBRATING, 2, points=5, **how)}
+CALLS = {
+    f"version{n}.{name}": call for n, of in enumerate((VERSION_2, VERSION_3, VERSION_4), 2) for name, call in of.items()
+}
 
 
-@pytest.mark.parametrize("name", [*CALLS, "version2.chain", "version2.shards", "version3.chain", "version3.shards"])
+@pytest.mark.parametrize("name", [*CALLS, *(f"version{n}.{name}" for n in (2, 3, 4) for name in ("chain", "shards"))])
 def test_a_later_file_opens_whole_and_stays_whole(tmp_path, name):
     paths = sorted(DATA.glob(f"{name.removesuffix('s')}*.npz"))
     old = homps.merge(paths)
@@ -128,7 +132,7 @@ def test_a_later_file_opens_whole_and_stays_whole(tmp_path, name):
 
 
 @pytest.mark.filterwarnings("ignore::homps.AccuracyWarning")
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", [name for name in CALLS if name != "version4.rough"])
 def test_a_later_file_resumes_at_its_settings_to_the_mean_of_a_new_run(tmp_path, name):
     shutil.copy(DATA / f"{name}.npz", tmp_path / "r.npz")
     before = homps.load(tmp_path / "r.npz")
@@ -144,7 +148,16 @@ def test_a_later_file_resumes_at_its_settings_to_the_mean_of_a_new_run(tmp_path,
     )
 
 
-@pytest.mark.parametrize("version", [2, 3])
+def test_a_run_that_version_4_stopped_on_the_ladder_climbs_on(tmp_path):
+    shutil.copy(DATA / "version4.rough.npz", tmp_path / "r.npz")
+    result = VERSION_4["rough"](
+        settings=Settings(method="hops"), checkpoint=tmp_path / "r.npz", resume=True, progress=False
+    )
+    assert result.warnings == [] and result.bias[0] < 0.01
+    assert_agrees(populations(result), populations(result, "error"), table("chain3_two_peak")[:31:5, 1:], 0.005)
+
+
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_the_levels_of_an_earlier_release_grow_in_proportion_and_end_on_heom(tmp_path, version):
     merged = homps.merge(DATA.glob(f"version{version}.shard?.npz"))
     merged.save(tmp_path / "r.npz")
@@ -156,7 +169,7 @@ def test_the_levels_of_an_earlier_release_grow_in_proportion_and_end_on_heom(tmp
 
 
 @pytest.mark.draws
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_later_drivers_file_is_redrawn_and_resumed(call, version):
     Path("results").mkdir()
     shutil.copy(DATA / f"version{version}.chain.npz", "results/chain_debye.npz")

@@ -9,7 +9,7 @@ from scipy import sparse
 from homps_core import memory
 from homps_core.direct import terms
 from homps_core.direct.hierarchy import MEMBER, MODE, QUANTA, ROOM, SIZES, DirectPlan, Rule, Stored, padded
-from homps_core.direct.selection import AHEAD, EVERY, importance
+from homps_core.direct.selection import AHEAD, EVERY, gain
 from homps_core.direct.terms import DIAGONAL, OFF_DIAGONAL, SPREADING, Table, Terms
 from homps_core.equation import Equation, Kick, Route, rings, swing
 from homps_core.operators import Operator
@@ -19,7 +19,6 @@ from homps_core.states import State
 NO_LIMIT = 2**30
 FIRST_ROOM = (16, 32, 256)  # members, quanta and amplitudes; the first must be a power of 2
 BYTES = (80, 40, 56)  # that each of those takes, in all the arrays of a trajectory
-HORIZON = 4  # radians of the system's fastest oscillation, over which a mode without damping is taken to be fed
 NOISE_AHEAD = 2  # moves; each time that a trajectory waits for noise costs as much as a few baths do
 MANY_ELEMENTS = 10**8  # in a product of sparse matrices
 ROUNDING = 1e-10  # the tolerance of a series if there is no cutoff
@@ -54,10 +53,9 @@ class DirectEngine:
         basis: np.ndarray,
         settings: Any,
         duration: float,
-        bandwidth: float,
     ) -> None:
         limits = settings.depth or NO_LIMIT, settings.n_max or NO_LIMIT
-        self.rule = Rule(settings.cutoff or 0.0, 0.0, duration, HORIZON / bandwidth, *limits)
+        self.rule = Rule(settings.cutoff or 0.0, 0.0, duration, *limits)
         self.basis = basis
         self.fields = equation.field.mean.stop
         self.memory = memory.available_memory() / 2
@@ -104,8 +102,7 @@ class DirectEngine:
 
     def plan(self, dt: float, route: Route) -> DirectPlan:
         sector, exact, means, observables, _ = self.spaces[route]
-        rule = self.rule._replace(horizon=max(self.rule.horizon, AHEAD * dt))
-        rule = rule._replace(least_amplitude=rule.cutoff * min(EVERY * dt / rule.duration, 0.1))
+        rule = self.rule._replace(state_share=min(EVERY * dt / self.rule.duration, 0.1))
         stepped = terms.over_a_step(exact, dt, len(sector))
         tolerance = max(TURN * rule.cutoff, ROUNDING) * dt / rule.duration
         table, half, whole = terms.table(stepped, means, observables, len(sector), dt, AHEAD, tolerance)
@@ -121,10 +118,12 @@ class DirectEngine:
         up = stepped.raising
         np.maximum.at(modes["displacement"], up["label"], np.abs(up["value"]) ** 2)
         modes["displacement"] *= rings(exact.nu) * swing(exact.nu, rule.duration) ** 2
-        gains = importance(modes["frequency"], rule.duration) / (modes["decay"] + 1 / rule.horizon) ** 2
-        weights = np.abs(up["value"]) ** 2 * gains[up["label"]]
+        weights = np.abs(up["value"]) ** 2 * gain(modes["decay"], rule.duration)[up["label"]]
+        by_state = sparse.csr_array((weights, (up["col"], up["label"])), (len(sector), len(modes))).tocoo()
+        np.maximum.at(modes["crowding"], by_state.col, terms.crowding(by_state.row, by_state.data))
         feeds = np.zeros((len(sector), 2))
-        np.maximum.at(feeds[:, 0], up["col"], weights * np.bincount(up["label"])[up["label"]])  # all may add up
+        most = modes["crowding"] * np.bincount(up["label"], minlength=len(modes))  # all of a mode's elements may add up
+        np.maximum.at(feeds[:, 0], up["col"], weights * most[up["label"]])
         np.add.at(feeds[:, 1], up["col"], weights)
         tolerance = max(SERIES * rule.cutoff**2, ROUNDING)
         columns = np.argsort([sector.index[levels.tobytes()] for levels in self.basis]).astype(int)

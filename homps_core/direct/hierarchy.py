@@ -9,10 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from homps_core.compiled.jit import inlined, kernel, leaf
-from homps_core.compiled.linalg import clear, copy_into, norm2, scale
+from homps_core.compiled.linalg import abs2, clear, copy_into, norm2, scale
 from homps_core.compiled.simd import LANES
 from homps_core.direct.step import CHUNK, turn
-from homps_core.direct.terms import ELEMENT, HALF_TURN, LOWERING, MEANS, OBSERVABLES, RAISING, SPREADING, Series, Table
+from homps_core.direct.terms import (
+    ELEMENT,
+    HALF_TURN,
+    LOWERING,
+    MANY,
+    MEANS,
+    OBSERVABLES,
+    RAISING,
+    SPREADING,
+    Series,
+    Table,
+)
 
 # A member's key is the sum of a random integer for each of its quanta, so that a neighbour is one look-up away.
 # Its decay is Re Σ n ν, its frequency Σ n |ν|, its damping exp(hD/2), and it occupies quanta[first:last].
@@ -22,11 +33,14 @@ MEMBER = np.dtype(
 )
 QUANTA = np.dtype([("mode", "u4"), ("count", "u4")])
 # The displacement of a mode that rings is the most that a constant L gives it, squared; of other modes it is 0.
-MODE = np.dtype([("key", "u8"), ("decay", "f8"), ("frequency", "f8"), ("displacement", "f8"), ("damping", "c16")])
+MODE = np.dtype(
+    [("key", "u8"), *((name, "f8") for name in ("decay", "frequency", "displacement", "crowding")), ("damping", "c16")]
+)
 LINK = np.dtype([("lower", "i8"), ("upper", "i8"), ("mode", "u8"), ("root", "f8")])  # where the two rows of Ψ begin
 # The last three are the room for which the arrays are made.
 SIZES = np.dtype(
     [(name, "i8") for name in ("members", "states", "width", "links", "steps", "until_choice", "waits")]
+    + [("crowding", "f8")]
     + [(name, "i8") for name in ("most_members", "most_quanta", "most_amplitudes")]
 )
 ROOM = ["most_members", "most_quanta", "most_amplitudes"]
@@ -36,9 +50,8 @@ class Rule(NamedTuple):
     """What decides which members and states are kept."""
 
     cutoff: float
-    least_amplitude: float  # of a state
+    state_share: float  # of the cutoff: the least amplitude of a state
     duration: float  # of the whole trajectory
-    horizon: float  # the longest time for which a member is taken to be fed
     depth: int
     n_max: int
 
@@ -234,7 +247,10 @@ def link(members: Members, modes: np.ndarray, sizes: np.void) -> None:
 
 @inlined
 def normalise(state: Hierarchy) -> tuple[float, float]:
-    """Scale Ψ so that ‖ψ⁰‖ = 1. Returns the former ‖ψ⁰‖ and the new ‖Ψ‖."""
+    """Scale Ψ so that ‖ψ⁰‖ = 1. Returns the former ‖ψ⁰‖ and the new ‖Ψ‖.
+
+    Before a choice it also notes how widely ψ⁰ is spread. On N states alike, (Σ |ψ⁰_j|)² is N.
+    """
     sizes = state.sizes[0]
     psi, lowest = state.psi[: sizes["members"] * sizes["width"]], state.numbers[: sizes["width"]]
     copy_into(psi[: sizes["width"]], lowest)
@@ -243,6 +259,11 @@ def normalise(state: Hierarchy) -> tuple[float, float]:
     norm = np.sqrt(norm2(lowest))
     scale(lowest, 1 / norm)
     scale(psi, 1 / norm)
+    if sizes["until_choice"] == 0:
+        total = 0.0
+        for z in lowest:
+            total += np.sqrt(abs2(z))
+        sizes["crowding"] = max(total**2 / MANY, 1.0)
     return norm, np.sqrt(norm2(psi))
 
 

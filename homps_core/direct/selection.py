@@ -1,5 +1,9 @@
 """Which of the system's states and which members of the hierarchy are kept. All sizes are relative to ‖ψ⁰‖ = 1.
 
+Many small things can add up to a large one. So where more than MANY are alike, the cutoff applies to their sum over
+MANY: see `terms.crowding` for the links and the modes that meet at a state, and `hierarchy.normalise` for the states
+that ψ⁰ is spread over.
+
 Each function returns False, and leaves Ψ as it was, if the arrays are too small. It then asks for larger ones.
 """
 
@@ -12,11 +16,12 @@ from homps_core.compiled.linalg import abs2, clear, column_norms, copy_into
 from homps_core.compiled.simd import LANES, load, store
 from homps_core.direct.hierarchy import Hierarchy, Members, Rule, link, padded, restrict, slot
 from homps_core.direct.terms import RAISING, SPREADING
-from homps_core.equation import REFUSED, TOP_LEVEL, WORK
+from homps_core.equation import KEPT, REFUSED, TOP_LEVEL, WORK
 
 EVERY = 4  # steps between two choices
 AHEAD = EVERY + 1  # steps that a choice must foresee, since Ψ is stored half a step behind
 TURNOVER = 0.2  # see `importance`
+FED_SHARE = 0.1  # see `gain`
 
 
 @leaf
@@ -30,9 +35,20 @@ def importance(frequency: Any, duration: float) -> Any:
 
 
 @leaf
+def gain(decay: Any, duration: float) -> Any:
+    """What the squared rate at which a member is fed is multiplied by to give the weight that it will have.
+
+    The probability that passes through it is at most that times its lifetime times the duration, as by the golden rule
+    on resonance. The system's energies have no part in this, since a mode may be resonant with any of them or none.
+    """
+    return FED_SHARE * duration / (decay + 1 / duration)
+
+
+@leaf
 def choose_states(state: Hierarchy) -> bool:
     """Keep the states that hold the least amplitude, or may do so before the next choice."""
-    sizes, queue, least = state.sizes[0], state.queue, state.plan.rule.least_amplitude
+    sizes, queue, rule = state.sizes[0], state.queue, state.plan.rule
+    least = rule.cutoff * rule.state_share / np.sqrt(sizes["crowding"])
     count, n, width = sizes["members"], sizes["states"], sizes["width"]
     states, total = state.states, len(state.states.places)
     amplitudes, moves = state.notes[:total], state.notes[total : 2 * total]  # −1 moves marks a state that is left out
@@ -55,11 +71,10 @@ def choose_states(state: Hierarchy) -> bool:
         for i in range(starts[SPREADING * total + j], starts[SPREADING * total + j + 1]):
             e = elements[i]
             target, amplitude = e["row"], min(amplitudes[j] * e["value"].real / (moves[j] + 1), 1.0)
-            if amplitude >= least:
-                amplitudes[target] = max(amplitudes[target], amplitude)
-                if moves[target] < 0:
-                    moves[target], queue[kept] = moves[j] + 1, target
-                    kept += 1
+            amplitudes[target] = max(amplitudes[target], amplitude)
+            if amplitude >= least and moves[target] < 0:
+                moves[target], queue[kept] = moves[j] + 1, target
+                kept += 1
         done += 1
 
     same = kept == n
@@ -71,6 +86,9 @@ def choose_states(state: Hierarchy) -> bool:
         sizes["most_amplitudes"] = 2 * count * padded(kept)
         return False
 
+    for i in range(n):
+        if moves[states.kept[i]] < 0:
+            state.log[REFUSED] += norms[i].real + norms[i].imag
     kept = 0
     for j in range(total):
         if moves[j] >= 0:
@@ -99,14 +117,14 @@ def drop_members(state: Hierarchy) -> int:
     by_mode, modes = state.notes[2 * len(state.states.places) :], len(state.plan.modes)
     first_tier, means = by_mode[:modes], by_mode[modes:]
     clear(by_mode)
-    width, kept, norm = sizes["width"], 0, 0.0
+    width, kept, norm, least = sizes["width"], 0, 0.0, rule.cutoff**2 / sizes["crowding"]
     for m in range(sizes["members"]):
         total = 0.0
         for j in range(m * width, (m + 1) * width):
             weights.flat[j] = abs2(state.psi.flat[j])
             total += weights.flat[j]
         member = state.members.each[m]
-        member["kept"] = m == 0 or total * importance(member["frequency"], rule.duration) >= rule.cutoff**2
+        member["kept"] = m == 0 or total * importance(member["frequency"], rule.duration) >= least
         if member["kept"]:
             state.queue[kept] = m
             kept += 1
@@ -125,7 +143,7 @@ def drop_members(state: Hierarchy) -> int:
 
 @leaf
 def admit_members(state: Hierarchy, kept: int) -> bool:
-    """Mark n + e_k too, and add it if it is new, if what n feeds it over its lifetime would be above the cutoff.
+    """Mark n + e_k too, and add it if it is new, if what n feeds it would give it a weight above the cutoff².
 
     A member that joins is looked at in its turn, with the weights that it will have by the next choice. Its mark
     counts the links from a member that has weight already, and as in an exponential series the k-th adds 1/k.
@@ -138,6 +156,7 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
     feeds, fed = occupations[len(plan.modes) :], queue[len(members) :]  # by the present member: of each mode, and which
     for k in range(len(feeds)):
         feeds[k] = -1
+    least = rule.cutoff**2 / sizes["crowding"]
     refused = at_a_cap = 0.0
     done = candidates = 0
     while done < kept:
@@ -152,10 +171,9 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
 
         # ‖U_k ψⁿ‖² for each mode, from the states that could possibly matter
         modes = 0
-        least = rule.cutoff**2 / ((member["tier"] + 1) * importance(member["frequency"], rule.duration))
         for j in range(n):
             weight, full = weights.flat[m * width + j], 2 * state.states.kept.flat[j]
-            if weight * plan.feeds.flat[full] < least:
+            if weight * plan.feeds.flat[full] * (member["tier"] + 1) < least:
                 refused += weight * plan.feeds.flat[full + 1]
                 continue
             for i in range(starts.flat[RAISING * n + j], starts.flat[RAISING * n + j + 1]):
@@ -171,15 +189,15 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
             mode, level = plan.modes[k], 1
             for q in range(member["first"], member["last"]):
                 level += quanta[q]["count"] * (quanta[q]["mode"] == k)
-            lifetime = 1 / (member["decay"] + mode["decay"] + 1 / rule.horizon)
-            weight = feeds[k] * level * lifetime**2 * importance(member["frequency"] + mode["frequency"], rule.duration)
+            feed, decay = feeds[k], member["decay"] + mode["decay"]
             feeds[k] = -1
             if level > rule.n_max:
                 continue
-            if weight >= rule.cutoff**2 and mode["displacement"]:
-                weight = min(weight, _coherent_weight(quanta, member, plan.modes, occupations, k, level))
-            if weight < rule.cutoff**2:
-                refused += weight
+            weight, most = feed * level * gain(decay, rule.duration), np.inf
+            if weight * mode["crowding"] >= least and mode["displacement"]:
+                most = _coherent_weight(quanta, member, plan.modes, occupations, k, level)
+            if min(weight, most) * mode["crowding"] < least:
+                refused += min(feed * gain(mode["decay"], rule.duration), most)  # counted as in `plan.feeds`
                 continue
 
             place = slot(slots, members, member["key"] + mode["key"])
@@ -194,18 +212,28 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
             if not members[child]["kept"]:
                 members[child]["kept"], queue[kept] = member["kept"] + 1, child
                 kept += 1
-                gain = level * min(lifetime, AHEAD * plan.h / member["kept"]) ** 2
+                growth = level / max(decay, member["kept"] / (AHEAD * plan.h)) ** 2
                 for i in range(by_mode.starts[k], by_mode.starts[k + 1], 2):
                     e = by_mode.elements[i]
-                    from_parent = gain * abs2(e["value"]) * weights.flat[m * width + e["col"]]
+                    from_parent = growth * abs2(e["value"]) * weights.flat[m * width + e["col"]]
                     weights.flat[child * width + e["row"]] += from_parent
 
     sizes["members"] = _compact(state.members, state.psi, width, count)
     link(state.members, plan.modes, sizes)
     state.log[TOP_LEVEL] = max(state.log[TOP_LEVEL], at_a_cap)
-    state.log[REFUSED] += refused * EVERY * plan.h / rule.duration
+    state.log[REFUSED] += (refused + _unreached(state) / rule.state_share**2) * EVERY * plan.h / rule.duration
+    state.log[KEPT] += sizes["members"] * n
     state.log[WORK] += kept * (20 + 2 * n) + 15 * (candidates + sizes["links"])
     return True
+
+
+@inlined
+def _unreached(state: Hierarchy) -> float:
+    """The squared amplitudes that the states which `choose_states` left out would have had by the next choice."""
+    places, total = state.states.places, 0.0
+    for j in range(len(places)):
+        total += state.notes[j] ** 2 * (places[j] < 0)
+    return total
 
 
 @inlined

@@ -27,6 +27,8 @@ MATRICES = 9
 
 STIFFEST = 2.0  # the largest Re ν h that a step tells from a faster decay; see `over_a_step`
 SERIES_PHASE = 2.0  # A Taylor series of A is summed for at most this ‖hA‖ at a time.
+MANY = 16  # So many small things alike may each be left out on its own account; see `crowding`.
+ALIKE = 1e-9  # weights that differ by this share are equal but for rounding
 FIELD_PHASE = 0.5  # the radians by which a field is taken to move a state in one step, as it is not known beforehand
 
 
@@ -174,6 +176,19 @@ def paired(raising: np.ndarray, lowering: np.ndarray) -> tuple[np.ndarray, np.nd
     return up, down
 
 
+def crowding(groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The factor by which each weight must be raised, so that those of a group below any bound add up to MANY bounds.
+
+    A weight stands for itself and for all that are no larger.
+    """
+    order = np.lexsort((weights, groups))
+    sums = np.empty(len(order))
+    for members in np.split(order, 1 + np.flatnonzero(np.diff(groups[order]))):
+        ascending = weights[members]
+        sums[members] = np.cumsum(ascending)[np.searchsorted(ascending, ascending * (1 + ALIKE), "right") - 1]
+    return np.divide(sums, MANY * weights, out=np.ones(len(sums)), where=sums * (weights > 0) > MANY * weights)
+
+
 def table(
     terms: Terms, means: np.ndarray, observables: np.ndarray, states: int, h: float, ahead: int, tolerance: float
 ) -> tuple[Table, Series, Series]:
@@ -187,6 +202,8 @@ def table(
     by_fields = sparse.csr_array((np.ones(len(others)), (others["row"], others["col"])), a.shape).sign()
     spread = (ahead * (h * abs(a) + FIELD_PHASE * by_fields)).tocoo()
     spreading = elements(spread.row, spread.col, 0, CONSTANT, spread.data)[spread.row != spread.col]
+    squares = spreading["value"].real ** 2
+    spreading["value"] *= np.sqrt(np.maximum(crowding(spreading["col"], squares), crowding(spreading["row"], squares)))
 
     on_diagonal = varying["row"] == varying["col"]
     parts = [*turns, varying[on_diagonal], varying[~on_diagonal], *paired(terms.raising, terms.lowering)]

@@ -14,11 +14,11 @@ from homps_core.settings import USUAL_TOLERANCE, Settings
 from homps_run.results import migration
 from homps_run.results.description import complex_array, for_json
 from homps_run.results.moments import Moments
-from homps_run.results.sums import Aim, Level, Refinement, Sums, Verdict
+from homps_run.results.sums import VERSION, Aim, Level, Refinement, Sums, Verdict
 from homps_run.results.writing import PathLike, write_atomically
 
-FORMAT, VERSION = "homps-result", 4
-HEADER = ("seed", "problem", "exact", "settled", "frozen", "remarks", "shards", "view", "notes", "versions")
+FORMAT = "homps-result"
+HEADER = ("seed", "problem", "exact", "settled", "began", "frozen", "remarks", "shards", "view", "notes", "versions")
 FIT_HEADER = ("d", "nu", "delta", "time_error", "frequency_error")
 
 

@@ -60,6 +60,7 @@ def merge(paths: Sequence[PathLike]) -> Any:
         for ours, theirs in zip(total.levels, part.levels, strict=True):
             ours.merge(theirs)
         total.frozen |= part.frozen
+        total.began = min(total.began, part.began)
         total.shards += part.shards
         for name in ("remarks", "versions"):
             getattr(total, name).extend([item for item in getattr(part, name) if item not in getattr(total, name)])

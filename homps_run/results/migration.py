@@ -69,4 +69,13 @@ def _from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tu
     return header, arrays | {f"level{i}_partner_logs": np.zeros(3) for i in range(len(levels))}
 
 
-STEPS = [_from_version_1, _from_version_2, _from_version_3]
+def _from_version_4(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[dict, dict]:
+    """Version 4 kept other members at the same cutoff, so the settings that it had settled stay as they are."""
+    header["began"] = 3 if header["frozen"] else 4
+    header["frozen"] |= header["settled"]
+    for i in range(len(header["levels"])):
+        arrays[f"level{i}_kept"] = np.zeros(2)
+    return header, arrays
+
+
+STEPS = [_from_version_1, _from_version_2, _from_version_3, _from_version_4]

@@ -52,9 +52,9 @@ class Average:
     def bias(self) -> tuple[float, float]:
         """How far the settings may leave the means from the truth, and the standard error of that figure.
 
-        It is NaN unless it covers every setting. A result of an earlier release keeps the figure that it had.
+        It is NaN unless it covers every setting. A result of formats 1 to 3 keeps the figure that it had.
         """
-        return (np.nan, np.nan) if self.unmeasured and not self._sums.frozen else self._sums.measured_bias
+        return (np.nan, np.nan) if self.unmeasured and self._sums.began > 3 else self._sums.measured_bias
 
     @property
     def largest_error(self) -> float:

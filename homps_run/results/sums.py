@@ -10,13 +10,14 @@ import numpy as np
 from fitting import Decomposition
 from homps_core import states
 from homps_core.defaults import AGAINST_DIVERGENCE
-from homps_core.equation import REFUSED, TOP_LEVEL, WORK
+from homps_core.equation import KEPT, LOGGED, REFUSED, TOP_LEVEL, WORK
 from homps_core.readout import Columns
 from homps_core.records import Batch
 from homps_core.settings import Settings
 from homps_core.signals import MAX_TRAJECTORIES
 from homps_run.results.moments import Moments
 
+VERSION = 5  # of the format of the files
 HEADS = (1, 2, 3, 100, 1000, 10000)  # the sums over this many first trajectories are kept for the figures
 MOST_DIVERGED = 0.05  # the share of a level's trajectories that may diverge
 MANY_DIVERGED = 16
@@ -108,6 +109,7 @@ class Level:
             "largest_bond": np.zeros(points),
             "logs": np.zeros(3),
             "partner_logs": np.zeros(3),
+            "kept": np.zeros(2),
         }
         own, change = (Moments.empty(points, columns, shares) for _ in range(2))
         return cls(settings, fits, first, wanted, sums, own, change)
@@ -153,12 +155,17 @@ class Level:
         for head, size in zip(self.sums["heads"], HEADS, strict=True):
             if indices.min(initial=size) < size:
                 head += np.tensordot(_head_weights(size, shares)[strata] * (indices < size), values, 1)
+        logs, partner_logs = (
+            each.logs.sum(axis=0, where=np.isfinite(each.logs)) if each else np.zeros(LOGGED)
+            for each in (batch, partners)
+        )
         new = {
             "diverged": indices[~good],
             "bonds": bonds.sum(axis=0),
             "largest_bond": bonds.max(axis=2, initial=0).sum(axis=0),
-            "logs": batch.logs.sum(axis=0, where=np.isfinite(batch.logs)),
-            "partner_logs": np.nansum(partners.logs, axis=0) if partners else np.zeros(3),
+            "logs": logs[:KEPT],
+            "partner_logs": partner_logs[:KEPT],
+            "kept": np.array([logs[KEPT], partner_logs[KEPT]]),
         }
         self.own.take(values if good.all() else values[good], strata[good])
         if partners is not None:
@@ -174,7 +181,7 @@ class Level:
 
     def _count(self, indices: np.ndarray, new: dict[str, np.ndarray]) -> None:
         sums = self.sums
-        for key in ("bonds", "largest_bond", "logs", "partner_logs"):
+        for key in ("bonds", "largest_bond", "logs", "partner_logs", "kept"):
             sums[key] += new[key]
         sums["diverged"] = np.union1d(sums["diverged"], new["diverged"])
         if (short := indices.max(initial=-1) + 1 - len(sums["done"])) > 0:
@@ -219,7 +226,8 @@ class Sums:
     trials: dict[str, Level] = field(default_factory=dict)  # the finer levels that test the top one, by setting
     history: list[Refinement] = field(default_factory=list)
     settled: bool = False  # whether the ladder has ended, and the levels are those for the aim
-    frozen: bool = False  # whether an earlier release began the run, whose settings then stay as they are
+    began: int = VERSION  # the format in which the run began; 3 stands for the earlier ones too
+    frozen: bool = False  # whether an earlier release chose the settings, which then stay as they are
     remarks: list[str] = field(default_factory=list)  # warnings that do not follow from the sums
     shards: list[list[Any]] = field(default_factory=list)  # I, N and the counts of each shard that took part
     view: dict[str, Any] = field(default_factory=dict)  # how a spectrum is shown
@@ -360,7 +368,7 @@ class Sums:
 
         unknown = self.unmeasured + [name for name, each in self.biases.items() if each.verdict == Verdict.UNRESOLVED]
         for cap in set(unknown) & {"n_max", "depth"}:
-            if top.mean_log(TOP_LEVEL) > tolerance and not (self.frozen and self.is_open(cap)):
+            if top.mean_log(TOP_LEVEL) > tolerance and (self.began > 3 or not self.is_open(cap)):
                 found.append(f"the hierarchy fills its top level; raise {cap}= or measure the effect with homps.check")
         if "max_bond" in unknown and top.mean_log(REFUSED) > HARMLESS_CUT * tolerance:
             most = top.settings.max_bond

@@ -17,6 +17,9 @@ FINEST_CUTOFF = 1e-10
 CUTOFF_UNDER_CAPS = 0.01  # times the first guess: the cutoff with which a hierarchy that has none is made deeper
 FALSE_ALARM = 0.1  # the chance that noise passes for a bias of one sign anywhere, if all values were independent
 FEW_VALUES = 300  # Fewer count as so many, since the differences have heavier tails than Student's t.
+FAINT = 0.25  # A signal below this share of what its operators could give has under half their amplitude.
+NOTHING = 1e-14  # a weight that is only rounding
+MORE = 1.01  # A hierarchy has kept more than another if it has this many times the amplitudes.
 USUAL_SHARE = 2 / 3  # of a bias, that a refinement is taken to remove at most
 
 
@@ -60,7 +63,26 @@ def _more_modes(problem: Problem, given: Settings, settings: Settings) -> Settin
     return next((each for each in coarser if problem.fit_error(each) > 2 * error > 2 * settings.tolerance), None)
 
 
-def removed_share(problem: Problem, name: str, coarse: Level, fine: Level) -> float:
+def leaves_out_the_same(coarse: Level, fine: Level) -> bool:
+    """Whether a finer cutoff of the direct hierarchy has kept no more, although there was more to keep."""
+    after, on_the_same_noise = fine.sums["kept"]
+    before = on_the_same_noise or coarse.sums["kept"][0]  # a run without noise has no partners
+    return coarse.settings.method == "hops" and after < MORE * before and fine.mean_log(REFUSED) > NOTHING
+
+
+def coarsest_cutoff(problem: Problem, settings: Settings) -> float:
+    """Above this a cutoff can keep the hierarchy from growing at all."""
+    return defaults.cutoff(problem, settings) * (8 if settings.method == "mps" else 1)
+
+
+def _hides_the_signal(problem: Problem, sums: Sums, settings: Settings) -> bool:
+    """A faint signal is the square of a small part of Ψ, whose hierarchy only a cutoff as small can see."""
+    readout = problem.readout
+    strength = sums.sizes(readout.least_size).max() / readout.full_size if readout.full_size else 1.0
+    return strength < FAINT and (settings.cutoff or 0) > np.sqrt(strength) * coarsest_cutoff(problem, settings)
+
+
+def removed_share(problem: Problem, sums: Sums, name: str, coarse: Level, fine: Level) -> float:
     """How much of a setting's bias the refinement takes away. Next to nothing means that it has tested nothing.
 
     The error of a step falls as dt². That of a fit is taken to follow the fit's own error, and that of the direct
@@ -75,12 +97,13 @@ def removed_share(problem: Problem, name: str, coarse: Level, fine: Level) -> fl
         before, after = problem.fit_error(coarse.settings), problem.fit_error(fine.settings)
         if is_poor(problem, coarse.settings) and after < before:
             return 0.0
+    if name == "cutoff" and _hides_the_signal(problem, sums, coarse.settings):
+        return 0.0
     if name == "cutoff" and coarse.settings.method == "hops":
         on_the_same_noise = fine.sums["partner_logs"][REFUSED] / fine.count
         left_out = on_the_same_noise or coarse.mean_log(REFUSED)
         if left_out > coarse.settings.tolerance / 10:
-            before, after = left_out, fine.mean_log(REFUSED)
-        after = min(after, before)
+            before, after = left_out, min(fine.mean_log(REFUSED), left_out)
     return min(abs(1 - after / before), USUAL_SHARE)
 
 

@@ -55,14 +55,17 @@ def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement,
 
 def _compare(run: Run, name: str, top: Level, trial: Level, at_any_cost: bool) -> tuple[Refinement, Correction | None]:
     sums, least_size = run.sums, run.problem.readout.least_size
-    found = Refinement(name, top.settings, trial.settings, Verdict.FAILED)
     while True:
         run.fill([(trial, top)], most_work=np.inf if at_any_cost else _most_work(run, name))
-        found = found._replace(pairs=trial.count, cost=trial.cost)
+        found = Refinement(name, top.settings, trial.settings, Verdict.FAILED, pairs=trial.count, cost=trial.cost)
         if trial.is_unstable:
             return found._replace(warning=defaults.AGAINST_DIVERGENCE), None
+        if name == "cutoff" and corrections.leaves_out_the_same(top, trial):  # then their agreement shows nothing
+            if finer := corrections.finer(run.problem, sums.given, trial.settings, name):
+                trial = sums.trials[name] = run.new_level(finer, trial.first, trial.wanted)
+                continue
 
-        share = corrections.removed_share(run.problem, name, top, trial)
+        share = corrections.removed_share(run.problem, sums, name, top, trial)
         correction = Correction.between(sums, top, trial, least_size).times(1 / max(share, LEAST_SHARE))
         limit = _limit(run, name, max(trial.cost / 3, top.cost))
         target, cost, is_open = sums.relative_target(least_size), trial.cost + top.cost, sums.is_open(name)
@@ -145,12 +148,9 @@ def _suspicion(run: Run, name: str) -> str:
         return f"{settings.modes} modes fit the bath poorly (error {error:.2g}); raise modes= or leave it out"
     if name == "dt" and (settings.dt or 0) > 1.01 * (usual := defaults.longest_step(problem, settings)):
         return f"a step of {settings.dt:g} is long for this problem; lower dt= towards {usual / 2:.2g}"
-    if name == "cutoff":
-        usual = defaults.cutoff(problem, settings) * (1 if settings.method == "mps" else 1 / 10)
-        if (settings.cutoff or 0) > 8 * usual:
-            return (
-                f"a cutoff of {settings.cutoff:g} can stop the hierarchy from growing; lower cutoff= towards {usual:g}"
-            )
+    if name == "cutoff" and (settings.cutoff or 0) >= (coarsest := corrections.coarsest_cutoff(problem, settings)):
+        usual = f"{coarsest / 8:.1g}"
+        return f"a cutoff of {settings.cutoff:g} can stop the hierarchy from growing; lower cutoff= towards {usual}"
     return ""
 
 

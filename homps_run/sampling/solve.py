@@ -22,7 +22,7 @@ from homps_core.settings import Settings
 from homps_core.signals import MAX_TRAJECTORIES
 from homps_run.results import description, files, loading, writing
 from homps_run.results.description import differences, for_json
-from homps_run.results.sums import Aim, Sums
+from homps_run.results.sums import VERSION, Aim, Sums
 from homps_run.results.writing import PathLike
 from homps_run.sampling import counts, ladder
 from homps_run.sampling.console import Console
@@ -282,6 +282,9 @@ def _taken_up(path: Path, problem: Problem, given: Settings, seed: int | None, n
     if found:
         raise ValueError(f"cannot resume {path}: the stored run differs from this one in {', '.join(found)}")
     problem.set_strata(len(sums.levels[0].own.shares))
+    if sums.began < VERSION and not sums.frozen:
+        # An earlier release was stopped on the ladder. Its corrections belong to its own cheap levels, and not to ours.
+        sums.levels, sums.trials, sums.began = sums.levels[-1:], {}, VERSION
     return sums
 
 

@@ -88,6 +88,7 @@ def reading(
         loss=sum((sink.rate for sink in sinks), Operator()),
         without_noise=at_rest,
         least_size=NOTHING * size * _size(probes[0]),
+        full_size=size * _size(probes[0]),
         request=request,
         view=view,
     )
