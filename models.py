@@ -288,8 +288,9 @@ def chain(
     """
     n = checks.integer("sites", sites, 1)
     matrix = aggregates.coupling_matrix(coupling, n)
-    h = checks.finite("hopping", hopping) * matrix
-    np.fill_diagonal(h, matrix.diagonal() + aggregates.each("energies", energies, n))
+    h = aggregates.one_exciton_matrix(
+        matrix, checks.finite("hopping", hopping), aggregates.each("energies", energies, n)
+    )
     ring = isinstance(coupling, str) and coupling == "ring"
     points = geometry.checked(positions, n)
     environments = aggregates.environments(spectrum, temperature, n)
@@ -312,7 +313,9 @@ def chain(
         observables[f"c{j}_{k}"] = Operator(((1.0, aggregates.hop(j, k)),))
 
     modes = vibrations.sites(vibration, [warmth for _, warmth in environments], h)
-    hamiltonian = Operator(tuple((h[j, k], aggregates.hop(j, k)) for j, k in np.argwhere(h).tolist()))
+    hamiltonian = Operator(
+        tuple(zip(h.data.tolist(), map(aggregates.hop, h.row.tolist(), h.col.tolist()), strict=True))
+    )
     return Model(
         sum((mode.terms(site) for site, mode in enumerate(modes, n)), hamiltonian),
         states.with_empty_sites(initial, [mode.levels for mode in modes]),

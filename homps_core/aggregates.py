@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from homps_core import checks, geometry, states
 from homps_core.checks import FOR_LOSS
@@ -13,6 +14,10 @@ from homps_core.given_spectra import spectrum_and_temperature
 from homps_core.operators import LOWER, NUMBER, RAISE, Factors
 from homps_core.spectral_density import Spectrum
 from homps_core.states import State
+
+# Setting up takes time and memory in proportion to these.
+MOST_SITES = 50_000
+MOST_COUPLINGS = 1_000_000  # elements of H off its diagonal
 
 
 def hop(j: int, k: int) -> Factors:
@@ -51,19 +56,38 @@ def environments(spectrum: Any, temperature: ArrayLike | None, n: int) -> list[t
     return [known[id(given), warmth] for given, warmth in zip(spectra, temperatures, strict=True)]
 
 
-def coupling_matrix(coupling: str | ArrayLike, n: int) -> np.ndarray:
+def coupling_matrix(coupling: str | ArrayLike, n: int) -> sparse.csr_array:
+    """With the site energies that it may have on its diagonal."""
     if isinstance(coupling, str):
         if coupling not in geometry.SHAPES:
             raise ValueError(f"coupling is {coupling!r}; it must be one of {', '.join(geometry.SHAPES)}, or a matrix")
+        _refuse_beyond_limits(n, n * (n - 1) if coupling == "dipole" else 2 * n)
         return geometry.couplings(coupling, n)
     if isinstance(coupling, Number):
         raise ValueError(
             f"coupling is {coupling}, but it is a shape or a matrix; for a strength, use hopping={coupling}"
         )
+    _refuse_beyond_limits(n, np.count_nonzero(coupling) - n if isinstance(coupling, np.ndarray) else 0)
     matrix = checks.hermitian("the coupling matrix", coupling, FOR_LOSS + " or decay=")
     if len(matrix) != n:
         raise ValueError(f"the coupling matrix has shape {matrix.shape}, but there are {n} sites")
-    return (matrix + matrix.conj().T) / 2
+    return sparse.csr_array((matrix + matrix.conj().T) / 2)
+
+
+def _refuse_beyond_limits(sites: int, couplings: int) -> None:
+    if sites > MOST_SITES or couplings > MOST_COUPLINGS:
+        raise ValueError(
+            f"the chain has {sites:,} sites and {couplings:,} couplings, and the limits are {MOST_SITES:,} and "
+            f"{MOST_COUPLINGS:,}; keep the sites that the exciton can reach, and set the weakest couplings to zero"
+        )
+
+
+def one_exciton_matrix(matrix: sparse.csr_array, hopping: float, energies: np.ndarray) -> sparse.coo_array:
+    """`hopping` scales the couplings and leaves the diagonal alone. The elements come row by row."""
+    diagonal = sparse.diags_array(matrix.diagonal())
+    h = sparse.csr_array(hopping * (matrix - diagonal) + diagonal + sparse.diags_array(energies))
+    h.eliminate_zeros()
+    return h.sorted_indices().tocoo()
 
 
 def each(name: str, value: ArrayLike, n: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from fitting import MAX_MODES, Decomposition
 from homps_core import noise
 from homps_core.direct.engine import NO_LIMIT, count
 from homps_core.equation import rings
-from homps_core.problem import MAX_STEPS, Problem
+from homps_core.problem import Problem
 from homps_core.settings import CAPS, USUAL_TOLERANCE, Settings
 
 # These are for the usual tolerance, and err on the cheap side.
@@ -81,7 +81,7 @@ def longest_step(problem: Problem, settings: Settings) -> float:
     """A step must resolve the system, each mode's oscillation, and on the MPS its decay, which a sweep reverses."""
     nu = np.concatenate([np.zeros(1), *(fit.nu for fit in problem.decompose(settings))])
     fastest = np.abs(nu if settings.method == "mps" else nu.imag).max()
-    return max(1 / max(problem.bandwidth / STEP_PHASE, fastest / MODE_PHASE), problem.duration / MAX_STEPS)
+    return max(1 / max(problem.bandwidth / STEP_PHASE, fastest / MODE_PHASE), problem.duration / problem.most_steps)
 
 
 def with_step(problem: Problem, settings: Settings, given: Settings) -> Settings:
@@ -139,16 +139,17 @@ def with_own_fits(problem: Problem, given: Settings, fits: Any) -> Settings:
 
 def check_length(problem: Problem, given: Settings) -> str | None:
     """Refuse a window that needs too many steps. For one that only needs very many, return the reason."""
-    if problem.readout.wait > MAX_STEPS * problem.times[1]:  # no step is longer than the time between outputs
+    most = problem.most_steps
+    if problem.readout.wait > most * problem.times[1]:  # no step is longer than the time between outputs
         raise ValueError(
-            f"a wait of {problem.readout.wait:g} takes more than the limit of {MAX_STEPS:,} steps; check its unit"
+            f"a wait of {problem.readout.wait:g} takes more than the limit of {most:,} steps; check its unit"
         )
     steps = problem.duration / (given.dt or 0.5 / problem.bandwidth)
-    if given.dt and steps > MAX_STEPS:
+    if given.dt and steps > most:
         raise ValueError(
-            f"dt={given.dt:g} makes {steps:.3g} steps, and the limit is {MAX_STEPS:,}; check dt= and t_max="
+            f"dt={given.dt:g} makes {steps:.3g} steps, and the limit is {most:,} for this model; check dt= and t_max="
         )
-    if given.dt or steps < MANY_STEPS:
+    if given.dt or steps < min(MANY_STEPS, most):
         return None
     cycles = problem.bandwidth * problem.duration / (2 * np.pi)
     reason = (
@@ -159,8 +160,8 @@ def check_length(problem: Problem, given: Settings) -> str | None:
         "if energies are in cm^-1 and times in fs, convert them (homps.units, or --units for the drivers); if the "
         "frequency is real, go to a rotating frame or shorten t_max="
     )
-    if steps > MAX_STEPS:
-        raise ValueError(f"{reason}, where the limit is {MAX_STEPS:,}; {advice}")
+    if steps > most:
+        raise ValueError(f"{reason}, where the limit is {most:,} for this model; {advice}")
     return f"{reason}; {advice}" if problem.model.baths or not problem.model.drives else None
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from homps_core.operators import Factors, Operator, Term
+from homps_core.operators import Factors, Operator, Term, distinct_matrices
 
 CONSTANT = 0  # the field that is always 1
 RINGING = 10  # the |Im ν|/Re ν above which a mode rings
@@ -64,7 +64,9 @@ class Row:
 
     def parted(self, factors: Factors) -> tuple[Factors, Factors]:
         """A product's factors on the system, by site, and those on the modes, which are counted along the row."""
-        system = tuple((self._site_at[at], matrix) for at, matrix in factors if at in self._site_at)
+        system = tuple([(self._site_at[at], matrix) for at, matrix in factors if at in self._site_at])
+        if len(system) == len(factors):
+            return system, ()
         return system, tuple((self._mode_at[at], matrix) for at, matrix in factors if at in self._mode_at)
 
     def lowering(self, bath: int) -> list[Operator]:
@@ -96,16 +98,18 @@ class Equation:
         self.field = field
         self.terms: list[Term] = []
         self.fields: list[int] = []  # of each term
+        self.parted: list[tuple[Factors, Factors]] = []  # each term's factors on the system, and those on the modes
 
     def add(self, operator: Operator, field: int = CONSTANT) -> None:
-        terms = [(c, factors) for c, factors in operator.terms if c and all(m.any() for _, m in factors)]
+        zeros = {key for key, matrix in distinct_matrices(operator).items() if not np.count_nonzero(matrix)}
+        terms = [(c, f) for c, f in operator.terms if c and not (zeros and any(id(m) in zeros for _, m in f))]
         self.terms += terms
+        self.parted += [self.row.parted(factors) for _, factors in terms]
         self.fields += len(terms) * [field]
 
     def moves(self, from_vacuum: bool = False) -> list[Factors]:
         """The system's factors in each term, or only in those that can act while the modes are empty."""
-        parted = (self.row.parted(factors) for _, factors in self.terms)
-        return [system for system, modes in parted if not from_vacuum or all(m[:, 0].any() for _, m in modes)]
+        return [system for system, modes in self.parted if not from_vacuum or all(m[:, 0].any() for _, m in modes)]
 
 
 def rings(nu: np.ndarray) -> np.ndarray:

@@ -1,10 +1,11 @@
 """Where the molecules of a chain stand: couplings, neighbours, and the observables that follow from a whole model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse, spatial
 
 from homps_core import checks, operators, states
 from homps_core.operators import NUMBER, Integral, Operator, Ratio
@@ -29,36 +30,35 @@ def checked(positions: Any, n: int) -> np.ndarray | None:
     return points.reshape(n, -1)
 
 
-def separations(n: int, ring: bool = False) -> np.ndarray:
-    steps = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
-    return np.minimum(steps, n - steps) if ring else steps
-
-
-def couplings(shape: str, n: int) -> np.ndarray:
+def couplings(shape: str, n: int) -> sparse.csr_array:
     """V_jk for one of the SHAPES, with 1 between neighbours."""
-    steps = separations(n, shape == "ring")
-    return (steps > 0 if shape == "dipole" else steps == 1) / np.maximum(steps, 1.0) ** 3
+    distances = range(1, n) if shape == "dipole" else {1, n - 1} - {0, n} if shape == "ring" else range(1, min(n, 2))
+    upper = sparse.coo_array((n, n))
+    if distances:
+        strengths = [1 / distance**3 if shape == "dipole" else 1.0 for distance in distances]
+        upper = sparse.diags_array(strengths, offsets=list(distances), shape=(n, n))
+    return sparse.csr_array(upper + upper.T)
 
 
-def is_line(matrix: np.ndarray) -> bool:
+def is_line(matrix: sparse.sparray) -> bool:
     """False if some distant sites are coupled about as strongly as nearer ones, or more."""
-    strongest = np.array([np.abs(matrix.diagonal(k)).max() for k in range(1, len(matrix))])
+    upper, strongest = sparse.triu(matrix, 1, "coo"), np.zeros(matrix.shape[0] - 1)
+    np.maximum.at(strongest, upper.col - upper.row - 1, np.abs(upper.data))
     far, weakest_nearer = strongest[1:], np.minimum.accumulate(strongest)[:-1]
     return not np.any((far > NOTICEABLE * strongest.max(initial=0)) & (far >= NO_WEAKER * weakest_nearer))
 
 
-def neighbours(matrix: np.ndarray, positions: np.ndarray | None, ring: bool) -> list[list[int]]:
+def neighbours(matrix: sparse.csr_array, positions: np.ndarray | None, ring: bool) -> list[tuple[int, int]]:
     """The ordered pairs of neighbours: the nearest in space, else along the line or ring, else all coupled ones."""
-    n = len(matrix)
+    pairs: Iterable[tuple[int, int]]
     if positions is not None:
-        distance = np.linalg.norm(positions[:, None] - positions, axis=2) + np.diag(np.full(n, np.inf))
-        near = distance <= SAME_SHELL * distance.min(axis=1)
-        near = near | near.T
-    elif ring or is_line(matrix):
-        near = separations(n, ring) == 1
+        tree = spatial.KDTree(positions)
+        shells = tree.query_ball_point(positions, SAME_SHELL * tree.query(positions, 2)[0][:, 1])
+        pairs = ((j, k) for j, shell in enumerate(shells) for k in shell)
     else:
-        near = matrix != 0
-    return np.argwhere(near & ~np.eye(n, dtype=bool)).tolist()
+        along = couplings("ring" if ring else "nearest", matrix.shape[0])
+        pairs = np.transpose((along if ring or is_line(matrix) else matrix).nonzero()).tolist()
+    return sorted({pair for j, k in pairs if j != k for pair in ((j, k), (k, j))})
 
 
 def squared_displacements(occupation: np.ndarray, positions: np.ndarray | None, ring: bool) -> np.ndarray:
@@ -103,13 +103,10 @@ class Trapped(Integral):
         return Trapped(numbers(rates - rates.min()).terms)
 
 
-def _couplings(hamiltonian: Operator, n: int) -> np.ndarray:
+def _couplings(hamiltonian: Operator, n: int) -> sparse.coo_array:
     """The strength of the terms between each two sites."""
-    matrix = np.zeros((n, n))
-    for coefficient, factors in hamiltonian.terms:
-        if len(factors) == 2 and factors[1][0] < n:
-            matrix[factors[0][0], factors[1][0]] = abs(coefficient)
-    return matrix
+    found = {(f[0][0], f[1][0]): abs(c) for c, f in hamiltonian.terms if len(f) == 2 and f[1][0] < n}
+    return sparse.coo_array((list(found.values()), np.array(list(found), int).reshape(-1, 2).T), (n, n))
 
 
 def _loss_rates(decays: Sequence[Any], n: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Operators on a row of system sites, as sums of products. They are never expanded into the full product space."""
 
+import cmath
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -49,7 +50,8 @@ class Operator:
             return Operator(tuple((a * b, _product(f, g)) for a, f in self.terms for b, g in other.terms))
         if not isinstance(other, Number):
             return NotImplemented
-        factor = complex(checks.array("an operator's coefficient", other))
+        if not cmath.isfinite(factor := complex(other)):
+            raise ValueError(f"an operator's coefficient is {other}; it must be finite, and no NaN")
         return Operator(tuple((factor * c, f) for c, f in self.terms))
 
     def __rmul__(self, other: complex) -> "Operator":
@@ -108,21 +110,30 @@ def _product(first: Factors, second: Factors) -> Factors:
     return tuple(sorted(factors.items()))
 
 
+def distinct_matrices(operator: Operator) -> dict[int, np.ndarray]:
+    """By their `id`. The many terms of a large aggregate share a few."""
+    return {id(matrix): matrix for _, factors in operator.terms for _, matrix in factors}
+
+
 @cache
-def _generic_vector(trial: int, site: int, dim: int) -> np.ndarray:
-    vector = np.random.default_rng([trial, site]).normal(size=(dim, 2)) @ [1, 1j]
-    return vector / np.linalg.norm(vector)
+def _generic_vectors(site: int, dim: int) -> np.ndarray:
+    vectors = np.array([np.random.default_rng([trial, site]).normal(size=(dim, 2)) for trial in range(3)]) @ [1, 1j]
+    return vectors / np.linalg.norm(vectors, axis=1)[:, None]
 
 
 def generic_values(operator: Operator) -> np.ndarray:
     """The expectation values in a few fixed but generic product states, as (state, term)."""
-    matrices = {(j, id(m)): m for _, factors in operator.terms for j, m in factors}
-    values = []
-    for trial in range(3):
-        vectors = {j: _generic_vector(trial, j, len(m)) for (j, _), m in matrices.items()}
-        mean = {(j, key): np.vdot(vectors[j], m @ vectors[j]) for (j, key), m in matrices.items()}
-        values.append([c * prod(mean[j, id(m)] for j, m in factors) for c, factors in operator.terms])
-    return np.array(values, complex)
+    numbers, means, picks, starts = dict[tuple[int, int], int](), [np.ones(3, complex)], list[int](), []
+    for _, factors in operator.terms:
+        starts.append(len(picks))
+        picks.append(0)
+        for site, matrix in factors:
+            picks.append(numbers.setdefault((site, id(matrix)), len(means)))
+            if picks[-1] == len(means):
+                vectors = _generic_vectors(site, len(matrix))
+                means.append((vectors.conj() @ matrix * vectors).sum(axis=1))
+    products = np.multiply.reduceat(np.array(means)[picks], starts) if starts else np.zeros((0, 3))
+    return products.T * np.array([c for c, _ in operator.terms], complex)
 
 
 def is_hermitian(operator: Operator) -> bool:
@@ -154,8 +165,7 @@ def one_site_parts(operator: Operator) -> dict[int, np.ndarray]:
 
 def strengths(operator: Operator) -> list[float]:
     """The norm of each term."""
-    matrices = {id(m): m for _, factors in operator.terms for _, m in factors}
-    norms = {key: np.linalg.norm(m, 2) for key, m in matrices.items()}
+    norms = {key: float(np.linalg.norm(m, 2)) for key, m in distinct_matrices(operator).items()}
     return [float(abs(c) * prod(norms[id(m)] for _, m in factors)) for c, factors in operator.terms]
 
 
@@ -177,8 +187,7 @@ def spread(operator: Operator) -> float:
 def charge(operator: Operator, sites: int) -> int | None:
     """The change that an operator makes in the sum of the first sites' levels, or None if that is not one number."""
     changes = set()
-    matrices = {id(m): m for _, factors in operator.terms for _, m in factors}
-    jumps = {key: set(np.subtract(*np.nonzero(matrix)).tolist()) for key, matrix in matrices.items()}
+    jumps = {key: set(np.subtract(*np.nonzero(m)).tolist()) for key, m in distinct_matrices(operator).items()}
     for c, factors in operator.terms:
         steps = [jumps[id(matrix)] for site, matrix in factors if site < sites]
         if c and all(steps):

@@ -23,6 +23,7 @@ Kind = tuple[Spectrum, float, str]  # the spectrum, temperature and noise scheme
 MAX_OUTPUTS = 20_000_000  # times × observables
 MAX_STRATIFIED = 2_000_000  # times × observables × strata; the lightest states of a mixture then share one
 MAX_STEPS = 2_000_000  # the noise of one trajectory then takes gigabytes
+MAX_SIGNALS = 20_000_000  # steps × the noises, drives and disorders, each of which takes 16 bytes on each step
 SLOWEST = 4  # The bandwidth is at least this over t_max, since the window cannot tell slower motions apart.
 
 
@@ -78,6 +79,11 @@ class Problem:
     def steps(self, dt: float) -> int:
         """The fewest steps no longer than dt that land on every output time. A printed dt may be a little short."""
         return (len(self.times) - 1) * int(np.ceil(self.times[1] / dt * (1 - 1e-5)))
+
+    @property
+    def most_steps(self) -> int:
+        model = self.model
+        return min(MAX_STEPS, MAX_SIGNALS // max(len(model.couplings) + len(model.drives) + len(model.disorder), 1))
 
     @property
     def exact(self) -> bool:

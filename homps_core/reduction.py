@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from homps_core.operators import Factors, Operator, one_site_parts
-from homps_core.sector import Sector, TooLarge, reached
+from homps_core.sector import Sector, TooLarge, reached, to_levels
 from models import Model
 
-ROUNDING = 1e-9  # the relative size of what counts as zero after an eigendecomposition
+ROUNDING = 1e-9  # the relative size of what counts as zero after a projection
+ITERATIONS = 20  # Each shrinks what breaks a condition by ROUNDING over its eigenvalue, which is (π/n)² on a chain.
 LONGEST_SPLIT = 3  # factors; a longer product could fall into exponentially many frequencies
 MOST_STATES = 3000  # that are searched, which then takes a second or so
 
@@ -39,9 +41,7 @@ class Frame:
             jumps = [[f for _, f in each.terms] for each in (*(decay.placed for decay in model.decays), *pulses)]
             # The empty product changes Q by nothing, and so must every move.
             conditions = _conditions([[(), *moves], *jumps, *long], starts)
-            weights, vectors = np.linalg.eigh((conditions.T @ conditions).toarray())
-            free = vectors[:, weights < ROUNDING]
-            q = free @ (free.T @ q)
+            q = _nearest_solution(conditions, q)
         self.resolution = ROUNDING * np.abs(q).max()
         self.levels = [part - part[0] for part in np.split(q, starts[1:-1])]
         self.levels = [np.where(np.abs(part) > self.resolution, part, 0) for part in self.levels]
@@ -114,6 +114,15 @@ def _conditions(groups: list[list[Factors]], starts: np.ndarray) -> sparse.csr_a
     return sparse.csr_array((signs.astype(float), (row_numbers, columns)), (len(rows), starts[-1]))
 
 
+def _nearest_solution(conditions: sparse.csr_array, q: np.ndarray) -> np.ndarray:
+    """Project q onto the null space of the conditions, by inverse iteration."""
+    square = (conditions.T @ conditions).tocsc()
+    solve = splu(square + ROUNDING * sparse.eye_array(len(q), format="csc")).solve
+    for _ in range(ITERATIONS):
+        q = q - solve(conditions.T @ (conditions @ q))
+    return q
+
+
 def searched(model: Model, moves: Sequence[Factors], kicks: Sequence[Operator]) -> tuple[Sector | None, list[Factors]]:
     """The states that the model reaches, unless they are very many, and all the moves that lead there."""
     jumps = [decay.placed for decay in model.decays]
@@ -148,7 +157,8 @@ def loss_without_noise(model: Model, moves: Sequence[Factors], kicks: Sequence[O
             rates[ends[0]] = rates.get(ends[0], Operator()) + decay.rate * decay.placed.dagger() * decay.placed
         elif len(ends):
             noisy.append(decay)
-    return replace(model, decays=noisy), [Sink(sector.states[end], rate) for end, rate in rates.items()]
+    levels = to_levels(sector.states[list(rates)], len(model.dims))
+    return replace(model, decays=noisy), list(map(Sink, levels, rates.values()))
 
 
 def _stays(state: np.ndarray, moves: Sequence[Factors]) -> bool:
@@ -178,7 +188,7 @@ def is_at_rest(model: Model, moves: Sequence[Factors]) -> bool:
 def basis(model: Model, moves: Sequence[Factors]) -> np.ndarray | None:
     """The states that the system can reach, as rows of site levels with site 0 counting fastest. None if very many."""
     try:
-        found = reached(model.state, moves, MOST_STATES).states
+        found = to_levels(reached(model.state, moves, MOST_STATES).states, len(model.dims))
     except TooLarge:
         return None
     return found[np.lexsort(found.T)]

@@ -21,8 +21,10 @@ def couplings(model: Model, vibrations: range) -> list[tuple[float, Factors]]:
     A vibration counts with its two lowest levels, as the others are mostly empty.
     """
     spanning = [(c, factors) for c, factors in model.hamiltonian.terms if c and len(factors) > 1]
-    lowest = tuple((c, tuple((j, m[:2, :2] if j in vibrations else m) for j, m in factors)) for c, factors in spanning)
-    return list(zip(operators.strengths(Operator(lowest)), (factors for _, factors in spanning), strict=True))
+    lowest = spanning
+    if vibrations:
+        lowest = [(c, tuple((j, m[:2, :2] if j in vibrations else m) for j, m in factors)) for c, factors in spanning]
+    return list(zip(operators.strengths(Operator(tuple(lowest))), (factors for _, factors in spanning), strict=True))
 
 
 def frequency(
@@ -39,25 +41,27 @@ def frequency(
     """
     local = operators.one_site_parts(model.hamiltonian)
     bases = [np.linalg.eigh(local.get(site, np.zeros((d, d)))) for site, d in enumerate(model.dims)]
-    known: dict[tuple[int, int], np.ndarray] = {}
+    known: dict[tuple[int, int], tuple[float, float]] = {}
 
-    def jumps(site: int, matrix: np.ndarray) -> np.ndarray:
+    def jumps(site: int, matrix: np.ndarray) -> tuple[float, float]:
         """The least and the greatest energy that `matrix` adds to its site."""
         if (site, id(matrix)) not in known:
             energies, vectors = bases[site]
             size = np.abs(vectors.conj().T @ matrix @ vectors)
             gaps = np.subtract.outer(energies, energies)[size >= ALLOWED_JUMP * size.max()] if size.any() else [0]
-            known[site, id(matrix)] = np.array([np.min(gaps), np.max(gaps)])
+            known[site, id(matrix)] = float(min(gaps)), float(max(gaps))
         return known[site, id(matrix)]
 
     parts: list[Any] = [*model.baths, *model.drives, *model.disorder]
     acting = [*(part.placed for part in parts), *others]
     products = [factors for _, factors in spanning] + [factors for o in acting for _, factors in o.terms]
-    gap = max((np.abs(sum(jumps(*factor) for factor in factors)).max() for factors in products), default=0.0)
+    ends = (zip(*[jumps(*factor) for factor in factors], strict=True) for factors in products)
+    gap = max((abs(sum(end)) for both in ends for end in both), default=0.0)
 
     width = np.zeros(len(model.dims))  # of the band that each site's terms open
     for strength, factors in spanning:
-        width[[site for site, _ in factors]] += strength
+        for site, _ in factors:
+            width[site] += strength
     for static in model.disorder:
         width[static.placed.sites] += 2 * static.sigma * operators.spread(static.placed)
     for drive, waveform in zip(model.drives, waveforms, strict=True):

@@ -1,16 +1,22 @@
-"""The system states that an equation can reach from its initial state, and its operators among them."""
+"""The system states that an equation can reach from its initial state, and its operators among them.
 
-from collections.abc import Sequence
-from typing import Any
+A product state is the list of its excitations, each the number site × LEVELS + level, padded with zeros. All products
+of site operators are applied to all states at once, so the work grows as the number of matrix elements.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from homps_core.equation import Kick
-from homps_core.operators import Factors, Operator, collected
+from homps_core.operators import Factors, Operator, Term, collected
 from homps_core.states import State
 
-MAX_STATES = 100_000  # they are listed in Python, which would take minutes beyond this
+MAX_STATES = 100_000  # Each of the direct hierarchy's choices looks at them all.
+LEVELS = 2**20  # more than any site has
+AT_ONCE = 2**20  # excitations that are worked on together, which bounds the memory
 NEGLIGIBLE = 1e-14  # an amplitude of the initial state that is only rounding
 
 
@@ -26,29 +32,97 @@ class TooLarge(Unfit):
         return Unfit, self.args  # as it comes back from another process
 
 
+class Elements(NamedTuple):
+    """Those of some products of site operators."""
+
+    product: np.ndarray  # its number
+    row: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
+
+
+class Products:
+    """Products of site operators, as arrays. Short ones are filled up with a factor 1 on no site."""
+
+    def __init__(self, products: Sequence[Factors], with_diagonal: bool = True) -> None:
+        matrices, by_identity, by_content = [np.ones((1, 1), complex)], {}, dict[bytes, int]()
+        for matrix in {id(matrix): matrix for factors in products for _, matrix in factors}.values():
+            by_identity[id(matrix)] = by_content.setdefault((matrix + 0j).tobytes(), len(matrices))
+            matrices += [matrix] * (by_identity[id(matrix)] == len(matrices))
+        lengths = np.array([len(factors) for factors in products], int)
+        present = np.arange(lengths.max(initial=1)) < lengths[:, None]
+        self.sites, which = np.full(present.shape, -1), np.zeros(present.shape, int)
+        self.sites[present] = [site for factors in products for site, _ in factors]
+        which[present] = [by_identity[id(matrix)] for factors in products for _, matrix in factors]
+
+        # All matrices stand side by side in one, and each factor knows where its columns begin.
+        height = max(map(len, matrices))
+        padded = (sparse.csc_array(np.pad(matrix, ((0, height - len(matrix)), (0, 0)))) for matrix in matrices)
+        self.matrices = sparse.hstack(list(padded), format="csc")
+        self.offsets = np.cumsum([0, *map(len, matrices)])[which]
+
+        # A product that needs a site excited is tried only on the states that have it so. The others count as site −1.
+        needs = np.array([not matrix[:, 0].any() for matrix in matrices])[which]
+        needed = np.where(needs.any(axis=1), self.sites[np.arange(len(needs)), needs.argmax(axis=1)], -1)
+        moves = np.array([np.count_nonzero(m) > np.count_nonzero(m.diagonal()) for m in matrices])[which].any(axis=1)
+        wanted = np.flatnonzero(moves | with_diagonal)
+        self.order = wanted[np.argsort(needed[wanted], kind="stable")]
+        self.needed = needed[self.order]
+        self.most_alike = np.bincount(self.needed + 1).max(initial=1)
+
+    def apply(self, states: np.ndarray) -> Iterator[Elements]:
+        """In parts. In place of a row, each element has the state that it leads to."""
+        width = states.shape[1]
+        step = max(1, AT_ONCE // (self.most_alike * (width + 1) ** 2))
+        for first in range(0, len(states), step):
+            source, place = np.nonzero(np.c_[states[first : first + step], np.ones(min(step, len(states) - first))])
+            source += first
+            sites = np.where(place < width, states[source, place % width] // LEVELS, -1)
+            pair, at = _ranges(np.searchsorted(self.needed, sites), np.searchsorted(self.needed, sites, "right"))
+            product, source = self.order[at], source[pair]
+
+            targets, value = states[source], np.ones(len(source), complex)
+            for factor in range(self.sites.shape[1]):
+                site = self.sites[product, factor]
+                here = targets // LEVELS == site[:, None]
+                column = self.offsets[product, factor] + np.sum(targets * here, axis=1) % LEVELS
+                pair, at = _ranges(self.matrices.indptr[column], self.matrices.indptr[column + 1])
+                level = self.matrices.indices[at]
+                targets = np.column_stack([(targets * ~here)[pair], (site[pair] * LEVELS + level) * (level > 0)])
+                product, source, value = product[pair], source[pair], value[pair] * self.matrices.data[at]
+            yield Elements(product, targets, source, value)
+
+
 class Sector:
-    """The product states that the `moves` connect to the `seeds`, each a row of site levels."""
+    """The product states that the `moves` connect to the `seeds`."""
 
     def __init__(self, seeds: np.ndarray, moves: Sequence[Factors], most: float = MAX_STATES) -> None:
-        self.index: dict[bytes, int] = {}
-        moves = [f for f in moves if any(np.any(m - np.diag(m.diagonal())) for _, m in f)]
-        # A move that lowers a site needs that site excited, which spares a long chain from trying all moves.
-        needing: dict[int | None, list[Factors]] = {None: []}
-        for move in moves:
-            needing.setdefault(next((site for site, m in move if not m[:, 0].any()), None), []).append(move)
-        found, layers = seeds, []
-        while fresh := {state.tobytes(): state for state in found if state.tobytes() not in self.index}:
-            self.index.update({key: i for i, key in enumerate(fresh, len(self.index))})
-            if len(self.index) > most:
+        products, seen = Products(moves, with_diagonal=False), set[int]()
+
+        def unseen(states: np.ndarray) -> np.ndarray:
+            keys, first = np.unique(_keys(states), return_index=True)
+            fresh = np.sort(first[np.array([key not in seen for key in keys.tolist()], bool)])
+            seen.update(keys.tolist())
+            if len(seen) > most:
                 raise TooLarge(f"the system reaches more than {most:.0f} states")
-            layers.append(np.array(list(fresh.values())))
-            excited = np.flatnonzero(layers[-1].any(axis=0)).tolist()
-            possible = [move for site in (None, *excited) for move in needing.get(site, ())]
-            found = np.concatenate([seeds[:0]] + [_apply(move, layers[-1])[0] for move in possible])
-        self.states = np.concatenate(layers)
+            return states[fresh]
+
+        layers = [_joined([unseen(seeds)])]
+        while len(layers[-1]):
+            layers.append(_joined([unseen(part.row) for part in products.apply(layers[-1])]))
+        self.states = _joined(layers)
+        keys = _keys(self.states)
+        self._order = np.argsort(keys)
+        self._keys = keys[self._order]
 
     def __len__(self) -> int:
         return len(self.states)
+
+    def numbers(self, states: np.ndarray) -> np.ndarray:
+        """Of these states in the sector, or −1."""
+        keys = _keys(states)
+        at = np.searchsorted(self._keys, keys) % len(self)
+        return np.where(self._keys[at] == keys, self._order[at], -1)
 
     def kicked(self, kick: Kick, moves: Sequence[Factors], most: float = MAX_STATES) -> "Sector":
         """The sector in which these states stay after the kick."""
@@ -56,63 +130,83 @@ class Sector:
         products = [factors for _, factors in collected(Operator(terms)).terms]  # each one once
         if not products:
             return self
-        seeds = np.unique(np.concatenate([_apply(factors, self.states)[0] for factors in products]), axis=0)
+        seeds = _joined([part.row for part in Products(products).apply(self.states)])
         return Sector(seeds, [*moves, *(products if kick.repeated else ())], most)
 
-    def elements(self, factors: Factors, origin: "Sector | None" = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Rows, columns and values of a product of site operators. The columns may be those of another sector."""
-        if not factors:
-            return np.arange(len(self)), np.arange(len(self)), np.ones(len(self))
-        targets, source, value = _apply(factors, (origin or self).states)
-        row = np.array([self.index.get(state.tobytes(), -1) for state in targets], int)
-        return row[row >= 0], source[row >= 0], value[row >= 0]
+    def elements(self, terms: Sequence[Term], origin: "Sector | None" = None) -> Elements:
+        """Those that are not zero, term by term. The columns may be those of another sector."""
+        coefficients, parts = np.array([c for c, _ in terms], complex), []
+        for product, targets, column, value in Products([f for _, f in terms]).apply((origin or self).states):
+            part = Elements(product, self.numbers(targets), column, coefficients[product] * value)
+            parts.append([array[(part.row >= 0) & (part.value != 0)] for array in part])
+        found = Elements._make(map(np.concatenate, zip(*parts, strict=True)))
+        order = np.argsort(found.product, kind="stable")
+        return Elements._make(array[order] for array in found)
 
     def matrix(self, operator: Operator, origin: "Sector | None" = None) -> sparse.coo_array:
-        parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, complex))]
-        for coefficient, factors in operator.terms:
-            rows, columns, values = self.elements(factors, origin)
-            parts.append((rows, columns, coefficient * values))
-        rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
-        kept = values != 0
-        return sparse.coo_array((values[kept], (rows[kept], columns[kept])), (len(self), len(origin or self)))
+        _, rows, columns, values = self.elements(operator.terms, origin)
+        return sparse.coo_array((values, (rows, columns)), (len(self), len(origin or self)))
 
     def vector(self, tensors: list[np.ndarray]) -> np.ndarray:
         """An MPS that lies within the sector."""
         occupied, amplitudes = _amplitudes(tensors)
         vector = np.zeros(len(self), complex)
-        vector[[self.index[state.tobytes()] for state in occupied]] = amplitudes
+        vector[self.numbers(occupied)] = amplitudes
         return vector
 
 
 def reached(state: State, moves: Sequence[Factors], most: float = MAX_STATES) -> Sector:
     """The sector of an initial state. Raises TooLarge beyond `most` states."""
-    return Sector(np.concatenate([_amplitudes(tensors, most)[0] for tensors in state.components]), moves, most)
+    return Sector(_joined([_amplitudes(tensors, most)[0] for tensors in state.components]), moves, most)
 
 
-def _apply(factors: Factors, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The states that a product leads to, the number of the state that each came from, and the matrix elements."""
-    source = np.arange(len(states))
-    value = np.ones(len(states), complex)
-    for site, matrix in factors:
-        moved = np.flatnonzero(np.take(matrix.any(axis=0), states[:, site]))
-        level, which = np.nonzero(matrix[:, states[moved, site]])
-        which = moved[which]
-        source = source[which]
-        value = value[which] * matrix[level, states[which, site]]
-        states = states[which]
-        states[:, site] = level
-    return states, source, value
+def from_levels(levels: np.ndarray) -> np.ndarray:
+    """The states that have these levels, as (state, site)."""
+    return _joined([(np.arange(levels.shape[1]) * LEVELS + levels) * (levels > 0)])
+
+
+def to_levels(states: np.ndarray, sites: int) -> np.ndarray:
+    levels = np.zeros((len(states), sites), np.int16)
+    which, place = np.nonzero(states)
+    levels[which, states[which, place] // LEVELS] = states[which, place] % LEVELS
+    return levels
+
+
+def _ranges(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For all numbers in all these ranges, which range each is in, and the number."""
+    lengths = stops - starts
+    which = np.repeat(np.arange(len(lengths)), lengths)
+    return which, np.arange(len(which)) + (stops - np.cumsum(lengths))[which]
+
+
+def _keys(states: np.ndarray) -> np.ndarray:
+    """The sum of a random-looking integer for each excitation (SplitMix64), whatever their order."""
+    z = states.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
+    return np.sum(z ^ (z >> np.uint64(31)), axis=1)
+
+
+def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Lists of states as one, with no more padding than they need."""
+    width = max(int(np.count_nonzero(part, axis=1).max(initial=1)) for part in parts)
+    states, first = np.zeros((sum(map(len, parts)), width), np.int64), 0
+    for part in parts:
+        states[first : first + len(part), : part.shape[1]] = -np.sort(-part, axis=1)[:, :width]
+        first += len(part)
+    return states
 
 
 def _amplitudes(tensors: list[np.ndarray], most: float = MAX_STATES) -> tuple[np.ndarray, np.ndarray]:
     """The product states that an MPS contains, and their amplitudes."""
-    states = np.zeros((1, 0), np.int16)
+    states = np.zeros((1, 1), np.int64)
     partial = np.ones((1, 1))
-    for tensor in tensors:
-        grown = np.einsum("sa,anb->snb", partial, tensor)
-        which, level = np.nonzero(np.abs(grown).max(axis=2) > NEGLIGIBLE)
+    for site, tensor in enumerate(tensors):
+        grown = (partial @ tensor.reshape(len(tensor), -1)).reshape(len(partial), *tensor.shape[1:])
+        which, level = np.nonzero(np.any(np.abs(grown) > NEGLIGIBLE, axis=2))
         if len(which) > most:
             raise TooLarge(f"the initial state has more than {most:.0f} components")
-        states = np.c_[states[which], level.astype(np.int16)]
-        partial = grown[which, level]
+        states, partial = states[which], grown[which, level]
+        if level.any():
+            states = _joined([np.column_stack([states, (site * LEVELS + level) * (level > 0)])])
     return states, partial[:, 0]

@@ -15,6 +15,7 @@ from homps_core.problem import Kind, Problem
 from homps_core.stages import Timetable
 
 MAX_TRAJECTORIES = 10**8  # A level of a run has at most so many, and numbers them from a multiple of this.
+DRAWN_AT_ONCE = 2**21  # random numbers, which bounds the memory
 
 # These fix what a seed means.
 STREAMS = {"density": 0, "terms": 1, "thermal": 2, "disorder": 3, "state": 4, "decay": 5}  # and on, for each grid
@@ -24,7 +25,7 @@ class Source(NamedTuple):
     """Baths or decays with equal statistics. Each draws its own normals, which make its path on every grid of time."""
 
     stream: int
-    members: np.ndarray
+    members: Any  # their numbers
     grids: Sequence[tuple[slice, Process | WhiteNoise]]
 
 
@@ -78,18 +79,24 @@ class Signals:
         out[:, :, np.flatnonzero(lacking)] = 0
         numbers = 0
         for stream, everyone, grids in self.sources:
-            if not (members := everyone[lacking[everyone]].tolist()):
-                continue
-            generators = [noise.generator(self.seed, i, stream, j) for i in indices for j in members]
-            z = noise.normals(generators, grids[0][1].size)
-            numbers += len(members) * len(z)
-            for steps, process in grids:
-                paths = process.paths(z).reshape(len(indices), len(members), -1).transpose(0, 2, 1)
-                if stream == STREAMS["thermal"]:  # H gains y* L + y L†
-                    out[:, steps, [self.fields.thermal[j] - 1 for j in members]] = paths.conj()
-                    paths = -1j * paths
-                out[:, steps, members] += paths
+            members, size = everyone[lacking[everyone]].tolist(), grids[0][1].size
+            numbers += len(members) * size
+            at_once = max(1, DRAWN_AT_ONCE // (size * len(indices)))
+            for first in range(0, len(members), at_once):
+                self._add(out, indices, Source(stream, members[first : first + at_once], grids))
         return numbers
+
+    def _add(self, out: np.ndarray, indices: Sequence[int], source: Source) -> None:
+        stream, members, grids = source
+        z = noise.normals(
+            [noise.generator(self.seed, i, stream, j) for i in indices for j in members], grids[0][1].size
+        )
+        for steps, process in grids:
+            paths = process.paths(z).reshape(len(indices), len(members), -1).transpose(0, 2, 1)
+            if stream == STREAMS["thermal"]:  # H gains y* L + y L†
+                out[:, steps, [self.fields.thermal[j] - 1 for j in members]] = paths.conj()
+                paths = -1j * paths
+            out[:, steps, members] += paths
 
     def noise(self, index: int) -> np.ndarray:
         """As `Trajectory.noise` describes it."""

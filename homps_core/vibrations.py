@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from homps_core import aggregates, checks
 from homps_core.operators import NUMBER, Operator, on_site
@@ -31,16 +31,16 @@ class Vibration(NamedTuple):
         return self.frequency * on_site(site, np.diag(np.arange(self.levels))) + shift
 
 
-def sites(given: Any, temperatures: Sequence[float], h: np.ndarray) -> tuple[Vibration, ...]:
+def sites(given: Any, temperatures: Sequence[float], h: sparse.coo_array) -> tuple[Vibration, ...]:
     """That of each molecule, and then the second sites of the warm ones. `h` is the matrix of one exciton."""
     if given is None:
         return ()
     if not isinstance(given, Sequence | np.ndarray) or len(given) != 2:
         raise ValueError(f"vibration is {checks.brief(given)}; give the pair (Huang-Rhys factor, frequency)")
-    factors = aggregates.each("the vibration's Huang-Rhys factor", given[0], len(h))
-    frequencies = aggregates.each("the vibration's frequency", given[1], len(h))
+    factors = aggregates.each("the vibration's Huang-Rhys factor", given[0], len(temperatures))
+    frequencies = aggregates.each("the vibration's frequency", given[1], len(temperatures))
     # The energy that an exciton can give to the vibrations. Detuned molecules exchange it only if they are coupled.
-    off_diagonal = np.abs(h - np.diag(h.diagonal())).sum(axis=1).max()
+    off_diagonal = abs(h - sparse.diags_array(h.diagonal())).sum(axis=1).max()
     band = 2 * off_diagonal + (np.ptp(h.diagonal().real) if off_diagonal else 0)
 
     own, partners = [], []

@@ -1,16 +1,20 @@
 """The direct hierarchy: its members, its exponentials, and its limits."""
 
+import tracemalloc
+from functools import reduce
+
 import numpy as np
 import pytest
-from helpers import HOT, TWO_PEAK, populations, propagator, random_matrix, solve
+from helpers import HOT, TWO_PEAK, dense, populations, propagator, random_matrix, solve
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import expm
+from scipy.sparse import csgraph
 
 import homps
 from homps import NUMBER, SX, SY, SZ
-from homps_core import memory
+from homps_core import memory, sector
 from homps_core.direct import engine, step, terms
 
 
@@ -159,3 +163,50 @@ def test_terms_in_b_and_in_its_adjoint_need_not_match(monkeypatch):
     generator += np.kron((0.1 - d**0.5) * homps.NUMBER + 0.2j * homps.LOWER, b)
     exact = expm(2 * generator) @ np.kron([0.6, 0.8], np.eye(5)[0])
     assert np.abs(found - exact[::5]).max() < 1e-5
+
+
+@given(st.integers(0, 2**32))
+def test_the_reached_states_and_their_matrix_are_those_of_the_dense_operator(seed):
+    rng = np.random.default_rng(seed)
+    dims = rng.integers(2, 5, rng.integers(1, 5)).tolist()
+
+    def factor(site):
+        return homps.on_site(site, random_matrix(rng, *[dims[site]] * 2) * (rng.random([dims[site]] * 2) < 0.3))
+
+    products = (map(factor, rng.permutation(len(dims))[: rng.integers(1, 4)]) for _ in range(rng.integers(1, 6)))
+    operator = sum(reduce(lambda a, b: a * b, factors) for factors in products)
+    start = [rng.integers(d) for d in dims]
+    state = homps.product_state([np.eye(d)[level] for d, level in zip(dims, start, strict=True)])
+    found = sector.reached(state, [factors for _, factors in operator.terms])
+
+    matrix = dense(operator.terms, dims)
+    exact = csgraph.breadth_first_order(matrix.T != 0, np.ravel_multi_index(start, dims), return_predecessors=False)
+    numbers = np.ravel_multi_index(sector.to_levels(found.states, len(dims)).T, dims)
+    assert sorted(numbers) == sorted(exact)
+    assert np.allclose(found.matrix(operator).toarray(), matrix[np.ix_(numbers, numbers)], rtol=0, atol=1e-12)
+
+
+def test_the_memory_of_the_set_up_grows_as_the_couplings():
+    def peak(sites):
+        tracemalloc.start()
+        model = homps.chain(sites, TWO_PEAK, energies=5 + np.arange(sites) % 2)
+        propagator(model, 1, 2, method="hops", dt=0.5, cutoff=0.1)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    assert peak(400) < 5 * peak(100)
+
+
+@pytest.mark.parametrize(
+    ("attempt", "limit"),
+    [
+        (lambda: homps.solve(homps.chain(100, HOT, 2), 50_000), "200,000 for this model"),
+        (lambda: homps.chain(10**6, HOT), "50,000"),
+        (lambda: homps.chain(5000, HOT, coupling="dipole"), "1,000,000"),
+        (lambda: homps.chain(1100, HOT, coupling=np.ones((1100, 1100))), "1,000,000"),
+    ],
+)
+def test_a_size_beyond_the_limits_is_refused(attempt, limit):
+    with pytest.raises(ValueError, match=limit):
+        attempt()

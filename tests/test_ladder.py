@@ -265,3 +265,10 @@ def test_the_errors_match_the_scatter_over_seeds(monkeypatch):
     scatter = np.var([populations(each)[1:] for each in runs], axis=0, ddof=1).mean()
     reported = np.mean([populations(each, "error")[1:] ** 2 for each in runs])
     assert scatter**0.5 == pytest.approx(reported**0.5, rel=0.15)
+
+
+def test_the_time_limit_covers_the_first_trajectory():
+    """Either engine would take many minutes for it."""
+    with pytest.warns(homps.AccuracyWarning, match="rough|time limit") as caught:
+        result = homps.solve(homps.chain(30, TWO_PEAK), 5000, time_limit=1, progress=False)
+    assert result.trajectories == 0 and "time limit" in str(caught[-1].message)

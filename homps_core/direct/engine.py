@@ -13,7 +13,7 @@ from homps_core.direct.selection import AHEAD, EVERY, gain
 from homps_core.direct.terms import DIAGONAL, OFF_DIAGONAL, SPREADING, Table, Terms
 from homps_core.equation import Equation, Kick, Route, rings, swing
 from homps_core.operators import Operator
-from homps_core.sector import Sector, TooLarge, reached
+from homps_core.sector import Sector, TooLarge, from_levels, reached
 from homps_core.states import State
 
 NO_LIMIT = 2**30
@@ -126,7 +126,7 @@ class DirectEngine:
         np.maximum.at(feeds[:, 0], up["col"], weights * most[up["label"]])
         np.add.at(feeds[:, 1], up["col"], weights)
         tolerance = max(SERIES * rule.cutoff**2, ROUNDING)
-        columns = np.argsort([sector.index[levels.tobytes()] for levels in self.basis]).astype(int)
+        columns = np.argsort(sector.numbers(from_levels(self.basis)))
         return DirectPlan(table, half, whole, modes, stepped.shifts, feeds, columns, rule, dt, tolerance)
 
     def _neighbourhood(self, table: Table, n: int) -> sparse.csr_array:

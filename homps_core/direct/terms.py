@@ -27,6 +27,7 @@ MATRICES = 9
 
 STIFFEST = 2.0  # the largest Re ν h that a step tells from a faster decay; see `over_a_step`
 SERIES_PHASE = 2.0  # A Taylor series of A is summed for at most this ‖hA‖ at a time.
+MOST_FILLED = 2**18  # elements; a larger exponential would no longer stay in the processor's cache
 MANY = 16  # So many small things alike may each be left out on its own account; see `crowding`.
 ALIKE = 1e-9  # weights that differ by this share are equal but for rounding
 FIELD_PHASE = 0.5  # the radians by which a field is taken to move a state in one step, as it is not known beforehand
@@ -69,27 +70,25 @@ def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
 def sort_terms(equation: Equation, sector: Sector) -> Terms:
     row = equation.row
     nu = np.zeros(len(row.dims) - len(row.sites), complex)
-    number = row.lower.T @ row.lower
-    system, raising, lowering, shifts = [], [], [], []
-    for (c, factors), field in zip(equation.terms, equation.fields, strict=True):
-        on_system, on_modes = row.parted(factors)
-        mode, matrix = on_modes[0] if len(on_modes) == 1 else (0, np.zeros(0))
-        if not on_system and np.array_equal(matrix, row.lower):
+    changes = {(m + 0j).tobytes(): n for m, n in ((row.lower, -1), (row.lower.T @ row.lower, 0), (row.lower.T, 1))}
+    shifts, terms, labels = [], [], []  # a label is the term's change of quanta, its mode and its field
+    for (c, _), (on_system, on_modes), field in zip(equation.terms, equation.parted, equation.fields, strict=True):
+        mode, matrix = on_modes[0] if len(on_modes) == 1 else (0, None)
+        change = changes.get((matrix + 0j).tobytes()) if matrix is not None else None
+        if not on_system and change == -1:
             shifts.append(elements(0, 0, mode, field, [c]))
-        elif not on_system and field == CONSTANT and np.array_equal(matrix, number):
+        elif not on_system and field == CONSTANT and change == 0:
             nu[mode] -= c
+        elif on_modes and not change:
+            raise Unfit("direct HOPS takes terms with one b or one b†, or b†b alone; use the MPS (method=mps)")
         else:
-            rows, columns, values = sector.elements(on_system)
-            found = elements(rows, columns, mode, field, c * values)
-            if not on_modes:
-                system.append(found)
-            elif np.array_equal(matrix, row.lower.T):
-                raising.append(found)
-            elif np.array_equal(matrix, row.lower):
-                lowering.append(found)
-            else:
-                raise Unfit("direct HOPS takes terms with one b or one b†, or b†b alone; use the MPS (method=mps)")
-    return Terms(nu, *map(joined, (system, raising, lowering, shifts)))
+            terms.append((c, on_system))
+            labels.append((change or 0, mode, field))
+
+    found = sector.elements(terms)
+    quanta, modes, fields = np.array(labels, int).reshape(-1, 3)[found.product].T
+    together = elements(found.row, found.column, modes, fields, found.value)
+    return Terms(nu, together[quanta == 0], together[quanta == 1], together[quanta == -1], joined(shifts))
 
 
 def over_a_step(terms: Terms, h: float, states: int) -> Terms:
@@ -118,16 +117,15 @@ def over_a_step(terms: Terms, h: float, states: int) -> Terms:
     down = joined([down, elements(state, state, numbers["label"], numbers["field"], numbers["value"])])
     up = up[up["field"] == CONSTANT]
 
-    def block(part: np.ndarray, by: str, index: str) -> np.ndarray:
-        return part[by].astype(int) * states + part[index]
-
-    shape = (int(down["field"].max(initial=0)) + 1) * states, len(x) * states
-    v = sparse.csr_array((down["value"], (block(down, "field", "row"), block(down, "label", "col"))), shape)
-    u = sparse.csr_array(
-        (lacking[up["label"]] * up["value"], (block(up, "label", "row"), up["col"])), (shape[1], states)
-    )
+    # V U, summed over the pairs of a mode and a state in between, and kept apart by field.
+    between = np.r_[down["label"].astype(int) * states + down["col"], up["label"].astype(int) * states + up["row"]]
+    inner = np.unique(between, return_inverse=True)[1]
+    ends, outer = np.unique(down["field"].astype(int) * states + down["row"], return_inverse=True)
+    v = sparse.csr_array((down["value"], (outer, inner[: len(down)])), (len(ends), len(inner)))
+    u = sparse.csr_array((lacking[up["label"]] * up["value"], (inner[len(down) :], up["col"])), (len(inner), states))
     local = (v @ u).tocoo()
-    system = joined([terms.system, elements(local.row % states, local.col, 0, local.row // states, local.data)])
+    field, row = np.divmod(ends[local.row], states)
+    system = joined([terms.system, elements(row, local.col, 0, field, local.data)])
 
     links = [part.copy() for part in (terms.raising, terms.lowering, terms.shifts)]
     for part in links:
@@ -153,15 +151,16 @@ def exponential(matrix: sparse.csr_array, tolerance: float) -> tuple[sparse.csr_
         product = one + matrix @ product / (order - turn) if turn < order else product @ product
         product.data[np.abs(product.data) < tolerance / (10 * pieces)] = 0
         product.eliminate_zeros()
-        if product.nnz > order * pieces * (matrix.nnz + one.nnz):
+        if product.nnz > min(order * pieces * (matrix.nnz + one.nnz), max(MOST_FILLED, 2 * matrix.nnz)):
             return matrix, Series(order, pieces, complex(np.exp(centre)))
     return product - one, Series(1, 1, complex(np.exp(centre)))
 
 
 def probes(sector: Sector, operators: Sequence[Operator]) -> np.ndarray:
     """The elements of operators that are measured."""
-    matrices = enumerate(map(sector.matrix, operators))
-    return joined([elements(matrix.row, matrix.col, i, CONSTANT, matrix.data) for i, matrix in matrices])
+    labels = [i for i, operator in enumerate(operators) for _ in operator.terms]
+    found = sector.elements([term for operator in operators for term in operator.terms])
+    return elements(found.row, found.column, np.array(labels, int)[found.product], CONSTANT, found.value)
 
 
 def paired(raising: np.ndarray, lowering: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from homps_core import operators, states
@@ -10,30 +11,35 @@ from homps_core.operators import Operator
 from homps_core.states import State
 
 GAIN = 0.9  # The user's order stays, unless another shortens the couplings to this share.
+MOST_SITES = 2000  # More sites than this that are coupled together keep the user's order.
 TIE_BREAK = 1e-6  # A symmetric aggregate has several Fiedler vectors. So weak a coupling along the row picks one.
 
 
 def order(hamiltonian: Operator, state: State) -> list[int]:
     """The sites along the row. One that nothing hops to, such as a vibration, follows the one it is coupled to."""
     n = len(state.dims)
-    hopping, other = np.zeros((2, n, n))
-    for strength, (_, factors) in zip(operators.strengths(hamiltonian), hamiltonian.terms, strict=True):
-        if len(factors) == 2:
-            (j, first), (k, second) = factors
-            hops = _moves(first) and _moves(second)
-            (hopping if hops else other)[[j, k], [k, j]] += strength
+    terms = zip(operators.strengths(hamiltonian), hamiltonian.terms, strict=True)
+    pairs = [
+        (f[1][0], f[0][0], strength, _moves(f[0][1]) and _moves(f[1][1])) for strength, (_, f) in terms if len(f) == 2
+    ]
+    later, earlier, strengths, hops = np.reshape(pairs, (-1, 4)).T
+    places = later.astype(int), earlier.astype(int)
+    hopping, other = (sparse.csr_array((strengths * (hops == wanted), places), (n, n)) for wanted in (True, False))
+    hopping = hopping + hopping.T
 
     guests: dict[int, list[int]] = {}
-    for j in np.flatnonzero(~hopping.any(axis=1) & np.tril(other).any(axis=1)).tolist():
-        guests.setdefault(int(other[j, :j].argmax()), []).append(j)
+    strongest = np.ravel(other.argmax(axis=1))
+    for j in np.flatnonzero((hopping.sum(axis=1) == 0) & (other.sum(axis=1) > 0)).tolist():
+        guests.setdefault(int(strongest[j]), []).append(j)
 
     def with_guests(j: int) -> list[int]:
         return [j, *(site for guest in guests.get(j, ()) for site in with_guests(guest))]
 
     _, groups = csgraph.connected_components(hopping > 0)
     hosts = np.arange(n)
-    for sites in (np.flatnonzero(groups == group) for group in np.flatnonzero(np.bincount(groups) > 2)):
-        hosts[sites] = sites[_fiedler(hopping[np.ix_(sites, sites)])]
+    sizes = np.bincount(groups)
+    for sites in (np.flatnonzero(groups == group) for group in np.flatnonzero((sizes > 2) & (sizes <= MOST_SITES))):
+        hosts[sites] = sites[_fiedler(hopping[sites][:, sites].toarray())]
     placed = {guest for each in guests.values() for guest in each}
     found = [site for j in hosts.tolist() if j not in placed for site in with_guests(j)]
     can_move = found != list(range(n)) and all(reordered(tensors, found) for tensors in state.components)

@@ -10,7 +10,7 @@ from homps_core import states
 from homps_core.drives import Waveform, evaluate
 from homps_core.drives import waveforms as waveforms_of
 from homps_core.equation import CONSTANT, Equation
-from homps_core.operators import Integral, Operator, generic_values
+from homps_core.operators import Integral, Operator, distinct_matrices, generic_values
 from homps_core.problem import Problem, generic_equation
 from models import NUMBER, SX, Bath, Drive, Model, chain, debye
 
@@ -85,7 +85,7 @@ def fingerprint(equation: Equation, t_max: float) -> list[float]:
 def for_json(value: Any) -> Any:
     """`value` in the types of JSON. A complex number becomes [real, imaginary]."""
     if isinstance(value, Operator):
-        matrices = {id(m): m for _, factors in value.terms for _, m in factors}
+        matrices = distinct_matrices(value)
         distinct = {m.tobytes(): m for m in matrices.values()}
         order = {key: i for i, key in enumerate(distinct)}
         number = {key: order[m.tobytes()] for key, m in matrices.items()}

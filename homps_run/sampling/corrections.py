@@ -9,7 +9,7 @@ from scipy import special
 from fitting import MAX_MODES
 from homps_core import defaults
 from homps_core.equation import REFUSED
-from homps_core.problem import MAX_STEPS, Problem
+from homps_core.problem import Problem
 from homps_core.settings import MAX_LEVEL, USUAL_TOLERANCE, Settings
 from homps_run.results.sums import Level, Sums
 
@@ -31,7 +31,7 @@ def finer(problem: Problem, given: Settings, settings: Settings, name: str) -> S
         # On the MPS the cutoff falls in proportion, which leaves the bias of the truncation as it was.
         follows = settings.method == "mps" and (given.dt or given.cutoff is None)
         cutoff = (settings.cutoff or 0) * dt / value if follows else settings.cutoff
-        return replace(settings, dt=dt, cutoff=cutoff) if problem.duration <= MAX_STEPS * dt else None
+        return replace(settings, dt=dt, cutoff=cutoff) if problem.duration <= problem.most_steps * dt else None
     if name == "modes":
         return _more_modes(problem, given, settings)
     if name == "cutoff":

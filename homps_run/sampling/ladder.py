@@ -4,6 +4,7 @@ Trajectory i has the same noise at any settings. So a few pairs of trajectories 
 settings, their correction. docs/ladder.md has the whole account.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 from homps_core import defaults
@@ -69,6 +70,7 @@ def step_up(run: Run, name: str) -> None:
     sums.levels = [*sums.levels, trial] if run.stacks else [trial]
     sums.trials.clear()
     sums.settled = False
+    run.forget_unused()
 
     if sums.is_vouched_for:  # so "auto" would have ended on the level below
         spent = trial.count * trial.cost
@@ -78,28 +80,47 @@ def step_up(run: Run, name: str) -> None:
             run.console.say(f"the MPS takes most of this run; with method='auto' it would take about {seconds}")
 
 
-def first_level(run: Run) -> Level:
-    """The cheapest settings, on the direct hierarchy unless the MPS is quicker or a setting of its own is stated."""
-    sums, problem, given = run.sums, run.problem, replace(run.sums.given, linear=False)
+def _engines(run: Run) -> list[str]:
+    """Those that the first level may run on."""
+    given = run.sums.given
     only_mps = given.method == "mps" and given.stated().keys() & {"cutoff", "max_bond", "two_site"}
-    methods = ["mps"] if only_mps else ["hops"] if given.method == "hops" else ["hops", "mps"]
-    most, strata = SECOND, len(problem.shares)
-    while True:  # a race, with ever more work allowed
-        try:
-            level = run.new_level(defaults.completed(problem, given, methods[0]), 0, 1)
-            if len(methods) > 1:
-                run.fill([(level, None)], most_work=most)
-            break
-        except TooCostly:
-            methods, most = methods[::-1], 2 * most
-        except Unfit:
-            if len(methods) == 1:
-                raise
-            methods = ["mps"]
+    return ["mps"] if only_mps else ["hops"] if given.method == "hops" else ["hops", "mps"]
 
-    chooses = any(getattr(level.settings, name) and sums.is_open(name) for name in ("dt", "modes", "cutoff"))
-    level.wanted = max(FEWEST_PAIRS, 3 * strata) if (chooses or sums.aim.target_error) and not sums.exact else strata
+
+def first_level(run: Run, method: str | None = None) -> Level:
+    """The cheapest settings, on the direct hierarchy unless it is unfit or a setting of the MPS is stated."""
+    sums, problem, engines = run.sums, run.problem, _engines(run)
+    try:
+        settings = defaults.completed(problem, replace(sums.given, linear=False), method or engines[0])
+        level = run.new_level(settings, 0, len(problem.shares))
+    except Unfit:
+        if method or len(engines) == 1:
+            raise
+        return first_level(run, "mps")
+    chooses = any(getattr(settings, name) and sums.is_open(name) for name in ("dt", "modes", "cutoff"))
+    if (chooses or sums.aim.target_error) and not sums.exact:
+        level.wanted = max(FEWEST_PAIRS, 3 * level.wanted)
     return level
+
+
+def race(run: Run) -> None:
+    """The engines take turns at the first trajectory, with ever more work allowed, and the first to end it stays."""
+    sums, most = run.sums, SECOND
+    if len(_engines(run)) == 1 or sums.settled or sums.frozen or len(sums.done):
+        return
+    while True:
+        level = sums.levels[-1]
+        try:
+            run.fill([(replace(level, wanted=1), None)], most_work=most)
+            return
+        except Unfit:
+            sums.levels = [first_level(run, "mps")]
+            return
+        except TooCostly:
+            run.stage = f"the first trajectory, which takes over {duration(most / SECOND)}"
+            most *= 2
+        with suppress(Unfit):
+            sums.levels = [first_level(run, "hops" if level.settings.method == "mps" else "mps")]
 
 
 def follow_the_target(run: Run) -> None:

@@ -73,6 +73,11 @@ class Run:
             )  # who share the memory
         return self._propagators[key]
 
+    def forget_unused(self) -> None:
+        """Free the matrices of the settings that are no longer among the levels."""
+        used = {replace(level.settings, tolerance=USUAL_TOLERANCE) for level in self.sums.levels}
+        self._propagators = {key: each for key, each in self._propagators.items() if key in used}
+
     def new_level(self, settings: Settings, first: int, wanted: int) -> Level:
         shape = len(self.sums.grid), len(self.sums.columns.names), self.propagator(settings).engine.bonds
         return Level.empty(

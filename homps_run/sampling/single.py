@@ -62,6 +62,7 @@ def sample(
         run = Run(problem, sums, pool, console)
         run.measures_stated = False
         sums.levels = [ladder.first_level(run)]
+        ladder.race(run)
         if any(getattr(sums.top, name) and sums.is_open(name) for name in REFINED):
             run.fill([(sums.levels[0], None)])
         try:

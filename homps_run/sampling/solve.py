@@ -16,7 +16,7 @@ import numpy as np
 import homps
 from homps_core import checks, defaults
 from homps_core.checks import AccuracyWarning
-from homps_core.problem import Problem
+from homps_core.problem import Problem, checked_model
 from homps_core.readout import Reading, observables
 from homps_core.settings import Settings
 from homps_core.signals import MAX_TRAJECTORIES
@@ -31,6 +31,7 @@ from homps_run.sampling.run import Run
 from models import Model
 
 DEFAULT_AIM = Aim(1000)
+MANY_SITES, MANY_TERMS = 3000, 100_000  # Either takes some seconds to set up.
 
 
 class Relative(float):
@@ -90,6 +91,8 @@ def solve(
     deadline = time.monotonic() + (np.inf if time_limit is None else checks.positive("time limit", time_limit))
     aim, shard, notes = checked_aim(trajectories, target_error), checked_shard(shard), _checked_notes(notes)
     path = checked_checkpoint(checkpoint, resume)
+    if (terms := len(checked_model(model).hamiltonian.terms)) > MANY_TERMS or len(model.dims) > MANY_SITES:
+        Console(progress).say(f"setting up {len(model.dims):,} sites and {terms:,} terms of H, which takes a while")
     problem = Problem(homps.equation_of_motion, model, t_max, points, _reading)
     given = checked_settings(settings)
     given = given if fits is None else defaults.with_own_fits(problem, given, fits)
@@ -115,6 +118,7 @@ def solve(
 def follow(run: Run, shard: tuple[int, int] | None, warn: Callable[[], None]) -> None:
     """Fill the levels, let the ladder have its say, and raise the counts, until the aim is met."""
     sums = run.sums
+    ladder.race(run)
     starting = True
     while True:
         run.stage = "sampling" if sums.settled else "a first curve"

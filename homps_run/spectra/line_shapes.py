@@ -5,7 +5,7 @@ from scipy import special
 
 from homps_core import operators
 from homps_core.problem import Problem
-from homps_core.sector import Sector
+from homps_core.sector import Sector, from_levels
 from homps_core.spectral_density import Spectrum
 from models import undamped
 
@@ -48,7 +48,7 @@ def reach(problem: Problem, broadening: float, tail: float) -> float:
 def band(problem: Problem) -> float:
     """How far from the carrier the body of the farthest line lies. In the frame, the carrier is at zero."""
     model = problem.model
-    one_exciton = Sector(np.eye(problem.given.molecules, len(model.dims), dtype=np.int16), ())
+    one_exciton = Sector(from_levels(np.eye(problem.given.molecules, dtype=int)), ())
     energies = np.linalg.eigvalsh(one_exciton.matrix(model.hamiltonian).toarray())
     disorder = max((static.sigma * operators.spread(static.placed) for static in model.disorder), default=0)
     sidebands = progression(problem, VISIBLE_SIDEBAND)
