@@ -272,3 +272,23 @@ def test_the_time_limit_covers_the_first_trajectory():
     with pytest.warns(homps.AccuracyWarning, match="rough|time limit") as caught:
         result = homps.solve(homps.chain(30, TWO_PEAK), 5000, time_limit=1, progress=False)
     assert result.trajectories == 0 and "time limit" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize("level", [0, -1])
+@pytest.mark.filterwarnings("ignore:.* trajectories diverged")
+def test_a_trajectory_that_diverges_on_any_level_takes_nothing_from_the_trace(monkeypatch, level):
+    sound = homps.Propagator.batch
+
+    def poisoned(self, indices, *rest, **more):
+        batch = sound(self, indices, *rest, **more)
+        lost = (batch.indices % 10**8 == 5) & (self.settings.method == "mps" if level else self.settings.cutoff == 0.1)
+        batch.values[lost] = np.nan
+        return batch._replace(finite=batch.finite & ~lost)
+
+    monkeypatch.setattr(homps.Propagator, "batch", poisoned)
+    monkeypatch.setattr(counting, "cheapest", lambda sums: sums.levels)
+    found = run(0.02)
+    assert len(sums_of(found).levels[level].sums["diverged"]) == 1 < len(found.levels)
+    assert np.abs(populations(found).sum(axis=1) - 1).max() < 1e-12
+    assert populations(found)[0] == pytest.approx([1, 0, 0], abs=1e-12)
+    assert_agrees(populations(found), populations(found, "error"), EXACT, 0.02)

@@ -1,9 +1,11 @@
 """The files of earlier releases, each turned into the format that came after it."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
+from homps_core import states
 from homps_core.readout import primary
 from homps_core.settings import USUAL_TOLERANCE
 from homps_core.signals import MAX_TRAJECTORIES
@@ -70,11 +72,18 @@ def _from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tu
 
 
 def _from_version_4(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[dict, dict]:
-    """Version 4 kept other members at the same cutoff, so the settings that it had settled stay as they are."""
+    """Version 4 kept other members at the same cutoff, so the settings that it had settled stay as they are.
+
+    On several levels it counted a trajectory that diverged as zero, and the lowest level must do so too.
+    """
     header["began"] = 3 if header["frozen"] else 4
     header["frozen"] |= header["settled"]
     for i in range(len(header["levels"])):
         arrays[f"level{i}_kept"] = np.zeros(2)
+        arrays[f"level{i}_unmatched"] = 0 * arrays[f"level{i}_own_shares"]
+    if len(header["levels"]) > 1 + len(header["trials"]):
+        own, lost = Moments(*(arrays[f"level0_own_{each.name}"] for each in fields(Moments))), arrays["level0_diverged"]
+        own.take(np.zeros((len(lost), *own.means.shape[1:])), states.stratum(lost, own.shares))
     return header, arrays
 
 

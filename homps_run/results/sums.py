@@ -1,6 +1,5 @@
 """All that a run has computed: the sums over its trajectories, level by level, and what the ladder has measured."""
 
-from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any, NamedTuple
@@ -110,6 +109,7 @@ class Level:
             "logs": np.zeros(3),
             "partner_logs": np.zeros(3),
             "kept": np.zeros(2),
+            "unmatched": np.zeros(len(shares)),
         }
         own, change = (Moments.empty(points, columns, shares) for _ in range(2))
         return cls(settings, fits, first, wanted, sums, own, change)
@@ -166,6 +166,7 @@ class Level:
             "logs": logs[:KEPT],
             "partner_logs": partner_logs[:KEPT],
             "kept": np.array([logs[KEPT], partner_logs[KEPT]]),
+            "unmatched": np.bincount(strata, 1.0 * partners.finite - good, len(shares)) if partners else 0 * shares,
         }
         self.own.take(values if good.all() else values[good], strata[good])
         if partners is not None:
@@ -181,20 +182,12 @@ class Level:
 
     def _count(self, indices: np.ndarray, new: dict[str, np.ndarray]) -> None:
         sums = self.sums
-        for key in ("bonds", "largest_bond", "logs", "partner_logs", "kept"):
+        for key in ("bonds", "largest_bond", "logs", "partner_logs", "kept", "unmatched"):
             sums[key] += new[key]
         sums["diverged"] = np.union1d(sums["diverged"], new["diverged"])
         if (short := indices.max(initial=-1) + 1 - len(sums["done"])) > 0:
             sums["done"] = np.pad(sums["done"], (0, short))
         sums["done"][indices] = True
-
-    def as_base(self) -> Moments:
-        """Its values with zeros for those that diverged, as the level above sees them. That leaves no bias."""
-        if not len(lost := self.sums["diverged"]):
-            return self.own
-        moments = deepcopy(self.own)
-        moments.take(np.zeros((len(lost), *moments.means.shape[1:])), states.stratum(lost, moments.shares))
-        return moments
 
 
 def _head_weights(size: int, shares: np.ndarray) -> np.ndarray:
@@ -205,10 +198,18 @@ def _head_weights(size: int, shares: np.ndarray) -> np.ndarray:
 
 
 def terms(levels: list[Level]) -> list[Moments]:
-    """The independent means that add up to that of the top level."""
-    if len(levels) == 1:
-        return [levels[0].own]
-    return [levels[0].as_base(), *(level.change for level in levels[1:])]
+    """The independent means that add up to that of the top level.
+
+    A trajectory that diverged counts as the lowest level's mean, both on its own level and as a partner. Below the top
+    that cancels, and on the top it leaves the trajectory out.
+    """
+    found = [levels[0].own]
+    for level in levels[1:]:
+        change, shares = level.change, level.sums["unmatched"] / np.maximum(level.change.counts, 1)
+        found.append(
+            replace(change, means=change.means + shares[:, None, None] * found[0].means) if shares.any() else change
+        )
+    return found
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
