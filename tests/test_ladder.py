@@ -292,3 +292,24 @@ def test_a_trajectory_that_diverges_on_any_level_takes_nothing_from_the_trace(mo
     assert np.abs(populations(found).sum(axis=1) - 1).max() < 1e-12
     assert populations(found)[0] == pytest.approx([1, 0, 0], abs=1e-12)
     assert_agrees(populations(found), populations(found, "error"), EXACT, 0.02)
+
+
+@pytest.mark.parametrize(("target", "count"), [(0.002, None), (None, 200)])
+def test_the_direct_result_stays_if_the_mps_diverges_later(monkeypatch, target, count):
+    """Its first 64 trajectories pass, so it is on top when the others fail."""
+    sound = homps.Propagator.batch
+
+    def poisoned(self, indices, *rest, **more):
+        batch = sound(self, indices, *rest, **more)
+        late = (self.settings.method == "mps") & (len(passed) >= 64)
+        passed.extend(batch.indices if self.settings.method == "mps" else [])
+        return batch._replace(finite=batch.finite & (not late))
+
+    passed = []
+    monkeypatch.setattr(homps.Propagator, "batch", poisoned)
+    monkeypatch.setattr(counting, "needed", lambda sums, levels: np.full(len(levels), 200.0))
+    monkeypatch.setattr(counting, "cheapest", lambda sums: sums.levels)
+    with pytest.warns(homps.AccuracyWarning, match="the MPS, which this run therefore ends without, diverges"):
+        result = run(target, Settings(tolerance=0.005), trajectories=count)
+    assert result.settings.method == "hops" and len(passed) > 64 and not len(result.diverged)
+    assert_agrees(populations(result), populations(result, "error"), EXACT, 0.03)

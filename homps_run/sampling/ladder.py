@@ -10,14 +10,15 @@ from dataclasses import replace
 from homps_core import defaults
 from homps_core.sector import Unfit
 from homps_core.settings import USUAL_TOLERANCE
-from homps_run.results.sums import Level, Verdict
+from homps_run.results.sums import Level, Refinement, Verdict
 from homps_run.sampling import counts
 from homps_run.sampling.console import duration
-from homps_run.sampling.measurement import FEWEST_PAIRS, expected_bias, measure
+from homps_run.sampling.measurement import FEWEST_PAIRS, expected_bias, measure, next_level
 from homps_run.sampling.run import SECOND, Run, TooCostly
 
 COSTLY = 0.1 * SECOND  # A direct trajectory that takes more is held against one on the MPS.
 NOTICEABLE = 4 * SECOND  # An MPS that takes less is not worth a remark.
+DIVERGED = "diverged"
 
 
 def climb(run: Run) -> None:
@@ -27,7 +28,9 @@ def climb(run: Run) -> None:
     """
     sums = run.sums
     while name := least_settled(run):
-        if name in sums.refinements and sums.refinements[name].verdict != Verdict.FAILED:
+        if name == DIVERGED:
+            leave_the_mps(run)
+        elif name in sums.refinements and sums.refinements[name].verdict != Verdict.FAILED:
             step_up(run, name)
         else:
             sums.history.append(measure(run, name)[0])
@@ -35,15 +38,15 @@ def climb(run: Run) -> None:
 
 
 def least_settled(run: Run) -> str | None:
-    """The setting to measure or to refine next. The engine counts as one, by the name "method"."""
+    """The setting to measure or to refine next. The engine counts as one, by the name "method". Or else DIVERGED."""
     sums, top, known = run.sums, run.sums.levels[-1], run.sums.refinements
     if sums.is_vouched_for:
-        return None
+        return DIVERGED if top.is_unstable else None
     if _turns_to_the_mps(run):
         return "method"
     chosen = [name for name in sums.relevant if sums.is_open(name)]
     if top.is_unstable or any(known[name].warning == defaults.AGAINST_DIVERGENCE for name in chosen if name in known):
-        raise ArithmeticError(f"the trajectories diverge; {defaults.AGAINST_DIVERGENCE}")
+        return DIVERGED
 
     # The cutoff counts threefold, since its error also shows in the corrections of the step and the fit.
     if unsettled := [name for name in chosen if name not in known or known[name].is_coarse]:
@@ -78,6 +81,21 @@ def step_up(run: Run, name: str) -> None:
         if on_the_mps > max(direct := max(run.work - spent, 0) + without, NOTICEABLE):
             seconds = duration(run.seconds_for(direct))
             run.console.say(f"the MPS takes most of this run; with method='auto' it would take about {seconds}")
+
+
+def leave_the_mps(run: Run) -> None:
+    """Go back to the direct level from which an MPS that diverges took over. If there is none, the run has failed."""
+    sums = run.sums
+    direct = [each.coarse for each in sums.history if each.setting == "method"]
+    if sums.top.method != "mps" or not direct:
+        raise ArithmeticError(f"the trajectories diverge; {defaults.AGAINST_DIVERGENCE}")
+    settings = replace(direct[-1], tolerance=sums.top.tolerance)
+    left = [each for each in sums.levels if each.settings.method != "mps"] or [next_level(run, settings)]
+    sums.history.append(Refinement("method", settings, sums.top, Verdict.FAILED, warning=defaults.AGAINST_DIVERGENCE))
+    sums.levels = left
+    sums.trials.clear()
+    sums.settled = False
+    run.fill(list(zip(sums.levels, [None, *sums.levels], strict=False)))
 
 
 def _engines(run: Run) -> list[str]:

@@ -42,8 +42,7 @@ def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement,
 
     try:
         if name not in sums.trials:
-            first = (len(sums.history) + 1) * MAX_TRAJECTORIES if run.stacks else 0
-            sums.trials[name] = run.new_level(fine, first, _fewest(run))
+            sums.trials[name] = next_level(run, fine)
         return _compare(run, name, top, sums.trials[name], at_any_cost)
     except TooCostly:
         found = _without_pairs(run, unmeasured._replace(fine=fine))
@@ -51,6 +50,12 @@ def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement,
         found = unmeasured._replace(fine=fine, warning=f"the bias of {name}= cannot be measured: {reason}")
     sums.trials.pop(name, None)
     return found, None
+
+
+def next_level(run: Run, settings: Settings) -> Level:
+    """Levels that stay together need noises of their own."""
+    first = (len(run.sums.history) + 1) * MAX_TRAJECTORIES if run.stacks else 0
+    return run.new_level(settings, first, _fewest(run))
 
 
 def _compare(run: Run, name: str, top: Level, trial: Level, at_any_cost: bool) -> tuple[Refinement, Correction | None]:
