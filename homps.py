@@ -477,9 +477,7 @@ class Propagator:
 
         # The engine, with what it is to measure and the kicks that it is to apply.
         self.turning = reduction.Turning(readout.frame, readout.operators)
-        self.basis = reduction.basis(model, equation.moves()) if with_psi or readout.needs_psi else None
-        if readout.needs_psi and self.basis is None:
-            raise ValueError(f"ψ⁰ is recorded for up to {reduction.MOST_STATES} states, and this system reaches more")
+        self.basis = reduction.basis(model, equation.moves()) if with_psi else None
         basis = np.zeros((0, len(model.dims)), int) if self.basis is None else self.basis
         self.energies = readout.frame.energies(basis)
         means, kicks = [*model.couplings, readout.loss], stages.routes(readout.stages)
@@ -543,7 +541,7 @@ class Propagator:
 
         psi *= np.exp(-1j * np.outer(self.outputs, self.energies))  # out of the rotating frame
         values = self.turning.at_rest(values, self.readout.wait + self.outputs)
-        table = self.readout.table(Measured(self.outputs, values, psi, components))
+        table = self.readout.table(Measured(self.outputs, values, components))
         np.copyto(table.imag, 0, where=self.readout.columns.real)
         shown = slice(None, None, (len(self.outputs) - 1) // (len(self.times) - 1))
         finite = np.isfinite(table[:, -1]).all(axis=1)

@@ -19,10 +19,6 @@ from homps_core.reduction import Frame
 from homps_core.stages import Stage
 from models import Model
 
-# Real quantities that are no expectation value of an operator, by name. Each function takes ψ⁰ as
-# (trajectory, time, state), in the basis that `Trajectory` describes, and gives (trajectory, time).
-FUNCTIONS_OF_PSI: dict[str, Callable[[np.ndarray], np.ndarray]] = {}
-
 
 @dataclass(frozen=True)
 class Columns:
@@ -40,7 +36,6 @@ class Measured(NamedTuple):
 
     times: np.ndarray  # since the last kick; an operator that turns in the frame is taken to follow the longest wait
     values: np.ndarray  # (trajectory, branch, time, operator)
-    psi: np.ndarray  # ψ⁰ as (trajectory, branch, time, state), with no states unless it is asked for
     components: np.ndarray  # of the initial state: the one in which each trajectory started
 
 
@@ -56,7 +51,6 @@ class Readout:
     loss: Operator = Operator()  # Σ Γ L†L of the decays that need no noise
     without_noise: bool = False  # whether the average over the noise is the linear trajectory without noise
     every_step: bool = False  # whether the table needs every step, and not only the output times
-    needs_psi: bool = False
     least_size: Any = 1.0  # of each judged column: the tolerance is relative to its largest value, or else to this
     full_size: float = 0.0  # what the signal would be if all of Ψ took part, where it may be far less
     request: dict[str, Any] | None = None  # the arguments that define a spectrum,
@@ -91,8 +85,8 @@ def observables(model: Model, equation: Equation, times: np.ndarray) -> tuple[Mo
     for name in ratios:  # the sum's variance gives the covariance, which the error of the ratio needs
         ratio = operators[name]
         operators |= {f"{name}/count": ratio.count, f"{name}/sum": ratio + ratio.count}
-    names = [*FUNCTIONS_OF_PSI, *operators]
-    real = [True] * len(FUNCTIONS_OF_PSI) + [is_hermitian(operator) for operator in operators.values()]
+    names = list(operators)
+    real = [is_hermitian(operator) for operator in operators.values()]
     columns = Columns(names, real, np.isin(names, judged).tolist(), ratios, caveats)
 
     measured = list(operators.values())
@@ -112,7 +106,6 @@ def observables(model: Model, equation: Equation, times: np.ndarray) -> tuple[Mo
         loss=sum((sink.rate for sink in sinks), Operator()),
         without_noise=at_rest,
         every_step=bool(integrated) or len(sinks) > 1,
-        needs_psi=bool(FUNCTIONS_OF_PSI),
         least_size=np.array([_least_size(operators[name]) for name in judged]),
     )
 
@@ -126,8 +119,6 @@ def _table(in_sinks: np.ndarray, integrated: list[int], points: int, measured: M
         table = table + (1 - left) * in_sinks[0] + later @ (in_sinks[1:] - in_sinks[0])
     for i in integrated:
         table[:, :, i] = integrate.cumulative_trapezoid(table[:, :, i], times, initial=0)
-    if FUNCTIONS_OF_PSI:
-        table = np.dstack([*(function(measured.psi[:, 0]) for function in FUNCTIONS_OF_PSI.values()), table])
     return table[:, :: (len(times) - 1) // (points - 1)]
 
 

@@ -38,7 +38,8 @@ class Trajectory:
     times: np.ndarray
     values: dict[str, np.ndarray]  # each observable at `times`
     # ψ⁰ as (time, state), or None for a system that can reach thousands of states. Its norm² is the weight of the
-    # trajectory in the average: 1, unless there is loss or the equation is the linear one.
+    # trajectory in the average: 1, unless there is loss or the equation is the linear one. Only means that are linear
+    # in |ψ⁰⟩⟨ψ⁰| are properties of the system; others depend on the noise scheme.
     psi: np.ndarray | None
     # The states that the system can reach, as (state, site), with the level of each site. Site 0 counts fastest, so
     # state j of one exciton has it on molecule j.

@@ -1,6 +1,7 @@
 """The numerical settings of a run. None means that the setting is chosen for the tolerance."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from fitting import MAX_MODES
 from homps_core import checks
@@ -25,7 +26,7 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Settings:
     """How to solve a Model. Each field is also a flag of the drivers."""
 
@@ -66,9 +67,25 @@ class Settings:
             if name in self.stated():
                 raise ValueError(f"{name} has no effect with method {self.method}; leave it out, or change the method")
 
+    def __eq__(self, other: object) -> bool:
+        """A stated tolerance is pursued at any cost, and so differs from the same one by default."""
+        return isinstance(other, Settings) and self.plain() == other.plain()
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.plain().values()))
+
+    def plain(self) -> dict[str, Any]:
+        """The fields, with None for a tolerance that is not stated."""
+        return vars(self) | {"tolerance": self.tolerance if self.states_tolerance else None}
+
     @property
     def states_tolerance(self) -> bool:
         return not isinstance(self.tolerance, Unstated)
+
+    def is_as_fine_as(self, other: "Settings", name: str) -> bool:
+        """In one setting, and on the same engine. A step and a cutoff fall as they are refined, and the others rise."""
+        ours, theirs = (getattr(each, name) or 0 for each in (self, other))
+        return self.method == other.method and (ours <= theirs if name in ("dt", "cutoff") else ours >= theirs)
 
     def brief(self) -> str:
         """The engine, and the settings that a run refines."""

@@ -42,7 +42,7 @@ def empty_folder(tmp_path, monkeypatch):
 def test_each_block_is_of_a_kind_that_is_run():
     """The diffs are applied by test_layout."""
     fences = [fence for page in PAGES for fence in re.findall(r"```(\w*)\n", (ROOT / page).read_text(encoding="utf-8"))]
-    assert set(fences[::2]) == {"python", "sh", "diff"} and fences.count("diff") == 3
+    assert set(fences[::2]) == {"python", "sh", "diff"} and fences.count("diff") == 2
     with_python = {page for page in PAGES if blocks(page, "python")}
     assert with_python == {"README.md", "docs/recipes.md", "docs/spectra.md", "docs/tutorial.md"}
 

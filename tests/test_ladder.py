@@ -197,6 +197,32 @@ def test_workers_and_executors_change_nothing(result):
         assert_same(run(executor=executor), result)
 
 
+def assert_is_the_best_estimate(result):
+    """It errs no more than its own top level does alone, and no more than it says."""
+    sums = sums_of(result)
+    assert result.largest_error <= np.sqrt(sums.judged(sums.levels[-1].own.variance).max()) + 1e-12
+    if not result.unmeasured:
+        assert np.abs(populations(result) - EXACT).max() < result.bias[0] + 4 * result.largest_error
+
+
+def test_a_run_that_is_stopped_on_many_levels_leaves_out_those_that_only_add_noise(monkeypatch):
+    sound = ladder.step_up
+
+    def stopping(run, name):
+        sound(run, name)
+        if len(run.sums.levels) == 3:
+            stopped.append(run.sums.largest_error)
+            raise KeyboardInterrupt
+
+    stopped = []
+    monkeypatch.setattr(defaults, "DIRECT_CUTOFF", 0.6)
+    monkeypatch.setattr(ladder, "step_up", stopping)
+    with pytest.raises(homps.Interrupted) as stop:
+        run(0.002)
+    assert stop.value.result.largest_error < stopped[0] / 2
+    assert_is_the_best_estimate(stop.value.result)
+
+
 def test_a_run_that_is_stopped_after_every_stage_climbs_on_to_the_same_result(result, tmp_path, monkeypatch):
     sound, stops = Run.fill, []
 
@@ -217,6 +243,9 @@ def test_a_run_that_is_stopped_after_every_stage_climbs_on_to_the_same_result(re
     assert "the ladder had got to" in str(stops[0]) and "ladder" not in str(stops[-1])
     assert 0 < stops[0].result.largest_error < 0.2 and "rough result" in stops[0].result.warnings[0]
     assert_same(resumed, result)
+    for stop in stops:
+        assert_is_the_best_estimate(stop.result)
+    assert not np.isnan([stop.result.bias[0] for stop in stops[3:]]).all()
     assert list(map(str, resumed.history)) == list(map(str, result.history))
     with pytest.raises(ValueError, match="several levels"):
         run(checkpoint=tmp_path / "r.npz", resume=True, levels=False)
@@ -226,7 +255,7 @@ def test_a_time_limit_returns_what_there_is(result, tmp_path):
     with pytest.warns(homps.AccuracyWarning) as caught:
         rough = run(1e-5, time_limit=1, checkpoint=tmp_path / "r.npz")
     assert "time limit" in str(caught[-1].message)
-    assert rough.trajectories == homps.load(tmp_path / "r.npz").trajectories
+    assert rough.trajectories == homps.load(tmp_path / "r.npz").trajectories and "resume=" in str(caught[-1].message)
 
 
 def test_a_smaller_target_on_resuming_climbs_further(tmp_path):
@@ -272,6 +301,7 @@ def test_the_time_limit_covers_the_first_trajectory():
     with pytest.warns(homps.AccuracyWarning, match="rough|time limit") as caught:
         result = homps.solve(homps.chain(30, TWO_PEAK), 5000, time_limit=1, progress=False)
     assert result.trajectories == 0 and "time limit" in str(caught[-1].message)
+    assert not any("resum" in str(each.message) for each in caught)  # as there is no checkpoint
 
 
 @pytest.mark.parametrize("level", [0, -1])

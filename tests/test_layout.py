@@ -7,14 +7,16 @@ import shutil
 import subprocess
 import textwrap
 import tomllib
+from functools import cache
 
 import numpy as np
 import pytest
-from helpers import QUICK, ROOT, python
+from helpers import QUICK, ROOT, TWO_PEAK, python
 
 import fitting
 import homps
 import models
+from homps_run.results import provenance
 
 TOP = ["fitting", "homps", "models", "run_chain", "run_sbm"]
 # `homps` names the public functions of `homps_run` too, and loads them when they are first used.
@@ -58,7 +60,7 @@ def test_the_public_names_exist():
             read_vectors TABLES Model Bath Decay Drive Disorder product_state spin_boson chain Settings solve
             correlation absorption fluorescence sample check compare plot_fit Result Correlation Trajectories
             Budget load merge AccuracyWarning Interrupted RunFailed pump_probe two_dimensional PumpProbe
-            TwoDimensional heom""",
+            TwoDimensional heom propagator Trajectory""",
     }
     for module, names in released.items():
         assert set(names.split()) <= set(module.__all__) <= set(dir(module))
@@ -127,10 +129,24 @@ def test_the_manuals_new_noise_scheme(tmp_path):
     assert abs(with_the_manuals_edit(tmp_path, "homps_core/noise.py", code) - np.exp(-g)) < 0.025
 
 
-def test_the_manuals_new_quantity(tmp_path):
-    """A free exciton on two molecules is spread over both when cos² Vt is a half."""
-    code = """
-        result = homps.solve(homps.chain(2, None), np.pi / 4, settings=homps.Settings(method="hops"), progress=False)
-        print(result.mean["participation"][-1] + 1j * result.mean["participation"][0])
-    """
-    assert with_the_manuals_edit(tmp_path, "homps_core/readout.py", code) == pytest.approx(2 + 1j, abs=1e-4)
+def test_resuming_and_merging_warn_of_an_edited_kernel_and_not_of_a_comment(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "homps_core", tmp_path / "homps_core", ignore=shutil.ignore_patterns("__pycache__"))
+    source, settings = (ROOT / "homps.py").read_text(encoding="utf-8"), homps.Settings(method="hops", dt=0.5, depth=1)
+
+    def run(name, count, old, new, **more):
+        assert old in source
+        (tmp_path / "homps.py").write_text(source.replace(old, new), encoding="utf-8")
+        monkeypatch.setattr(provenance, "_source", cache(provenance._source.__wrapped__))
+        model, path = homps.chain(1, TWO_PEAK), tmp_path / name
+        return homps.solve(
+            model, 1, count, points=3, settings=settings, checkpoint=path, resume=True, progress=False, **more
+        )
+
+    run("0.npz", 4, "", "", shard=(0, 2))
+    monkeypatch.setattr(provenance, "CORE", tmp_path / "homps_core")
+    assert run("0.npz", 6, "Eq. 10, on either engine.", "On either engine.", shard=(0, 2)).warnings == []
+    run("1.npz", 6, "(1 / 12)", "(1 / 13)", shard=(1, 2))
+    with pytest.warns(homps.AccuracyWarning, match="edited"):
+        assert homps.merge([tmp_path / "0.npz", tmp_path / "1.npz"]).trajectories == 6
+    with pytest.warns(homps.AccuracyWarning, match="edited"):
+        assert run("0.npz", 8, "(1 / 12)", "(1 / 13)").trajectories == 8

@@ -89,3 +89,11 @@ def test_a_result_prints_on_a_console_without_greek(monkeypatch):
     monkeypatch.setattr(sys, "stdout", console)
     print(result)
     assert b"sigmaz" in console.buffer.getvalue()
+
+
+def test_a_stated_tolerance_differs_from_the_same_by_default_in_a_file_too(tmp_path):
+    usual, stated = homps.Settings(method="hops"), homps.Settings(method="hops", tolerance=0.005)
+    assert usual != stated and len({usual, stated, homps.Settings(method="hops")}) == 2
+    for settings in (usual, stated):
+        result = homps.solve(homps.chain(2, None), 1, settings=settings, checkpoint=tmp_path / "r.npz", progress=False)
+        assert homps.load(tmp_path / "r.npz").settings == result.settings

@@ -26,15 +26,15 @@ def write(sums: Sums, path: PathLike, outcome: dict[str, Any]) -> None:
     """`outcome` holds the plain arrays for people who use only NumPy. They are never read back."""
     header: dict[str, Any] = {key: getattr(sums, key) for key in HEADER}
     header |= {"columns": asdict(sums.columns), "aim": sums.aim._asdict(), "trials": list(sums.trials), "levels": []}
-    header["given"] = vars(sums.given) | {"tolerance": sums.given.tolerance if sums.given.states_tolerance else None}
+    header["given"] = sums.given.plain()
     header["history"] = [
-        each._asdict() | {"coarse": vars(each.coarse), "fine": vars(each.fine)} for each in sums.history
+        each._asdict() | {"coarse": each.coarse.plain(), "fine": each.fine.plain()} for each in sums.history
     ]
     arrays = {"format": FORMAT, "version": VERSION, "grid": sums.grid, **outcome}
     arrays["trajectories"] = [level.trajectories for level in sums.levels]
     for i, level in enumerate([*sums.levels, *sums.trials.values()]):
         fits = [(f.d + 0j, f.nu + 0j, f.delta + 0j, f.time_error, f.frequency_error) for f in level.decompositions]
-        entry = {"settings": vars(level.settings), "first": level.first, "wanted": level.wanted}
+        entry = {"settings": level.settings.plain(), "first": level.first, "wanted": level.wanted}
         entry["decompositions"] = [dict(zip(FIT_HEADER, fit, strict=True)) for fit in fits]
         header["levels"].append(for_json(entry))
         arrays |= {f"level{i}_{key}": array for key, array in level.sums.items()}
@@ -75,13 +75,17 @@ def _checked(blanks: dict[str, np.ndarray], arrays: dict[str, np.ndarray], prefi
     return {key: np.ascontiguousarray(arrays[prefix + key]) for key in blanks}
 
 
+def _settings(stored: dict[str, Any]) -> Settings:
+    return Settings(**stored | {"tolerance": stored["tolerance"] or USUAL_TOLERANCE})
+
+
 def _level(entry: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str, columns: int) -> Level:
     fits = []
     for fit in entry["decompositions"]:
         d, nu, delta, *errors = (fit[key] for key in FIT_HEADER)
         fits.append(Decomposition(complex_array(d), complex_array(nu), complex(*delta), *errors))
     shape, shares = (len(arrays["grid"]), columns, arrays[prefix + "bonds"].shape[-1]), arrays[prefix + "own_shares"]
-    level = Level.empty(Settings(**entry["settings"]), fits, entry["first"], entry["wanted"], shape, shares)
+    level = Level.empty(_settings(entry["settings"]), fits, entry["first"], entry["wanted"], shape, shares)
     level.sums = _checked(level.sums, arrays, prefix)
     level.own = Moments(**_checked(vars(level.own), arrays, prefix + "own_"))
     level.change = Moments(**_checked(vars(level.change), arrays, prefix + "change_"))
@@ -94,15 +98,16 @@ def _sums(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Sums:
     in_use = len(levels) - len(header["trials"])
     history = []
     for each in header["history"]:
-        settings = {key: Settings(**each[key]) for key in ("coarse", "fine")}
+        settings = {key: _settings(each[key]) for key in ("coarse", "fine")}
         history.append(Refinement(**each | settings | {"verdict": Verdict(each["verdict"])}))
     return Sums(
         grid=arrays["grid"],
         columns=columns,
-        given=Settings(**header["given"] | {"tolerance": header["given"]["tolerance"] or USUAL_TOLERANCE}),
+        given=_settings(header["given"]),
         aim=Aim(**header["aim"]),
         levels=levels[:in_use],
         trials=dict(zip(header["trials"], levels[in_use:], strict=True)),
         history=history,
+        has_file=True,
         **{key: header[key] for key in HEADER},
     )

@@ -1,18 +1,15 @@
 """Results from their files: one alone, or the shards of a run pooled."""
 
-import platform
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-import numba
 import numpy as np
-import scipy
 
 from fitting import Decomposition
-from homps_core import __version__
-from homps_run.results import files
+from homps_core.checks import AccuracyWarning
+from homps_run.results import files, provenance
 from homps_run.results.description import differences
 from homps_run.results.result import Average, Result
 from homps_run.results.spectra import Correlation, Fluorescence, PumpProbe, TwoDimensional
@@ -22,11 +19,6 @@ from homps_run.results.writing import PathLike
 SPECTRA: dict[str, type[Average]] = {"fluorescence": Fluorescence, "pump-probe": PumpProbe, "2d": TwoDimensional}
 SAME_FIT = 0.05  # fits made on different processors differ by rounding, which the optimiser amplifies
 ROUNDING_FIT = 1e-9  # an error below this is all rounding
-
-
-def versions() -> dict[str, str]:
-    libraries = {module.__name__: module.__version__ for module in (np, scipy, numba)}
-    return {"homps": __version__, "python": platform.python_version(), **libraries}
 
 
 def result_of(sums: Sums) -> Any:
@@ -65,6 +57,9 @@ def merge(paths: Sequence[PathLike]) -> Any:
         for name in ("remarks", "versions"):
             getattr(total, name).extend([item for item in getattr(part, name) if item not in getattr(total, name)])
     _warn_of_gaps(total)
+    if provenance.is_edited(total.versions):
+        total.remark(provenance.EDITED)
+        warnings.warn(provenance.EDITED, AccuracyWarning, stacklevel=2)
     return result_of(total)
 
 

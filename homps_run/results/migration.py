@@ -78,6 +78,10 @@ def _from_version_4(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tu
     """
     header["began"] = 3 if header["frozen"] else 4
     header["frozen"] |= header["settled"]
+    compared = [each[side] for each in header["history"] for side in ("coarse", "fine")]
+    for settings in [level["settings"] for level in header["levels"]] + compared:
+        if header["given"]["tolerance"] is None and settings["tolerance"] == USUAL_TOLERANCE:
+            settings["tolerance"] = None
     for i in range(len(header["levels"])):
         arrays[f"level{i}_kept"] = np.zeros(2)
         arrays[f"level{i}_unmatched"] = 0 * arrays[f"level{i}_own_shares"]

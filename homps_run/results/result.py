@@ -13,7 +13,7 @@ from homps_core import checks
 from homps_core.readout import primary
 from homps_core.records import Curves, named
 from homps_core.settings import REFINED, Settings
-from homps_run.results import figures, files, writing
+from homps_run.results import estimate, figures, files, writing
 from homps_run.results.moments import roots
 from homps_run.results.sums import HEADS, Refinement, Sums, terms
 from homps_run.results.writing import PathLike
@@ -31,8 +31,9 @@ class LevelSummary(NamedTuple):
 class Average:
     """What populations and spectra have in common: how they were made, how wrong they may be, and their files."""
 
-    def __init__(self, sums: Sums) -> None:
-        self._sums = sums
+    def __init__(self, stored: Sums) -> None:
+        self._stored = stored  # all that the run has computed,
+        self._sums = sums = estimate.best(stored)  # and the part of it that the means are made of
         top = sums.levels[-1]
         self.settings: Settings = top.settings  # as used on the top level, with every choice filled in
         self.decompositions: list[Decomposition] = top.decompositions  # of each bath
@@ -40,7 +41,7 @@ class Average:
         self.exact = sums.exact  # whether there is no sampling error
         self.trajectories = sums.trajectories  # on all levels together
         self.levels = [LevelSummary(level.settings, level.trajectories) for level in sums.levels]  # cheapest first
-        self.history: list[Refinement] = sums.history  # all that the ladder has measured, in its order
+        self.history: list[Refinement] = stored.history  # all that the ladder has measured, in its order
         self.unmeasured = sums.unmeasured  # the settings whose bias is not known
         self.diverged = top.first + top.sums["diverged"]  # the indices of such trajectories on the top level
 
@@ -110,7 +111,7 @@ def sums_of(result: Any) -> Sums:
 
 
 def write(result: Average, path: PathLike) -> None:
-    files.write(result._sums, path, result._outcome() | {"bias": result.bias})
+    files.write(result._stored, path, result._outcome() | {"bias": result.bias})
 
 
 class Result(Average):

@@ -21,6 +21,7 @@ HEADS = (1, 2, 3, 100, 1000, 10000)  # the sums over this many first trajectorie
 MOST_DIVERGED = 0.05  # the share of a level's trajectories that may diverge
 MANY_DIVERGED = 16
 HARMLESS_CUT = 0.2  # max_bond may refuse a norm of this share of the tolerance without a warning.
+USUAL_SHARE = 2 / 3  # of a bias, that a refinement is taken to remove at most
 LARGE_BIAS = 10  # A bias is large beyond so many tolerances, and beyond a third as many standard errors.
 
 
@@ -226,6 +227,7 @@ class Sums:
     levels: list[Level] = field(default_factory=list)  # those of the average, cheapest first
     trials: dict[str, Level] = field(default_factory=dict)  # the finer levels that test the top one, by setting
     history: list[Refinement] = field(default_factory=list)
+    has_file: bool = False  # whether they are kept in one, from which the run can go on
     settled: bool = False  # whether the ladder has ended, and the levels are those for the aim
     began: int = VERSION  # the format in which the run began; 3 stands for the earlier ones too
     frozen: bool = False  # whether an earlier release chose the settings, which then stay as they are
@@ -318,6 +320,18 @@ class Sums:
         found = {name: each for name, each in self.refinements.items() if each.verdict != Verdict.FAILED}
         return {name: each for name, each in found.items() if name != "method" or self.is_vouched_for}
 
+    def inherited(self, name: str) -> Refinement | None:
+        """The bias that a setting leaves on the top level, if its latest measurement up to there showed one."""
+        top = self.top
+        for each in reversed(self.history):
+            if each.setting == name and each.verdict != Verdict.FAILED and top.is_as_fine_as(each.coarse, name):
+                if each.verdict == Verdict.INCONCLUSIVE:
+                    return None
+                left = 1 if getattr(each.coarse, name) == getattr(top, name) else 1 - USUAL_SHARE
+                sizes = left * each.bias, left * each.error, left * each.relative
+                return Refinement(name, top, each.fine, Verdict.INHERITED, *sizes)
+        return None
+
     @property
     def is_fine_enough(self) -> bool:
         """Whether all the settings that the ladder chooses are so on the top level."""
@@ -377,17 +391,22 @@ class Sums:
         return found
 
     @property
+    def way_on(self) -> str:
+        """For a run that was stopped."""
+        return "resume=True goes on" if self.has_file else "allow more time, and give checkpoint= to keep what is done"
+
+    @property
     def warnings(self) -> list[str]:
         """Every reason to distrust the means."""
         found, top = list(self.remarks), self.levels[-1]
         if self.settled:
             found += self.bias_warnings
         elif not self.frozen:
-            found.append(f"this is a rough result: the ladder has got to {self.top.brief()}; resume=True goes on")
+            found.append(f"this is a rough result: the ladder has got to {self.top.brief()}; {self.way_on}")
         if self.trajectories and (missing := max(each.shares[each.counts == 0].sum() for each in terms(self.levels))):
             found.append(
                 f"initial states or orientations with {missing:.0%} of the weight have no trajectory yet, and the "
-                "average leaves them out; resume=True fills them in"
+                f"average leaves them out; {self.way_on}"
             )
         if len(diverged := top.first + top.sums["diverged"]):
             found.append(

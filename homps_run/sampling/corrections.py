@@ -11,7 +11,7 @@ from homps_core import defaults
 from homps_core.equation import REFUSED
 from homps_core.problem import Problem
 from homps_core.settings import MAX_LEVEL, USUAL_TOLERANCE, Settings
-from homps_run.results.sums import Level, Sums
+from homps_run.results.sums import USUAL_SHARE, Level, Sums
 
 FINEST_CUTOFF = 1e-10
 CUTOFF_UNDER_CAPS = 0.01  # times the first guess: the cutoff with which a hierarchy that has none is made deeper
@@ -20,7 +20,6 @@ FEW_VALUES = 300  # Fewer count as so many, since the differences have heavier t
 FAINT = 0.25  # A signal below this share of what its operators could give has under half their amplitude.
 NOTHING = 1e-14  # a weight that is only rounding
 MORE = 1.01  # A hierarchy has kept more than another if it has this many times the amplitudes.
-USUAL_SHARE = 2 / 3  # of a bias, that a refinement is taken to remove at most
 
 
 def finer(problem: Problem, given: Settings, settings: Settings, name: str) -> Settings | None:

@@ -113,7 +113,7 @@ def _without_pairs(run: Run, unmeasured: Refinement) -> Refinement:
         return unmeasured._replace(warning=_suspicion(run, name))
     if name == "method":
         return unmeasured._replace(warning=f"this run ends without the MPS, which {too_long}" * run.sums.needs_the_mps)
-    if not (found := _inherited(run, name)):
+    if not (found := run.sums.inherited(name)):
         return unmeasured._replace(warning=f"the bias of {name}= is not measured, as a finer one {too_long}")
     if _seems_small(run, name):
         return found
@@ -121,21 +121,8 @@ def _without_pairs(run: Run, unmeasured: Refinement) -> Refinement:
     return found._replace(warning=f"{name}={value:g} leaves a bias of about {found.bias:.2g}; a finer one {too_long}")
 
 
-def _inherited(run: Run, name: str) -> Refinement | None:
-    """The bias that a setting leaves now, by its latest measurement on this engine, if that has shown one."""
-    top = run.sums.top
-    for each in reversed(run.sums.history):
-        if each.setting == name and each.coarse.method == top.method and each.verdict != Verdict.FAILED:
-            if each.verdict == Verdict.INCONCLUSIVE:
-                return None
-            left = 1 if getattr(each.coarse, name) == getattr(top, name) else 1 - corrections.USUAL_SHARE
-            sizes = left * each.bias, left * each.error, left * each.relative
-            return Refinement(name, top, each.fine, Verdict.INHERITED, *sizes)
-    return None
-
-
 def expected_bias(run: Run, name: str) -> float:
-    inherited = _inherited(run, name)
+    inherited = run.sums.inherited(name)
     return inherited.relative if inherited else np.inf
 
 

@@ -20,7 +20,7 @@ from homps_core.problem import Problem, checked_model
 from homps_core.readout import Reading, observables
 from homps_core.settings import Settings
 from homps_core.signals import MAX_TRAJECTORIES
-from homps_run.results import description, files, loading, writing
+from homps_run.results import description, files, loading, provenance, writing
 from homps_run.results.description import differences, for_json
 from homps_run.results.sums import VERSION, Aim, Sums
 from homps_run.results.writing import PathLike
@@ -106,9 +106,11 @@ def solve(
             if resume:
                 console.say(f"{path} does not exist yet, so this run starts from the beginning")
             sums = new_sums(problem, given, seed, aim or DEFAULT_AIM, console)
-        sums.view = problem.readout.view
+        sums.view, sums.has_file = problem.readout.view, path is not None
         sums.notes |= notes
-        sums.versions += [loading.versions()] * (loading.versions() not in sums.versions)
+        sums.versions += [provenance.versions()] * (provenance.versions() not in sums.versions)
+        if provenance.is_edited(sums.versions):
+            sums.remark(provenance.EDITED)
 
         run = Run(problem, sums, pool, console, path)
         run.stacks = levels and bool(sums.aim.target_error) and not sums.exact and not sums.given.linear
@@ -216,11 +218,11 @@ def _finish(run: Run, shard: tuple[int, int] | None, deadline: float) -> Any:
         raise failure
     warn(result.warnings)
     if run.pool.stop[0]:
-        warn([f"the time limit ended the run after {sums.summary()}; resume=True goes on"])
+        warn([f"the time limit ended the run after {result.summary()}; {sums.way_on}"])
     elif sums.target and not shard and not sums.largest_error < sums.target:
         console.say(f"the error is still {sums.largest_error:.2g}; allow more trajectories to reach {sums.target:g}")
     if not callable(console.shown):
-        console.say(f"settings: {result.settings.arguments()}\n{sums.summary()}")
+        console.say(f"settings: {result.settings.arguments()}\n{result.summary()}")
     return result
 
 
