@@ -5,6 +5,7 @@ import shutil
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
+from typing import NamedTuple
 
 import filelock
 import numba
@@ -59,7 +60,7 @@ def test_a_cache_that_cannot_be_written_costs_only_time(cache, monkeypatch, caps
 
 def test_a_damaged_cache_is_replaced(cache, capsys):
     jit.compiled(double, cache, (1,))
-    for path in jit._folder(double, cache).glob("*/*.nb?"):
+    for path in jit._folder(double, cache).glob("*.nb?"):
         path.write_bytes(path.read_bytes()[:20])
     for complains in (True, False):
         jit._dispatcher.cache_clear()
@@ -108,6 +109,8 @@ EDITS = {
     "a constant in another module": "other.N = {}\ndef f(x): return x * other.N",
     "a type": "T = np.int{}\ndef f(x): return T(x)",
     "a closure": "def make(n): return jit.leaf(lambda x: n * x)\ng = make({})\ndef f(x): return g(x)",
+    "the fields of a tuple": "class T(NamedTuple):\n    x{}: int\ndef f(x): return T(x)[0]",
+    "an argument's fields": "class T(NamedTuple):\n    x{}: int\nclass U(NamedTuple):\n    t: T\ndef f(u: U): pass",
     "an option": "@numba.njit(boundscheck={} > 20)\ndef g(x): return x\ndef f(x): return g(x)",
 }
 
@@ -116,6 +119,7 @@ EDITS = {
 def test_each_kind_of_edit_has_another_cache(cache, source):
     def folder(number):
         names = {"__name__": "study", "jit": jit, "np": np, "numba": numba, "other": ModuleType("other")}
+        names["NamedTuple"] = NamedTuple
         exec(source.format(number), names)
         return jit._folder(names["f"], cache)
 
@@ -125,7 +129,24 @@ def test_each_kind_of_edit_has_another_cache(cache, source):
 def test_the_cache_can_be_zipped(cache, tmp_path):
     jit.compiled(double, cache, (1,))
     shutil.make_archive(tmp_path / "all", "zip", jit._folder(double, cache))
-    assert "source.py" in zipfile.ZipFile(tmp_path / "all.zip").namelist()
+    assert any(name.endswith(".nbc") for name in zipfile.ZipFile(tmp_path / "all.zip").namelist())
+
+
+@pytest.mark.parametrize("change", ["read-only", "moved"])
+def test_a_warm_cache_is_used_wherever_it_is_and_without_writing(cache, tmp_path, monkeypatch, change):
+    def refused(*_, **__):
+        raise PermissionError
+
+    jit.compiled(double, cache, (1,))
+    if change == "moved":
+        shutil.move(jit._folder(double, cache), tmp_path / "elsewhere" / jit._folder(double, cache).name)
+        monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "elsewhere"))
+    else:
+        monkeypatch.setattr(jit.tempfile, "TemporaryFile", refused)
+    jit._dispatcher.cache_clear()
+    jit._folder.cache_clear()
+    assert not jit.is_cold(double, cache) and jit.compiled(double, cache, (1,))(4) == 8
+    assert len(jit._dispatcher(double, cache).stats.cache_hits) == 1
 
 
 def test_the_real_engines_keep_their_cache_through_an_edit_of_the_equation_and_not_of_the_sweep(tmp_path):

@@ -16,6 +16,8 @@ from helpers import ROOT
 import homps
 import run_chain
 import run_sbm
+from homps_core import memory
+from homps_run.sampling import parallel
 
 RUN = "hot --t-max 10 --points 21 --trajectories 1500 --seed 3 --tolerance 0.05".split()
 SBM = [sys.executable, str(ROOT / "run_sbm.py"), *RUN]
@@ -136,3 +138,29 @@ def test_a_second_run_into_the_same_file_is_refused(call):
         assert status == 2 and "another run is writing" in err
     finally:
         process.kill()
+
+
+@pytest.mark.parametrize(
+    ("line", "files", "cores"),
+    [
+        ("0::/job/step", {"job/cpu.max": "150000 100000", "job/step/cpu.max": "max 100000"}, 2),
+        ("3:cpu,cpuacct:/", {"cpu,cpuacct/cpu.cfs_quota_us": "300000", "cpu,cpuacct/cpu.cfs_period_us": "100000"}, 3),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_the_workers_heed_a_cpu_quota(tmp_path, monkeypatch, line, files, cores, unpatched=parallel.available_cores):
+    for name, text in (files | {"membership": line}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
+    assert unpatched() == cores
+
+
+@pytest.mark.parametrize(("name", "value"), [("MPI_LOCALNRANKS", "16"), ("SLURM_STEP_TASKS_PER_NODE", "16(x32),3")])
+def test_the_tasks_on_a_node_share_its_memory(monkeypatch, name, value):
+    monkeypatch.setattr(memory, "_process_limits", list)
+    alone = memory.available_memory()
+    monkeypatch.setenv(name, value)
+    assert memory.available_memory() == alone / 16

@@ -11,6 +11,7 @@ from scipy.linalg import expm
 import fitting
 import homps
 from homps import SIGMA_MINUS, SX, SZ, Settings
+from homps_core.compiled import simd
 
 ENGINES = [{"method": "hops", "cutoff": 0.003}, {"method": "mps", "cutoff": 1e-4}]
 SPIN = homps.spin_boson(1, 1, HOT, 2)
@@ -89,3 +90,16 @@ def test_the_method_imports_nothing_of_the_run():
     loaded = set(python("-c", code).stdout.split())
     ours = {"homps", "models", "fitting", "homps_core", "homps_run", "homps_tables", "run_sbm", "run_chain"}
     assert loaded & ours == {"homps", "models", "fitting", "homps_core"} and not loaded & {"matplotlib", "tqdm"}
+
+
+def test_a_pickled_propagator_gives_the_same_values_and_counts_with_wider_registers(tmp_path):
+    """The other processor is played by plain Python, with four numbers in a register or else with two."""
+    model = homps.chain(5, TWO_PEAK, state=[1, 0, 1j, 0, 1])
+    one = homps.propagator(model, 0.8, 3, homps.Settings(method="hops", dt=0.1, cutoff=0.05))
+    (tmp_path / "one").write_bytes(pickle.dumps(one))
+    code = "import pickle; b = pickle.load(open('one', 'rb')).batch([3]); pickle.dump(b, open('batch', 'wb'))"
+    features = "+avx512f" if simd.LANES == 2 else ""
+    done = python("-c", code, cwd=tmp_path, NUMBA_DISABLE_JIT="1", NUMBA_CPU_FEATURES=features)
+    assert done.returncode == 0, done.stderr
+    ours, theirs = one.batch([3]), pickle.loads((tmp_path / "batch").read_bytes())
+    assert np.abs(ours.values - theirs.values).max() < 1e-12 and theirs.logs == pytest.approx(ours.logs, rel=1e-12)

@@ -17,14 +17,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from pickle import UnpicklingError
-from types import CodeType, FunctionType
+from types import CodeType, SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from filelock import FileLock, Timeout
 from llvmlite import binding
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.codegen import get_host_cpu_features
 from numba.core.registry import CPUDispatcher
 from numba.extending import overload
@@ -33,9 +33,8 @@ config: Any = numba.config
 Function = TypeVar("Function", bound=Callable[..., Any])
 CORE = Path(__file__).resolve().parent.parent
 LIBRARIES = {"numba", "llvmlite", "numpy", "scipy", *sys.stdlib_module_names}
-INSIDE = ("_field_defaults", "__wrapped__")  # the private attributes that bear on the machine code
+INSIDE = ("_fields", "_field_defaults", "__annotations__", "__wrapped__")  # private, but they bear on the machine code
 PLACES = re.compile("CACHE|THREAD|CUDA|DISABLE_JIT")  # in the names of Numba's settings
-FILE_TIME = 1e9  # in 2001; a zip archive takes no time before 1980
 LOCK_SECONDS = 180  # several compilations long; a lock that is held for longer is taken to be stale
 
 # NaN and infinity keep their meaning, so that divergence shows.
@@ -148,7 +147,7 @@ def _ingredients(value: Any, seen: set[int]) -> Any:
         parts = {key: part for key, part in getattr(value, "__dict__", {}).items() if key[0] != "_" or key in INSIDE}
         return name, _ingredients(parts, seen)
     closure = [cell.cell_contents for cell in value.__closure__ or ()]
-    own = [value.__code__, value.__defaults__, value.__kwdefaults__, closure, vars(value)]
+    own = [value.__code__, value.__defaults__, value.__kwdefaults__, value.__annotations__, closure, vars(value)]
     used = [value.__globals__.get(name) for name in _names(value.__code__, "LOAD_GLOBAL")]
     return name, _ingredients([*own, *_with_members(used, _names(value.__code__, "LOAD_ATTR", "LOAD_METHOD"))], seen)
 
@@ -173,13 +172,20 @@ def _with_members(values: list[Any], attributes: list[str]) -> list[Any]:
     return found
 
 
+def _is_warm(folder: Path) -> bool:
+    with suppress(OSError):
+        return any(os.access(path, os.R_OK) for path in folder.glob("*.nbc"))
+    return False
+
+
 def cache_folder(name: str) -> Path | None:
-    """A folder of this name in the first place that can be written to, if there is one."""
+    """A folder of this name in the first place where it has compiled code or can be written to, if there is one."""
     for root in (os.environ.get("NUMBA_CACHE_DIR"), CORE / "__pycache__", os.path.expanduser("~/.cache")):
         if root:
             with suppress(OSError):
-                Path(root, name).mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=Path(root, name)).close()
+                if not _is_warm(Path(root, name)):
+                    Path(root, name).mkdir(parents=True, exist_ok=True)
+                    tempfile.TemporaryFile(dir=Path(root, name)).close()
                 return Path(root, name)
     return None
 
@@ -203,7 +209,7 @@ def is_cold(function: Callable[..., Any], variant: str) -> bool:
     if config.DISABLE_JIT or _dispatcher(function, variant).overloads:
         return False
     folder = _folder(function, variant)
-    return folder is None or not any(folder.glob("*/*.nbc"))
+    return folder is None or not _is_warm(folder)
 
 
 @contextmanager
@@ -223,7 +229,21 @@ def _taking_turns(folder: Path | None) -> Iterator[None]:
 
 
 class _Cache(FunctionCache):
-    """A cache only saves time, so a damaged file or a full disk must not end the run."""
+    """Numba's cache, straight in a folder whose name stands for the source, so that no path or file time counts.
+
+    A cache only saves time, so a damaged file or a full disk must not end the run.
+    """
+
+    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
+        locator = SimpleNamespace(
+            from_function=lambda *_: locator,
+            get_cache_path=lambda: str(folder),
+            ensure_cache_path=lambda: folder.mkdir(parents=True, exist_ok=True),
+            get_source_stamp=lambda: 0,
+            get_disambiguator=lambda: "0",
+        )
+        self._impl_class = type("InOneFolder", (CompileResultCacheImpl,), {"_locator_classes": [locator]})
+        super().__init__(function)
 
     def load_overload(self, *arguments: Any) -> Any:
         try:
@@ -243,20 +263,10 @@ class _Cache(FunctionCache):
 
 @cache
 def _dispatcher(function: Callable[..., Any], variant: str) -> Any:
-    """Numba would compile anew whenever the function's file is touched, so it is shown a copy that never changes."""
+    dispatcher = numba.njit(function, nogil=True, **OPTIONS)
     if folder := _folder(function, variant):
-        copy = folder / "source.py"
-        with _configured(CACHE_DIR=str(folder)), suppress(OSError, RuntimeError):
-            with suppress(FileExistsError), open(copy, "x", encoding="utf-8") as file:
-                file.write(inspect.getsource(function))
-            if copy.stat().st_mtime != FILE_TIME:
-                os.utime(copy, (FILE_TIME, FILE_TIME))
-            code = function.__code__.replace(co_filename=str(copy), co_firstlineno=1)
-            moved = FunctionType(code, function.__globals__, argdefs=function.__defaults__)
-            dispatcher = numba.njit(moved, nogil=True, **OPTIONS)
-            vars(dispatcher)["_cache"] = _Cache(moved)
-            return dispatcher
-    return numba.njit(function, nogil=True, **OPTIONS)
+        vars(dispatcher)["_cache"] = _Cache(function, folder)
+    return dispatcher
 
 
 def compiled(function: Callable[..., Any], variant: str, arguments: tuple[Any, ...]) -> Callable[..., Any]:

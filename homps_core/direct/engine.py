@@ -8,7 +8,7 @@ from scipy import sparse
 
 from homps_core import memory
 from homps_core.direct import terms
-from homps_core.direct.hierarchy import MEMBER, MODE, QUANTA, ROOM, SIZES, DirectPlan, Rule, Stored, padded
+from homps_core.direct.hierarchy import MEMBER, MODE, QUANTA, ROOM, SIZES, DirectPlan, Rule, Stored
 from homps_core.direct.selection import AHEAD, EVERY, gain
 from homps_core.direct.terms import DIAGONAL, OFF_DIAGONAL, SPREADING, Table, Terms
 from homps_core.equation import Equation, Kick, Route, rings, swing
@@ -37,7 +37,7 @@ class Space(NamedTuple):
 
 
 class DirectEngine:
-    """Prepares the arrays of a direct run. It raises TooLarge where a trajectory would outgrow its `memory`."""
+    """Prepares the arrays of a direct run. It raises TooLarge where a trajectory would outgrow the memory."""
 
     name = "hops"
     opening = np.ones(1)
@@ -58,9 +58,8 @@ class DirectEngine:
         self.rule = Rule(settings.cutoff or 0.0, 0.0, duration, *limits)
         self.basis = basis
         self.fields = equation.field.mean.stop
-        self.memory = memory.available_memory() / 2
         self.near: sparse.csr_array | None = None
-        self.workers = 1  # the trajectories that share it
+        self.workers = 1  # the trajectories that share this process's memory
         self.room: tuple[int, ...] = FIRST_ROOM  # the most that a trajectory has needed so far
 
         moves = equation.moves()
@@ -82,18 +81,16 @@ class DirectEngine:
         states = np.flatnonzero(psi.any(axis=0))
         states = states if len(states) else np.zeros(1, int)
         members, quanta = (before.members, before.quanta) if before else (np.zeros(1, MEMBER), np.zeros(0, QUANTA))
-        rows = np.zeros((len(psi), padded(len(states))), complex)
-        rows[:, : len(states)] = psi[:, states]
+        rows = np.ascontiguousarray(psi[:, states], complex)
         sizes = np.zeros(1, SIZES)
-        sizes["members"], sizes["width"] = rows.shape
-        sizes["states"] = len(states)
+        sizes["members"], sizes["states"] = rows.shape
         room = before.sizes.item()[-len(ROOM) :] if before else self.room
         sizes["most_members"], sizes["most_quanta"], amplitudes = room
         sizes["most_amplitudes"] = max(amplitudes, rows.size)
         return Stored(rows.ravel(), states, members, quanta, sizes)
 
     def _refuse_beyond_memory(self, room: Sequence[float]) -> None:
-        allowed = self.memory / self.workers
+        allowed = memory.available_memory() / 2 / self.workers
         if (needed := np.dot(room, BYTES)) > allowed or max(room[:2]) >= 2**31:
             raise TooLarge(
                 f"the hierarchy has members for {needed / 1e9:.3g} GB, where {allowed / 1e9:.3g} GB are allowed",

@@ -74,7 +74,7 @@ class DirectPlan(NamedTuple):
 class Stored(NamedTuple):
     """Ψ outside the compiled code."""
 
-    psi: np.ndarray  # flat, as in `Hierarchy`
+    psi: np.ndarray  # flat, with rows that may be wider than the states; how much wider depends on the processor
     states: np.ndarray
     members: np.ndarray
     quanta: np.ndarray
@@ -136,7 +136,9 @@ def padded(count: Any) -> Any:
 @kernel
 def begin(plan: DirectPlan, start: Stored, fields: np.ndarray, log: np.ndarray) -> Hierarchy:
     sizes, total, modes = start.sizes[0], len(plan.feeds), len(plan.modes)
-    most, quanta, amplitudes = sizes["most_members"], sizes["most_quanta"], padded(sizes["most_amplitudes"])
+    sizes["width"] = padded(sizes["states"])
+    sizes["most_amplitudes"] = max(padded(sizes["most_amplitudes"]), sizes["members"] * sizes["width"])
+    most, quanta, amplitudes = sizes["most_members"], sizes["most_quanta"], sizes["most_amplitudes"]
     linking = np.int64(plan.table.starts[(LOWERING + 1) * total] - plan.table.starts[RAISING * total])
     table = Table(np.empty(len(plan.table.starts), np.uint32), np.empty(len(plan.table.elements), ELEMENT))
     by_mode = Table(np.empty(modes + 2, np.uint32), np.empty(linking, ELEMENT))
@@ -166,9 +168,11 @@ def begin(plan: DirectPlan, start: Stored, fields: np.ndarray, log: np.ndarray) 
 
 @leaf
 def _fill(psi: np.ndarray, states: States, members: Members, start: Stored) -> None:
-    copy_into(start.psi, psi)
+    n, given = len(start.states), len(start.psi) // len(start.members)
     for m in range(len(start.members)):
         members.each[m] = start.members[m]
+        for j in range(padded(n)):
+            psi[m * padded(n) + j] = start.psi[m * given + j] if j < n else 0j
     for q in range(len(start.quanta)):
         members.quanta[q] = start.quanta[q]
     for j in range(len(start.states)):

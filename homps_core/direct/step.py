@@ -1,4 +1,7 @@
-"""The factors of one step of the direct hierarchy. `state` is a Hierarchy, and `terms` says what A, F, D and B are."""
+"""The factors of one step of the direct hierarchy. `state` is a Hierarchy, and `terms` says what A, F, D and B are.
+
+The work is counted as for registers of two numbers, whatever the processor has, so that all machines decide alike.
+"""
 
 from typing import Any
 
@@ -78,7 +81,7 @@ def turn_all(state: Any) -> None:
     n = sizes["states"]
     turn(state.psi[: sizes["members"] * sizes["width"]], n, table, matrix, series, state.chunks)
     elements = np.int64(table.starts[(matrix + 1) * n] - table.starts[matrix * n])
-    chunks = sizes["members"] // CHUNK + 2  # one is for ψ⁰
+    chunks = sizes["members"] // 8 + 2  # one is for ψ⁰
     state.log[WORK] += chunks * (series.order * series.pieces * (1.3 * elements + 3 * n) + 16 * n)
 
 
@@ -128,6 +131,7 @@ def exchange(state: Any, fields: np.ndarray, shifts: np.ndarray, values: np.ndar
     n, width, links = sizes["states"], sizes["width"], state.members.links[: sizes["links"]]
     size = sizes["members"] * width
     psi, image, spare = state.psi[:size], state.buffers[:size], state.buffers[size : 2 * size]
+    counted = n + n % 2  # in place of the width
     term = psi
     clear(image)
     for order in range(1, MOST_TERMS):
@@ -139,7 +143,7 @@ def exchange(state: Any, fields: np.ndarray, shifts: np.ndarray, values: np.ndar
             for row in range(0, size, width):
                 add_product(image, row + e["row"], weight, term, row + e["col"])
                 products += 1
-        state.log[WORK] += 2.2 * products + len(links) * (1.5 + 0.2 * width) + 0.4 * size
+        state.log[WORK] += 2.2 * products + len(links) * (1.5 + 0.2 * counted) + 0.4 * sizes["members"] * counted
 
         squares = zero()
         for j in range(0, size, LANES):

@@ -14,7 +14,7 @@ import numba
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from homps_core import checks
+from homps_core import checks, memory
 
 GRACE_SECONDS = 0.5  # how long a stop waits for the trajectories that are already complete
 # Once it has freed an array this large, glibc keeps such memory. A cheap batch then no longer pays for fresh pages.
@@ -53,8 +53,9 @@ def on_interrupt(handler: Callable[..., Any]) -> Iterator[None]:
 
 
 def available_cores() -> int:
-    """The cores that this process may use, which a scheduler can restrict."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, which a scheduler or a container can restrict."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(np.ceil(min(cores, memory.cpu_quota())))
 
 
 @cache
@@ -74,6 +75,8 @@ class Pool:
         if workers is None:
             workers = getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", available_cores())
         self.workers = checks.integer("workers", workers, 1)
+        # Those that share a process's memory. Each MPI rank knows its share of the node by itself.
+        self.sharing = 1 if type(executor).__module__.startswith("mpi4py") else min(self.workers, available_cores())
         self.executor = executor or ThreadPoolExecutor(self.workers)
         self.stop = np.zeros(1, np.uint8)  # kernels in this process look at it on every step
         self.in_this_thread = executor is None and vars(numba.config)["DISABLE_JIT"]  # where a debugger looks

@@ -19,7 +19,7 @@ from homps_core.records import Batch
 from homps_core.settings import USUAL_TOLERANCE, Settings
 from homps_run.results import loading, result
 from homps_run.results.sums import Level, Sums
-from homps_run.sampling import counts, parallel
+from homps_run.sampling import counts
 from homps_run.sampling.console import Console, duration
 from homps_run.sampling.parallel import Pool
 
@@ -68,9 +68,7 @@ class Run:
         if key not in self._propagators:
             fits = self.problem.decompose(settings) if fits is None else fits
             self._propagators[key] = homps.Propagator(self.problem, settings, fits, self.sums.seed)
-            self._propagators[key].engine.workers = min(
-                self.pool.workers, parallel.available_cores()
-            )  # who share the memory
+            self._propagators[key].engine.workers = self.pool.sharing
         return self._propagators[key]
 
     def forget_unused(self) -> None:

@@ -1,5 +1,6 @@
 """QuTiP's HEOM for a Model, converged in its depth and in the expansion of each bath."""
 
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ from homps_run.sampling.console import Console
 from homps_run.validation.expansions import FINER, Expansions
 from models import Model
 
+OLDEST_QUTIP = (5, 3)
 MOST_EQUATIONS = 3_000_000  # QuTiP then takes gigabytes, and many minutes.
 LEAST_DEPTH = 5  # Few problems converge sooner, so one that cannot get there is refused at once.
 MOST_DEPTH = 150  # A hierarchy that has not converged by then is unstable, and QuTiP's members overflow soon after.
@@ -229,9 +231,15 @@ def heom(
     if not all(operators.is_hermitian(bath.placed) for bath in model.baths):
         raise ValueError("QuTiP's HEOM takes only baths on a Hermitian L; refine the run's settings with homps.check")
     try:
-        import qutip.solver.heom
+        import qutip
     except ImportError:
         raise ValueError("homps.heom needs QuTiP; install it with: pip install qutip") from None
+    if tuple(map(int, re.findall(r"\d+", qutip.__version__)[:2])) < OLDEST_QUTIP:
+        needed = "{}.{}".format(*OLDEST_QUTIP)
+        raise ValueError(
+            f"QuTiP {qutip.__version__} is too old for homps.heom, which needs {needed}; pip install -U qutip"
+        )
+    import qutip.solver.heom
 
     hierarchy = Hierarchy(qutip, model, t_max, points)
     counts = _affordable_counts(hierarchy, tolerance)
