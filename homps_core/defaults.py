@@ -175,4 +175,20 @@ def check_exponentials(problem: Problem, tolerance: float) -> list[str]:
             raise ValueError(message + "; check the signs, or give the spectral density instead")
         if lost > tolerance and not problem.readout.without_noise:
             found.append(message + "; give more terms, or the spectral density itself")
+        for part in spectrum.parts:
+            if (guessed := size**2 * _beyond_the_table(part, problem.duration)) > tolerance:
+                found.append(
+                    f"the correlation function is given up to t = {part['last_time']:g}, and its continuation to the "
+                    f"end of the run, {problem.duration:g}, is a guess that adds {guessed:.2g} to the line shape g(t); "
+                    "give a longer table, or the spectral density"
+                )
     return found
+
+
+def _beyond_the_table(part: dict[str, Any], duration: float) -> float:
+    """The most that exponentials add to g(t) after the last time at which they were fitted to α(t)."""
+    last = part.get("last_time") or np.inf
+    if duration <= last:
+        return 0.0
+    tail = Decomposition(part["d"] * np.exp(-part["nu"] * last), part["nu"])
+    return float(np.abs(tail.lineshape(np.linspace(0, duration - last, 129))).max())

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import fft
 from scipy.interpolate import CubicHermiteSpline
 
 from homps_core import checks, operators
@@ -11,6 +12,7 @@ from homps_core import checks, operators
 CELLS = 2**15  # A drive is sampled five times in each of these cells, which misses nothing wider than t_max/131072.
 ACCURACY = 1e-9  # the error allowed in one cell's area, relative to ∫|f|
 MAX_HALVINGS = 36  # a cell is then as narrow as rounding allows
+NOTICEABLE = 0.003  # radians
 MAX_ROUGH = 2**16  # So many cells are halved at most, since a function that needs more is rough everywhere.
 
 
@@ -71,12 +73,16 @@ class Waveform:
     def averages(self, start: float, dt: float, steps: int) -> np.ndarray:
         return np.diff(self.integral(start + dt * np.arange(steps + 1))) / dt
 
-    def frequency(self, share: float) -> float:
-        """The frequency below which f has this share of its power."""
+    def frequency(self, size: float) -> float:
+        """That above which all tones together shift no phase noticeably, if they drive an element of this size.
+
+        Off resonance, a tone A cos ωt does so by (size A)² t/4ω. A cosine series sees no jump at the window's ends.
+        """
         t_max = self.times[-1]
-        f = self.averages(0, t_max / CELLS, CELLS)
-        power = np.cumsum(np.abs(np.fft.rfft([f.real, f.imag])) ** 2, axis=1).sum(axis=0)
-        return float(2 * np.pi / t_max * np.searchsorted(power, share * power[-1]))
+        amplitudes = np.abs(fft.dct(self.averages(0, t_max / CELLS, CELLS))[1:]) / CELLS
+        omega = np.pi / t_max * np.arange(1, CELLS)
+        above = np.cumsum(((size * amplitudes) ** 2 * t_max / (4 * omega))[::-1])[::-1]
+        return float(omega[above > NOTICEABLE].max(initial=0))
 
 
 def waveforms(drives: Sequence[Any], duration: float) -> list[Waveform]:

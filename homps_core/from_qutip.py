@@ -56,6 +56,14 @@ def _table_rows(environment: Any) -> np.ndarray | None:
     return next((knots for knots in map(_knots, vars(environment).values()) if knots is not None), None)
 
 
+def last_time(environment: Any) -> float | None:
+    """The last time at which its correlation function is known, if it was given by one."""
+    if not hasattr(environment, "tMax"):
+        return None
+    rows = _table_rows(environment)
+    return float(environment.tMax if rows is None else rows[-1])
+
+
 def _samples(environment: Any) -> tuple[np.ndarray, float]:
     """α(t) at even times that resolve it, and their spacing. A table has its own rows; a function is probed."""
     if environment.tMax is None:
@@ -122,10 +130,13 @@ def timed_terms(hamiltonian: Any) -> list[tuple[Any, Any]] | None:
 
     if len(hamiltonian) == 2 and is_operator(hamiltonian[0]) and not isinstance(hamiltonian[1], list | tuple):
         hamiltonian = hamiltonian if is_operator(hamiltonian[1]) else [hamiltonian]  # a bare [H1, f]
+    hamiltonian = [part for item in hamiltonian for part in (item.to_list() if hasattr(item, "to_list") else [item])]
     pairs = [tuple(item) if isinstance(item, list | tuple) and len(item) == 2 else (item, None) for item in hamiltonian]
     if not any(is_operator(operator) or callable(operator) or callable(f) for operator, f in pairs):
         return None  # the rows of a plain matrix
     for operator, function in pairs:
+        if hasattr(operator, "to_list"):
+            raise ValueError("a term of H is a QobjEvo with a coefficient; pass their product as one qutip.QobjEvo")
         if callable(operator) and not is_operator(operator):
             raise ValueError("H is a function that returns an operator; write it as [H0, [H1, f]], with numbers f(t)")
         if function is not None and not callable(function):
@@ -139,12 +150,14 @@ def of_time_alone(function: Callable[..., Any]) -> Callable[..., Any]:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         return function
-    if (
-        len(parameters) == 2
-        and parameters[1].default is inspect.Parameter.empty
-        and parameters[1].name in ("args", "_")
-    ):
+    lacking = [each.name for each in parameters[1:] if each.default is each.empty and "VAR" not in each.kind.name]
+    if lacking in (["args"], ["_"]) and len(parameters) == 2:
         return partial(_without_args, function)
+    if lacking:
+        raise ValueError(
+            f"a drive's function is called with the time alone, but also needs {', '.join(lacking)}; give that a "
+            "default value, or pass H as qutip.QobjEvo(H, args=...)"
+        )
     return function
 
 

@@ -83,7 +83,7 @@ def spectrum_and_temperature(given: Any, temperature: float | None) -> tuple[Spe
     own = temperature if given.T is None else float(given.T)
     if (terms := from_qutip.exponents(given)) is not None:  # the whole of α(t), with its temperature in it
         spectrum = exponentials(*terms)
-        parts = (spectrum.parts[0] | {"derived": True},)
+        parts = (spectrum.parts[0] | {"derived": True, "last_time": from_qutip.last_time(given)},)
         spectrum = replace(spectrum, parts=parts, warm=() if own == 0 else (own,))
         return spectrum, (temperature or 0.0) if given.T is None else 0.0
     if own is None:

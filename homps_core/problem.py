@@ -111,7 +111,7 @@ class Problem:
         readout = self.readout
         others = [decay.placed for decay in self.given.decays]
         others += [*readout.kicks, *readout.operators] if readout.kicks else []
-        return scales.frequency(self.model, self.couplings, others, self.waveforms, self.duration)
+        return scales.frequency(self.model, self.couplings, self.sizes, others, self.waveforms, self.duration)
 
     @cached_property
     def spreads(self) -> list[float]:

@@ -11,8 +11,7 @@ from homps_core.operators import Factors, Operator
 from homps_core.spectral_density import Spectrum
 from models import Model
 
-ALLOWED_JUMP = 0.01  # Transitions below this share of an operator's largest element do not set the pace.
-DRIVE_POWER = 0.9  # the share of a drive's power that the step resolves; a jump has a tail without end
+ALLOWED_JUMP = 0.01  # A transition that cannot reach this amplitude, even on resonance, does not set the pace.
 
 
 def couplings(model: Model, vibrations: range) -> list[tuple[float, Factors]]:
@@ -30,6 +29,7 @@ def couplings(model: Model, vibrations: range) -> list[tuple[float, Factors]]:
 def frequency(
     model: Model,
     spanning: list[tuple[float, Factors]],
+    baths: dict[tuple[Spectrum, float], float],
     others: Sequence[Operator],
     waveforms: Sequence[Waveform],
     duration: float,
@@ -37,10 +37,37 @@ def frequency(
     """The system's largest transition frequency.
 
     It counts only what the `spanning` terms, a bath, a drive or one of the `others` can bring about, so a common site
-    energy does not enter.
+    energy does not enter. `baths` has the size of L for each spectrum and temperature.
     """
+    width = np.zeros(len(model.dims))  # of the band that each site's terms open
+    for strength, factors in spanning:
+        for site, _ in factors:
+            width[site] += strength
+    for static in model.disorder:
+        width[static.placed.sites] += 2 * static.sigma * operators.spread(static.placed)
+    fastest = 0.0  # of the drives' tones
+    for drive, waveform in zip(model.drives, waveforms, strict=True):
+        size = operators.spread(drive.placed)
+        resolved = max(2 * CELLS, waveform.bulk * size) / duration  # a shorter pulse acts by its area alone
+        width[drive.placed.sites] += min(waveform.peak * size, resolved)
+        fastest = max(fastest, waveform.frequency(size / 2))
+
+    # An element that is a small share of its operator still matters if the operator has long enough to act.
     local = operators.one_site_parts(model.hamiltonian)
     bases = [np.linalg.eigh(local.get(site, np.zeros((d, d)))) for site, d in enumerate(model.dims)]
+    span = max(1 / duration, *(np.ptp(energies) for energies, _ in bases))
+    strongest = max([width.max(), *(size * fluctuation(*kind, span) for kind, size in baths.items())])
+    parts: list[Any] = [*model.baths, *model.drives, *model.disorder]
+    lasting = [factors for _, factors in spanning] + [factors for part in parts for _, factors in part.placed.terms]
+    gap = max(
+        _largest_gap(bases, lasting, ALLOWED_JUMP / max(strongest * duration, 1)),
+        _largest_gap(bases, [factors for other in others for _, factors in other.terms], ALLOWED_JUMP),
+    )
+    return float(np.hypot(gap, width.max()) + fastest)
+
+
+def _largest_gap(bases: list[Any], products: list[Factors], share: float) -> float:
+    """The most energy that a product exchanges with its sites, by elements above this share of a factor's largest."""
     known: dict[tuple[int, int], tuple[float, float]] = {}
 
     def jumps(site: int, matrix: np.ndarray) -> tuple[float, float]:
@@ -48,28 +75,12 @@ def frequency(
         if (site, id(matrix)) not in known:
             energies, vectors = bases[site]
             size = np.abs(vectors.conj().T @ matrix @ vectors)
-            gaps = np.subtract.outer(energies, energies)[size >= ALLOWED_JUMP * size.max()] if size.any() else [0]
-            known[site, id(matrix)] = float(min(gaps)), float(max(gaps))
+            gaps = np.subtract.outer(energies, energies)[size >= share * size.max()] if size.any() else np.zeros(1)
+            known[site, id(matrix)] = float(gaps.min()), float(gaps.max())
         return known[site, id(matrix)]
 
-    parts: list[Any] = [*model.baths, *model.drives, *model.disorder]
-    acting = [*(part.placed for part in parts), *others]
-    products = [factors for _, factors in spanning] + [factors for o in acting for _, factors in o.terms]
     ends = (zip(*[jumps(*factor) for factor in factors], strict=True) for factors in products)
-    gap = max((abs(sum(end)) for both in ends for end in both), default=0.0)
-
-    width = np.zeros(len(model.dims))  # of the band that each site's terms open
-    for strength, factors in spanning:
-        for site, _ in factors:
-            width[site] += strength
-    for static in model.disorder:
-        width[static.placed.sites] += 2 * static.sigma * operators.spread(static.placed)
-    for drive, waveform in zip(model.drives, waveforms, strict=True):
-        size = operators.spread(drive.placed)
-        resolved = max(2 * CELLS, waveform.bulk * size) / duration  # a shorter pulse acts by its area alone
-        width[drive.placed.sites] += min(waveform.peak * size, resolved)
-    fastest = max((waveform.frequency(DRIVE_POWER) for waveform in set(waveforms)), default=0.0)
-    return float(np.hypot(gap, width.max()) + fastest)
+    return max((abs(sum(end)) for both in ends for end in both), default=0.0)
 
 
 def fluctuation(spectrum: Spectrum, temperature: float, system_frequency: float) -> float:

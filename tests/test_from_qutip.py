@@ -156,9 +156,33 @@ def test_a_bare_operator_with_its_coefficient():
         lambda: [0.2 * qutip.sigmax(), [qutip.sigmax(), lambda t: t]],
         lambda: [0.2 * homps.SX, [homps.SX, lambda t, args: t]],
         lambda: qutip.QobjEvo([0.2 * qutip.sigmax(), [qutip.sigmax(), lambda t, a: a * t]], args={"a": 1}),
+        lambda: [0.2 * qutip.sigmax(), qutip.QobjEvo([qutip.sigmax(), lambda t, a: a * t], args={"a": 1})],
     ],
 )
 def test_a_hamiltonian_that_changes_in_time(hamiltonian):
     """H = (0.2 + t) σx turns the spin by 0.4 t + t²."""
     result = solve(homps.Model(hamiltonian(), [1, 0], observables={"sz": SZ}), 2, 1, method="hops")
     assert np.abs(result.mean["sz"] - np.cos(0.4 * result.times + result.times**2)).max() < 1e-3
+
+
+def test_a_coefficient_that_lacks_an_argument_is_refused_by_name():
+    with pytest.raises(ValueError, match="also needs w.*args="):
+        homps.Model([qutip.sigmaz(), [qutip.sigmax(), lambda t, w: np.cos(w * t)]], [1, 0])
+
+
+def test_a_qutip_that_is_too_old_is_named(monkeypatch):
+    monkeypatch.setattr(qutip, "__version__", "5.0.4")
+    with pytest.raises(ValueError, match="5.0.4 is too old.*needs 5.3"):
+        homps.heom(homps.spin_boson(1, 1, HOT, 2), 1)
+
+
+def test_a_run_beyond_the_end_of_a_correlation_function_warns_unless_that_has_died_away():
+    times = np.linspace(0, 3, 300)
+    ohmic, short = (
+        Environment.from_correlation_function(a, times) for a in (0.4 / (1 + 2j * times) ** 2, np.exp(-5 * times))
+    )
+    with pytest.warns(homps.AccuracyWarning, match="given up to t = 3.*longer table"):
+        homps.propagator(homps.chain(1, ohmic), 60, 2, homps.Settings(method="hops", dt=0.1, depth=1))
+    result = homps.absorption(homps.chain(1, short), 60, settings=homps.Settings(method="hops"), progress=False)
+    g = (np.exp(-5 * result.times) - 1 + 5 * result.times) / 25
+    assert result.warnings == [] and np.abs(result.correlation - np.exp(-g)).max() < 0.003

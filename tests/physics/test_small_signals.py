@@ -5,6 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import HOT, TWO_PEAK, assert_agrees, solve
+from scipy import special
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import homps
 from homps import NUMBER, SX, SZ, Settings
@@ -83,3 +86,27 @@ def test_where_a_trajectory_starts_does_not_depend_on_how_many_there_are(weights
         assert result.trajectory(0)["n"][0] == starts[0] and result.trajectories == max(count, len(weights))
         assert result.mean["n"] == pytest.approx(np.dot(weights, levels.diagonal()))
         assert np.isfinite(result.error["n"]).all()
+
+
+def test_a_weak_resonant_tone_is_not_lost_in_a_long_step():
+    h, operator = np.diag([0, 0, 60.0]), np.array([[0, 1, 0.008], [1, 0, 0], [0.008, 0, 0]])
+
+    def f(t):
+        return 1 + 0.4 * np.cos(61 * t)
+
+    def change(t, u):
+        return (-1j * (h + f(t) * operator) @ u.reshape(3, 3)).ravel()
+
+    period = solve_ivp(change, (0, 2 * np.pi / 61), np.eye(3).ravel() + 0j, rtol=1e-10, atol=1e-12).y[:, -1]
+    exact = np.abs(np.linalg.matrix_power(period.reshape(3, 3), 2000)[:, 0]) ** 2
+    model = homps.Model(h, [1, 0, 0], drives=[homps.Drive(operator, f)])
+    result = homps.solve(model, 2000 * 2 * np.pi / 61, points=2, settings=Settings(method="auto"), progress=False)
+    assert exact[2] > 0.02 and np.abs(result.rho[-1].diagonal() - exact).max() < 0.002
+
+
+def test_a_fast_tone_with_little_of_the_power_still_shifts_the_levels():
+    """Far off resonance, A cos ωt σx scales σz by the Bessel function J₀(2A/ω)."""
+    model = homps.Model(SZ, [1, 0], drives=[homps.Drive(SX, lambda t: 3 + np.cos(50 * t))], observables={"sz": SZ})
+    result = homps.solve(model, 50 * np.pi, points=2, settings=DIRECT, progress=False)
+    psi = expm(-50j * np.pi * (special.j0(2 / 50) * SZ + 3 * SX))[:, 0]
+    assert abs(result.mean["sz"][-1] - np.vdot(psi, SZ @ psi)) < 0.005
