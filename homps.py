@@ -459,6 +459,7 @@ class Propagator:
     def __init__(
         self, problem: Problem, settings: Settings, fits: Sequence[Decomposition], seed: int, with_psi: bool = False
     ) -> None:
+        problem = problem.with_extra_quanta(settings.extra_quanta)
         model, readout = problem.model, problem.readout
         self.settings, self.decompositions, self.times, self.readout = settings, list(fits), problem.times, readout
 

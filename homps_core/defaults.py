@@ -40,7 +40,11 @@ def states_all_but_the_fit(given: Settings) -> bool:
 
 def completed(problem: Problem, given: Settings, method: str) -> Settings:
     """The settings for one engine, with each that was left out guessed."""
-    settings = replace(given, method=method)
+    if given.extra_quanta and not problem.given.vibrations:
+        raise ValueError("extra_quanta has no effect, as the model has no vibration=; leave it out")
+    settings = replace(
+        given, method=method, extra_quanta=(given.extra_quanta or 0) if problem.given.vibrations else None
+    )
     if problem.own_fits is None and not given.modes:
         settings = _with_modes(problem, settings)
     settings = with_step(problem, settings, given)

@@ -9,7 +9,7 @@ import numpy as np
 
 import fitting
 from fitting import Decomposition
-from homps_core import checks, drives, operators, scales, states
+from homps_core import checks, drives, operators, scales, states, vibrations
 from homps_core.equation import Equation, number_fields
 from homps_core.mps import ordering
 from homps_core.noise import SCHEMES
@@ -53,7 +53,7 @@ class Problem:
         points: int,
         reading: Reading = observables,
     ) -> None:
-        self.given = checked_model(model)
+        self.given, self._recipe = checked_model(model), (equation_of_motion, reading)
         self.t_max = checks.positive("t_max", t_max)
         points = checks.integer("points", points, 2)
         if points * len(model.observables) > MAX_OUTPUTS:
@@ -75,6 +75,15 @@ class Problem:
         """Each pure state of a mixed start gets its share of the trajectories, and a mean of its own."""
         weights = self.model.state.weights
         self.shares = states.shares(weights, max(1, min(len(weights), most)))
+
+    def with_extra_quanta(self, extra: int | None) -> "Problem":
+        """With so many more levels on each vibration. The baths, the noise and the columns stay as they are."""
+        if not extra:
+            return self
+        (equation_of_motion, reading), model = self._recipe, vibrations.grown(self.given, extra, self.duration)
+        problem = Problem(equation_of_motion, model, self.t_max, len(self.times), reading)
+        problem.shares = self.shares
+        return problem
 
     def steps(self, dt: float) -> int:
         """The fewest steps no longer than dt that land on every output time. A printed dt may be a little short."""

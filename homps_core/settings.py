@@ -10,8 +10,15 @@ from homps_core.noise import SCHEMES
 METHODS = ("mps", "hops", "auto")
 DECOMPOSITIONS = ("fit", "pade", "matsubara")
 CAPS = ("n_max", "depth", "max_bond")
-REFINED = ("dt", "modes", "cutoff", *CAPS)  # the settings that leave a bias
+REFINED = ("dt", "modes", "cutoff", *CAPS, "extra_quanta")  # the settings that leave a bias
 MAX_LEVEL = 400
+COUNTS = {  # the least and the most of each
+    "modes": (1, MAX_MODES),
+    "n_max": (1, MAX_LEVEL),
+    "depth": (1, MAX_LEVEL),
+    "max_bond": (1, 2**30),
+    "extra_quanta": (0, 256),
+}
 
 
 class Unstated(float):
@@ -38,6 +45,7 @@ class Settings:
     depth: int | None = None  # "hops" only: the largest Σ n_k; without a cutoff, all members up to there are kept
     cutoff: float | None = None  # the largest amplitude that is dropped: a member of the hierarchy, or in an MPS split
     max_bond: int | None = None  # "mps" only: None is no limit; with cutoff=0, bonds fill up to it
+    extra_quanta: int | None = None  # that each `vibration` has room for, beyond its levels in the model
     noise: str = "auto"  # one of the SCHEMES; "auto" takes the cheapest that is valid
     decomposition: str = "fit"  # or, for Debye baths, "pade" or "matsubara"
     two_site: bool = False  # "mps" only: no one-site short cuts
@@ -54,9 +62,9 @@ class Settings:
         for name, rule in (("dt", checks.positive), ("cutoff", checks.non_negative)):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, rule(name, getattr(self, name)))
-        for name, most in (("modes", MAX_MODES), ("n_max", MAX_LEVEL), ("depth", MAX_LEVEL), ("max_bond", 2**30)):
+        for name, (least, most) in COUNTS.items():
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, checks.integer(name, getattr(self, name), 1))
+                object.__setattr__(self, name, checks.integer(name, getattr(self, name), least))
                 if getattr(self, name) > most:
                     raise ValueError(f"{name} is {getattr(self, name)}; it must be {most} or less")
         if (self.cutoff or 0) >= 1:

@@ -153,6 +153,7 @@ def add_shared(parser: Parser) -> None:
     add("--depth", type=whole, help="hops: largest total number of quanta")
     add("--cutoff", type=float, help="largest amplitude that the truncation may drop")
     add("--max-bond", type=whole, help="mps: largest bond dimension (default: no limit)")
+    add("--extra-quanta", type=whole, help="room for so many more quanta in each --vibration")
     add("--noise", choices=["auto", *SCHEMES], help="default: the cheapest that is valid")
     add("--decomposition", choices=DECOMPOSITIONS, help="default fit; the series are for Debye baths")
     add("--two-site", action="store_true", help="mps: make every update two-site, with no short cuts")

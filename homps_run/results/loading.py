@@ -13,7 +13,7 @@ from homps_run.results import files, provenance
 from homps_run.results.description import differences
 from homps_run.results.result import Average, Result
 from homps_run.results.spectra import Correlation, Fluorescence, PumpProbe, TwoDimensional
-from homps_run.results.sums import Sums
+from homps_run.results.sums import Level, Sums
 from homps_run.results.writing import PathLike
 
 SPECTRA: dict[str, type[Average]] = {"fluorescence": Fluorescence, "pump-probe": PumpProbe, "2d": TwoDimensional}
@@ -63,10 +63,14 @@ def merge(paths: Sequence[PathLike]) -> Any:
     return result_of(total)
 
 
+def _settings(level: Level) -> dict[str, Any]:
+    return asdict(level.settings) | {"extra_quanta": level.settings.extra_quanta or 0}  # which earlier releases lack
+
+
 def _mismatches(first: Sums, second: Sums) -> list[str]:
-    ours, theirs = ({"seed": run.seed, **run.problem, **asdict(run.levels[-1].settings)} for run in (first, second))
+    ours, theirs = ({"seed": run.seed, **run.problem, **_settings(run.levels[-1])} for run in (first, second))
     our_levels, their_levels = (
-        [asdict(level.settings) | {"first": level.first} for level in run.levels] for run in (first, second)
+        [_settings(level) | {"first": level.first} for level in run.levels] for run in (first, second)
     )
     found = differences(ours, theirs)
     if not found and differences(our_levels, their_levels):

@@ -294,6 +294,7 @@ class Sums:
         top, logs = self.top, self.levels[-1].sums["logs"]
         found = [name for name in ("modes", "dt", "cutoff") if getattr(top, name)]
         found += ["depth" if top.depth else "n_max"] * bool(logs[TOP_LEVEL])
+        found += ["extra_quanta"] * (top.extra_quanta is not None)
         return found + ["max_bond"] * bool(top.max_bond and logs[REFUSED])
 
     @property

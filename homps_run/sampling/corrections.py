@@ -10,7 +10,7 @@ from fitting import MAX_MODES
 from homps_core import defaults
 from homps_core.equation import REFUSED
 from homps_core.problem import Problem
-from homps_core.settings import MAX_LEVEL, USUAL_TOLERANCE, Settings
+from homps_core.settings import COUNTS, USUAL_TOLERANCE, Settings
 from homps_run.results.sums import USUAL_SHARE, Level, Sums
 
 FINEST_CUTOFF = 1e-10
@@ -36,9 +36,11 @@ def finer(problem: Problem, given: Settings, settings: Settings, name: str) -> S
     if name == "cutoff":
         cutoff = min(float(f"{value / 3:.2g}"), defaults.cutoff(problem, settings))
         return replace(settings, cutoff=cutoff) if cutoff >= FINEST_CUTOFF else None
+    if name == "extra_quanta":  # Each multiplies the system's states, so the first step is small.
+        return replace(settings, extra_quanta=max(2 * value, 1)) if 2 * value <= COUNTS[name][1] else None
 
     # A cap. Either n_max or depth can hide the effect of the other, so they rise together.
-    names, most = (["max_bond"], 2**30) if name == "max_bond" else (["n_max", "depth"], MAX_LEVEL)
+    names, most = ["max_bond"] if name == "max_bond" else ["n_max", "depth"], COUNTS[name][1]
     stated: dict[str, Any] = {each: getattr(settings, each) for each in names if getattr(settings, each)}
     raised: dict[str, Any] = {each: min(max(2 * cap, cap + 4), most) for each, cap in stated.items()}
     if settings.method == "hops" and not settings.cutoff:  # all members of such a hierarchy would be too many

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from homps_core import geometry, operators, reduction, states
+from homps_core import geometry, operators, reduction, states, vibrations
 from homps_core.equation import Equation
 from homps_core.operators import Operator, on_site
 from homps_core.readout import Columns, Measured, Readout
@@ -59,7 +59,8 @@ def fluorescence(request: Request) -> Function:
 def reading(
     function: Function, request: Request, view: dict[str, Any], model: Model, equation: Equation, times: np.ndarray
 ) -> tuple[Model, Readout]:
-    probes = [a for each in function.probes.values() for a in each]
+    probes = [vibrations.extended(a, model.dims) for each in function.probes.values() for a in each]
+    function = function._replace(kicks=[vibrations.extended(b, model.dims) for b in function.kicks])
     moves = equation.moves()
     frame = Frame(model, moves, [*probes, *function.kicks])
     at_rest = reduction.is_at_rest(model, equation.moves(from_vacuum=True)) and not _samples_anyway(model)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import assert_agrees, lineshape, populations
 from scipy import sparse
+from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
 import homps
@@ -106,3 +107,47 @@ def test_a_mode_that_the_system_pumps_has_not_run_away():
     bath = homps.Bath(homps.SZ, homps.exponentials(0.04, 1e-3j))
     model = homps.Model(0 * homps.SZ, [1, 0], [bath], observables={"sz": homps.SZ})
     assert homps.solve(model, 20, 5, **AUTO).mean["sz"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("method", ["hops", "mps"])
+def test_a_weak_vibration_in_resonance_gets_the_levels_that_it_fills(method):
+    warm = homps.chain(2, None, OMEGA, hopping=OMEGA / 2, start=0, vibration=(0.001, OMEGA))
+    result = homps.solve(warm, 200 / OMEGA, points=21, settings=Settings(method=method), progress=False)
+
+    # Only the modes' difference couples, with the factor 2S and the operator σz/2.
+    b, thermal = np.diag(np.sqrt(np.arange(1, 20)), 1), np.exp(-np.arange(20)) * (1 - np.exp(-1))
+    h = np.kron(homps.SX / 2, np.eye(20)) + np.kron(np.eye(2), b.T @ b) + 0.002**0.5 * np.kron(homps.SZ / 2, b + b.T)
+    exact = [np.sum(np.abs(expm(-1j * OMEGA * t * h)[:20, :20]) ** 2 @ thermal) for t in result.times]
+    assert np.abs(result.mean["p0"] - exact).max() < 0.005 and result.settings.extra_quanta and result.warnings == []
+
+
+def test_too_few_stated_quanta_are_named():
+    model = homps.chain(2, None, 1, hopping=0.5, start=0, vibration=(0.001, 1))
+    with pytest.warns(homps.AccuracyWarning, match="extra_quanta=0 leaves a bias"):
+        homps.solve(model, 200, settings=Settings(method="hops", extra_quanta=0), progress=False)
+
+
+@pytest.mark.parametrize("s", [1, 3])
+def test_a_nearly_cold_vibration_has_the_phase_of_the_closed_form(s):
+    temperature = 300 * homps.units.K
+    result = homps.absorption(homps.chain(1, None, temperature, vibration=(s, OMEGA)), 300, **AUTO)
+    x, n = OMEGA * result.times, 1 / np.expm1(OMEGA / temperature)
+    g = s * ((n + 1) * (1 - np.exp(-1j * x)) + n * (1 - np.exp(1j * x)) - 1j * x)
+    assert np.abs(result.correlation - np.exp(-g)).max() < 0.005
+
+
+def test_the_users_operators_on_a_vibration_grow_with_it():
+    """The molecule stays excited, and displaces the mode to β(t). Three levels would not hold that."""
+    model = homps.chain(1, None, vibration=(0.5, 1))
+    few = model.vibrations[0]._replace(levels=3)
+    b = np.diag(np.sqrt([1, 2]), 1)
+    start, decays = homps.product_state([[0, 1], [1, 0, 0]]), [homps.Decay(b, 1e-12, 1)]
+    seen = {"b": homps.on_site(1, b), "empty": homps.on_site(1, np.diag([1, 0, 0]))}
+    model = homps.Model(few.terms(1), start, observables=seen, decays=decays, vibrations=[few])
+    result = homps.solve(model, 4, 2, points=5, **AUTO)
+    beta = 0.5**0.5 * (np.exp(-1j * result.times) - 1)
+    assert np.abs(result.mean["b"] - beta).max() < 0.005
+    assert np.abs(result.mean["empty"] - np.exp(-(np.abs(beta) ** 2))).max() < 0.005
+    lowered = homps.on_site(1, b)
+    found = homps.correlation(model, lowered.dagger(), lowered, 4, 3, points=5, trajectories=2, **AUTO).correlation
+    assert np.abs(found - 0.5 * (np.exp(1j * (3 + result.times)) - 1) * (np.exp(-3j) - 1)).max() < 0.01
