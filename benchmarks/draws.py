@@ -1,6 +1,7 @@
 """Small random problems with exact answers, at settings of which some are stated too coarsely.
 
-A run is honest if it is as right as it says, or warns and names a setting, or stops and names a way out.
+A run is honest if it is as right as it says, or warns of the setting that was stated, or stops and names a way out.
+With no stated setting it must be right, and must neither warn of a bias nor state a large one.
 """
 
 import re
@@ -17,6 +18,7 @@ import homps
 from benchmarks.problems import dephasing, lineshape
 
 POINTS, LEVELS, SIGMAS = 9, 14, 4
+LARGE_BIAS = 0.05
 SETTING = re.compile(r"\b(dt|modes|cutoff|n_max|depth|max_bond|method|vibration)=")
 COARSE: list[dict[str, Any]] = [{}, {}, {"dt": 10}, {"modes": 1}, {"cutoff": 0.2}, {"n_max": 1}, {"n_max": 3}]
 
@@ -106,8 +108,11 @@ def outcome(seed: int, target_error: float = 0.02) -> tuple[str, str]:
             return label, "stopped" if SETTING.search(str(failure)) else str(failure)
     curve, error = draw.read(result)
     gap = np.max(np.abs(curve - draw.exact) - SIGMAS * np.abs(error))
+    named = {name for message in result.warnings for name in SETTING.findall(message)}
+    if not stated and (named - {"vibration"} or not result.bias[0] < LARGE_BIAS):
+        return label, f"nothing was stated, but its bias is {result.bias[0]:.3f}, and it warns of {result.warnings}"
     if gap <= 2 * result.bias[0] + result.settings.tolerance:
         return label, "right"
-    if any(map(SETTING.search, (message for message in result.warnings if "died away" not in message))):
+    if named & stated.keys():
         return label, "warned"
     return label, f"off by {gap:.3f} beyond the sampling error, at a stated bias of {result.bias[0]:.3f}"

@@ -45,14 +45,14 @@ def test_check_names_the_coarse_setting(model, coarse, culprit):
         (DIMER, {"n_max": 1}, "n_max="),
         (DIMER, {"max_bond": 2}, "max_bond="),
         (DIMER, {"cutoff": 0.1}, "cutoff="),
-        (DIMER, {"dt": 0.8}, "dt="),
+        (DIMER, {"dt": 0.4}, "dt="),
         (homps.spin_boson(1, 1, homps.debye(1, 5), 0.02), {"modes": 1}, "modes="),
         (DIMER, {"method": "hops", "depth": 1, "n_max": None, "cutoff": None}, "depth="),
     ],
 )
 def test_a_coarse_setting_warns_and_names_its_argument(model, settings, flag):
     with pytest.warns(homps.AccuracyWarning, match=flag):
-        result = solve(model, 8, 2, 11, **{"dt": 0.1, "modes": 3, "n_max": 10, "cutoff": 1e-4} | settings)
+        result = solve(model, 8, 2, **{"dt": 0.1, "modes": 3, "n_max": 10, "cutoff": 1e-4} | settings)
     assert any(flag in message for message in result.warnings)
 
 

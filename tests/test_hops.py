@@ -16,6 +16,7 @@ import homps
 from homps import NUMBER, SX, SY, SZ
 from homps_core import memory, sector
 from homps_core.direct import engine, step, terms
+from homps_core.problem import Problem
 
 
 @pytest.mark.parametrize(("modes", "depth", "n_max"), [(0, 2, 2), (1, 5, 5), (4, 3, 3), (3, 7, 2), (5, 4, 1)])
@@ -118,7 +119,7 @@ def test_halving_the_step_quarters_the_error_whatever_the_truncation(truncation)
     exact = (expm(-4j * h) @ np.kron([1, 0], one[0]))[::30]
     model = homps.Model(0.6 * SX + 0.2 * SY, [1, 0], [homps.Bath(SZ, homps.undamped(4, 4))])
     errors = []
-    for steps in (32, 64, 128):
+    for steps in (16, 32, 64):
         run = propagator(model, 4, 2, method="hops", dt=4 / steps, linear=True, **truncation)(0, np.zeros((steps, 1)))
         errors.append(np.abs(run.psi[-1] - exact).max())
     assert np.divide(errors[:-1], errors[1:]) == pytest.approx([4, 4], abs=0.2)
@@ -190,12 +191,16 @@ def test_the_memory_of_the_set_up_grows_as_the_couplings():
     def peak(sites):
         tracemalloc.start()
         model = homps.chain(sites, TWO_PEAK, energies=5 + np.arange(sites) % 2)
-        propagator(model, 1, 2, method="hops", dt=0.5, cutoff=0.1)
+        problem, settings = (
+            Problem(homps.equation_of_motion, model, 1, 2),
+            homps.Settings(method="hops", dt=1, cutoff=0.1),
+        )
+        homps.Propagator(problem, settings, problem.decompose(settings), 0)
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return most
 
-    assert peak(400) < 5 * peak(100)
+    assert peak(200) < 5 * peak(50)
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,8 @@ def result():
 
 def test_most_trajectories_are_cheap_and_the_mps_is_on_top(result):
     assert result.levels[0].settings.method == "hops" and result.settings.method == "mps" and result.bonds.max() > 2
-    assert counts(result)[0] > sum(counts(result)[1:]) and sum(counts(result)) == len(result.done)
+    assert counts(result)[0] > max(5 * counts(result)[-1], sum(counts(result)[1:]))
+    assert sum(counts(result)) == len(result.done)
     assert result.largest_error < 0.012 and result.warnings == []
     assert_agrees(populations(result), populations(result, "error"), EXACT, 0.012)
     assert len(run(0.03, levels=False).levels) == 1
@@ -72,11 +73,11 @@ def test_a_direct_hierarchy_that_cannot_grow_says_what_it_leaves(monkeypatch):
 
 @pytest.mark.parametrize("method", ["auto", "mps"])
 def test_a_run_ends_below_a_level_that_takes_too_long_and_states_what_that_leaves(monkeypatch, method):
-    """The first cutoff is 0.9. The limit lets a third of it through, and not a ninth."""
+    """The first cutoff is 0.9. The limit lets a ninth of it through, and no less."""
     monkeypatch.setattr(defaults, "DIRECT_CUTOFF", 0.9)
     unlimited = run(0.01, Settings(method="auto"))
     monkeypatch.setattr(
-        measurement, "LONGEST", next(each.cost for each in unlimited.history if each.fine.cutoff == 0.1)
+        measurement, "LONGEST", next(each.cost for each in unlimited.history if each.fine.cutoff == 0.033)
     )
     with pytest.warns(homps.AccuracyWarning) as caught:
         result = run(0.01, Settings(method=method))
@@ -177,7 +178,7 @@ def test_the_limit_of_the_levels_rises_when_they_fill_even_for_a_shard(monkeypat
     monkeypatch.setattr(defaults, "AMPLE_N_MAX", 10)
     model, stated = (
         homps.spin_boson(1, 1, HOT, 2),
-        Settings(noise="standard", dt=0.1, modes=1, cutoff=1e-4, tolerance=0.02),
+        Settings(noise="standard", modes=1, cutoff=1e-4, tolerance=0.02),
     )
     result = homps.solve(model, 10, 4, points=11, settings=stated, shard=(0, 1), progress=False)
     deep = solve(model, 10, 4, 11, 0, method="hops", depth=50, dt=0.02, modes=1, noise="standard")
@@ -229,7 +230,7 @@ def test_a_run_that_is_stopped_after_every_stage_climbs_on_to_the_same_result(re
     def stopping(self, pairs, *shard, **limit):
         lacking = any(level.count < level.wanted for level, _ in pairs)
         sound(self, pairs, *shard, **limit)
-        if lacking and self.sums.levels:
+        if lacking and self.sums.trajectories > 1:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Run, "fill", stopping)
@@ -289,7 +290,7 @@ def test_the_errors_match_the_scatter_over_seeds(monkeypatch):
     monkeypatch.setattr(measurement, "BRIEF", 1e6)
     monkeypatch.setattr(counting, "cheapest", lambda sums: sums.levels)
     options = {"points": 5, "settings": Settings(method="hops", dt=0.125, tolerance=0.03), "progress": False}
-    runs = [homps.solve(MODEL, 3, target_error=0.02, seed=seed, workers=1, **options) for seed in range(40)]
+    runs = [homps.solve(MODEL, 3, target_error=0.02, seed=seed, workers=1, **options) for seed in range(50)]
     assert np.mean([len(each.levels) > 1 for each in runs]) > 0.5
     scatter = np.var([populations(each)[1:] for each in runs], axis=0, ddof=1).mean()
     reported = np.mean([populations(each, "error")[1:] ** 2 for each in runs])

@@ -113,7 +113,7 @@ def test_unreadable_files_are_explained(tmp_path):
         (lambda: path.write_bytes(whole.replace(b'"seed"', b'"seeb"')), "damaged"),
         (lambda: path.write_text("t,sx\n"), "no .npz"),
         (lambda: np.savez(path, x=[1]), "another program"),
-        (lambda: np.savez(path, **arrays | {"version": 5}), "version 5"),
+        (lambda: np.savez(path, **arrays | {"version": 6}), "version 6"),
     ):
         spoil()
         with pytest.raises(ValueError, match=message):

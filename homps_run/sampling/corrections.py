@@ -17,14 +17,14 @@ FINEST_CUTOFF = 1e-10
 CUTOFF_UNDER_CAPS = 0.01  # times the first guess: the cutoff with which a hierarchy that has none is made deeper
 FALSE_ALARM = 0.1  # the chance that noise passes for a bias of one sign anywhere, if all values were independent
 FEW_VALUES = 300  # Fewer count as so many, since the differences have heavier tails than Student's t.
-FAINT = 0.25  # A signal below this share of what its operators could give has under half their amplitude.
+FAINT = 0.5  # A signal's amplitude above this is as good as 1.
 NOTHING = 1e-14  # a weight that is only rounding
 MORE = 1.01  # A hierarchy has kept more than another if it has this many times the amplitudes.
 
 
-def finer(problem: Problem, given: Settings, settings: Settings, name: str) -> Settings | None:
+def finer(problem: Problem, sums: Sums, settings: Settings, name: str) -> Settings | None:
     """`settings` with one of them tighter, and no coarser than its first guess. None if it cannot be improved."""
-    value = getattr(settings, name)
+    given, value = sums.given, getattr(settings, name)
     if name == "dt":
         dt = problem.t_max / problem.steps(min(value / 2, defaults.longest_step(problem, settings)))
         # On the MPS the cutoff falls in proportion, which leaves the bias of the truncation as it was.
@@ -44,7 +44,7 @@ def finer(problem: Problem, given: Settings, settings: Settings, name: str) -> S
     stated: dict[str, Any] = {each: getattr(settings, each) for each in names if getattr(settings, each)}
     raised: dict[str, Any] = {each: min(max(2 * cap, cap + 4), most) for each, cap in stated.items()}
     if settings.method == "hops" and not settings.cutoff:  # all members of such a hierarchy would be too many
-        raised["cutoff"] = CUTOFF_UNDER_CAPS * defaults.cutoff(problem, settings)
+        raised["cutoff"] = CUTOFF_UNDER_CAPS * signal_amplitude(problem, sums) * defaults.cutoff(problem, settings)
     return replace(settings, **raised) if raised[name] > value else None
 
 
@@ -76,11 +76,16 @@ def coarsest_cutoff(problem: Problem, settings: Settings) -> float:
     return defaults.cutoff(problem, settings) * (8 if settings.method == "mps" else 1)
 
 
-def _hides_the_signal(problem: Problem, sums: Sums, settings: Settings) -> bool:
-    """A faint signal is the square of a small part of Ψ, whose hierarchy only a cutoff as small can see."""
+def signal_amplitude(problem: Problem, sums: Sums) -> float:
+    """A faint signal is the square of so small a part of Ψ, whose hierarchy only a cutoff as much smaller can see."""
     readout = problem.readout
-    strength = sums.sizes(readout.least_size).max() / readout.full_size if readout.full_size else 1.0
-    return strength < FAINT and (settings.cutoff or 0) > np.sqrt(strength) * coarsest_cutoff(problem, settings)
+    amplitude = np.sqrt(sums.sizes(readout.least_size).max() / readout.full_size) if readout.full_size else 1.0
+    return float(amplitude) if amplitude < FAINT else 1.0
+
+
+def _hides_the_signal(problem: Problem, sums: Sums, settings: Settings) -> bool:
+    amplitude = signal_amplitude(problem, sums)
+    return amplitude < 1 and (settings.cutoff or 0) > amplitude * coarsest_cutoff(problem, settings)
 
 
 def removed_share(problem: Problem, sums: Sums, name: str, coarse: Level, fine: Level) -> float:

@@ -32,7 +32,7 @@ def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement,
         if not sums.is_open(name) or _seems_small(run, name):
             return _without_pairs(run, unmeasured), None
 
-    fine = _on_the_mps(run) if name == "method" else corrections.finer(problem, sums.given, top.settings, name)
+    fine = _on_the_mps(run) if name == "method" else corrections.finer(problem, sums, top.settings, name)
     if fine is None and name == "modes":  # the fit's own error is small, and bounds the bias
         error = problem.fit_error(top.settings)
         size = error * float(sums.sizes(problem.readout.least_size).max())
@@ -66,7 +66,7 @@ def _compare(run: Run, name: str, top: Level, trial: Level, at_any_cost: bool) -
         if trial.is_unstable:
             return found._replace(warning=defaults.AGAINST_DIVERGENCE), None
         if name == "cutoff" and corrections.leaves_out_the_same(top, trial):  # then their agreement shows nothing
-            if finer := corrections.finer(run.problem, sums.given, trial.settings, name):
+            if finer := corrections.finer(run.problem, sums, trial.settings, name):
                 trial = sums.trials[name] = run.new_level(finer, trial.first, trial.wanted)
                 continue
 
@@ -148,7 +148,9 @@ def _suspicion(run: Run, name: str) -> str:
 
 def _on_the_mps(run: Run) -> Settings:
     settings = replace(run.sums.top, method="mps", cutoff=None)
-    return defaults.completed(run.problem, defaults.with_step(run.problem, settings, run.sums.given), "mps")
+    settings = defaults.completed(run.problem, defaults.with_step(run.problem, settings, run.sums.given), "mps")
+    amplitude = corrections.signal_amplitude(run.problem, run.sums)
+    return replace(settings, cutoff=float(f"{amplitude * (settings.cutoff or 0):.2g}"))
 
 
 def _limit(run: Run, name: str, cost: float) -> float:

@@ -119,7 +119,7 @@ def free_populations(h, start, times):
 @pytest.mark.parametrize("start", [[10], [8, 11]])
 @pytest.mark.parametrize(("settings", "limit"), [({}, 2e-3), ({"dt": 0.008, "cutoff": 1e-8, "n_max": 1}, 1e-4)])
 def test_chain_without_coupling_follows_the_unitary(coupling, start, settings, limit):
-    result = solve(homps.chain(21, homps.debye(0, 0.25), 2, coupling=coupling, start=start), 5, 1, 51, **settings)
+    result = solve(homps.chain(21, homps.debye(0, 0.25), 2, coupling=coupling, start=start), 10, 1, 101, **settings)
     exact = free_populations(hopping_matrix(21, coupling), start, result.times)
     assert np.abs(populations(result) - exact).max() < limit
     assert np.abs(populations(result).sum(axis=1) - len(start)).max() < 1e-12

@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import draws
+from homps_run.results.sums import Sums
 
 
 @settings(max_examples=16)
@@ -11,3 +12,8 @@ from benchmarks import draws
 def test_a_run_is_honest(seed):
     label, outcome = draws.outcome(seed, 0.03)
     assert outcome in ("right", "warned", "stopped"), label
+
+
+def test_a_solver_that_always_warns_is_not_taken_for_honest(monkeypatch):
+    monkeypatch.setattr(Sums, "bias_warnings", ["lower dt=, cutoff= and n_max="])
+    assert any("nothing was stated" in draws.outcome(seed, 0.1)[1] for seed in range(20))
