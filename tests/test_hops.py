@@ -119,10 +119,11 @@ def test_halving_the_step_quarters_the_error_whatever_the_truncation(truncation)
     exact = (expm(-4j * h) @ np.kron([1, 0], one[0]))[::30]
     model = homps.Model(0.6 * SX + 0.2 * SY, [1, 0], [homps.Bath(SZ, homps.undamped(4, 4))])
     errors = []
-    for steps in (16, 32, 64):
+    for steps in (16, 32, 64, 128):
         run = propagator(model, 4, 2, method="hops", dt=4 / steps, linear=True, **truncation)(0, np.zeros((steps, 1)))
         errors.append(np.abs(run.psi[-1] - exact).max())
-    assert np.divide(errors[:-1], errors[1:]) == pytest.approx([4, 4], abs=0.2)
+    assert errors[1] < errors[0] / 4  # At a radian of the mode in a step, the fourth order still shows.
+    assert np.divide(errors[1:-1], errors[2:]) == pytest.approx([4, 4], abs=0.2)
 
 
 def test_a_long_step_on_a_deep_hierarchy_stays_stable():

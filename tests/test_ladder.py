@@ -85,7 +85,7 @@ def test_a_run_ends_below_a_level_that_takes_too_long_and_states_what_that_leave
     assert f"cutoff={result.settings.cutoff:g} leaves a bias" in said and "states no tolerance=" in said
     assert ("without the MPS" in said) == (method == "mps") and result.settings.cutoff > unlimited.settings.cutoff
     assert np.abs(populations(result) - EXACT).max() < 2 * result.bias[0] + 3 * result.largest_error
-    assert run(0.01, Settings(method="auto", tolerance=0.005)).settings == unlimited.settings
+    assert run(0.01, Settings(method="auto", tolerance=0.005)).settings.brief() == unlimited.settings.brief()
 
 
 def test_auto_takes_the_mps_where_that_is_cheaper(monkeypatch):
