@@ -50,6 +50,7 @@ class Decomposition:
     frequency_error: float = 0.0  # largest error of the rate F inside the system's band, times t_max/2
     target: "Target | None" = None  # what was fitted; `homps.plot_fit` draws it
     exact: int = 0  # how many modes, at the end, were given outright and not fitted
+    displaced: tuple[int, ...] = ()  # the modes that follow ⟨L⟩; see `homps.equation_of_motion`
 
     @property
     def error(self) -> float:
@@ -139,7 +140,9 @@ class Target:
         return Decomposition(trial.d, trial.nu, trial.delta, float(in_time), float(in_frequency), self)
 
 
-def bath_target(spectrum: Spectrum, temperature: float, t_max: float, bandwidth: float | None, scheme: str) -> Target:
+def bath_target(
+    spectrum: Spectrum, temperature: float, t_max: float, bandwidth: float | None, scheme: str | float
+) -> Target:
     """The hierarchy's α for the continuous part of `spectrum`."""
     temperature, t_max = checks.non_negative("temperature", temperature), checks.positive("t_max", t_max)
     if bandwidth is None:
@@ -323,7 +326,7 @@ def fit(
     *,
     tolerance: float = 1e-3,
     bandwidth: float | None = None,
-    scheme: str = "standard",
+    scheme: str | float = "standard",
 ) -> Decomposition:
     """The fewest modes that give the hierarchy's α of a bath to `tolerance` on [0, t_max].
 
@@ -351,7 +354,9 @@ def fit_correlation(
     return _fewest(target, tolerance)
 
 
-def with_exact_terms(fitted: Decomposition, spectrum: Spectrum, temperature: float, scheme: str) -> Decomposition:
+def with_exact_terms(
+    fitted: Decomposition, spectrum: Spectrum, temperature: float, scheme: str | float
+) -> Decomposition:
     """Append the modes that need no fit: exponentials given outright, and undamped oscillators."""
     weight, omega = np.reshape(spectrum.sharp, (-1, 2)).T
     factor = scheme_named(scheme).factor(omega, temperature)
@@ -362,7 +367,7 @@ def with_exact_terms(fitted: Decomposition, spectrum: Spectrum, temperature: flo
 
 
 def debye_series(
-    kind: str, spectrum: Spectrum, temperature: float, modes: int, scheme: str, target: Target
+    kind: str, spectrum: Spectrum, temperature: float, modes: int, scheme: str | float, target: Target
 ) -> Decomposition:
     """The Drude pole and modes − 1 poles of the thermal factor, by "matsubara" or "pade"."""
     if (

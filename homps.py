@@ -78,6 +78,9 @@ def equation_of_motion(
     with up to `n_max` quanta. All that depends on time is a number, called a field, which multiplies an operator. So
     both engines are built once from this list, and a new term is one new line in it.
 
+    A `displaced` mode is counted from the coherent state that ⟨L⟩ drives it to, which leaves ψ⁰ as it is and keeps ‖Ψ‖
+    near 1. It is raised by L − ⟨L⟩, and its −m_k L joins the field of the noise. Its L is Hermitian.
+
     A decay is a bath with no modes. Those that need no noise are not in `model`, and `loss` is their Σ Γ L†L.
     `order` is that of the system's sites in the MPS.
     """
@@ -98,13 +101,15 @@ def equation_of_motion(
         if j in field.thermal:
             G.add(-1j * L.dagger(), field.thermal[j])  # −i y L†; its partner −i y* L is a part of ξ
 
-        for b, d, nu in zip(row.lowering(j), fit.d, fit.nu, strict=True):
+        for k, (b, d, nu) in enumerate(zip(row.lowering(j), fit.d, fit.nu, strict=True)):
             root = np.sqrt(abs(d))
             G.add(-nu * b.dagger() * b)  # −ν b†b
             G.add(d / root * L * b.dagger())  # (d/√|d|) L b†
             G.add(-root * L.dagger() * b)  # −√|d| L† b
             if not linear:
                 G.add(root * b, field.mean[j])  # √|d| ⟨L†⟩ b
+            if not linear and k in fit.displaced:
+                G.add(-d / root * b.dagger(), field.mean[j])  # −(d/√|d|) ⟨L⟩ b†
     return G
 
 
@@ -259,7 +264,7 @@ def split_step(state: hierarchy.Hierarchy, fields: np.ndarray, dt: float, share:
         if not selection.choose_states(state):
             return False
         kept = selection.drop_members(state)  # Those whose weight is below the cutoff² leave,
-        if not selection.admit_members(state, kept):  # and those that are about to be fed as much join, empty.
+        if not selection.admit_members(state, kept, fields):  # and those about to be fed as much join, empty.
             return False
         sizes["until_choice"] = selection.EVERY
     drawn, diagonal, shifts, values = step.insert_fields(state, fields)
@@ -329,7 +334,7 @@ def set_fields(fields: np.ndarray, signals: np.ndarray, s: int, memory: Memory, 
         j = mode["bath"]
         rise = 2 * (np.conj(mean[j]) - history[j, 0])  # of ⟨L⟩ over the step
         average = mode["phi1"] * memory.modes[k] + mode["d_phi2"] * history[j, 0] + mode["d_phi3"] * rise
-        noise[j] += np.conj(average)  # m*
+        noise[j] += np.conj(average) - mode["displaced"] * average  # m*, and −m_k for a displaced mode
 
 
 # Beyond this ‖Ψ‖/‖ψ⁰‖, rounding in Ψ swamps ψ⁰ within a run.
@@ -445,7 +450,7 @@ def propagator(
         settings = defaults.with_own_fits(problem, settings, fits)
     for message in defaults.check_exponentials(problem, settings.tolerance):
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    settings = defaults.completed(problem, settings, settings.method)
+    settings = defaults.completed(problem, defaults.with_noise(problem, settings), settings.method)
     return Propagator(problem, settings, problem.decompose(settings), checks.integer("seed", seed, 0), with_psi=True)
 
 
@@ -471,7 +476,8 @@ class Propagator:
         self.outputs = np.linspace(0, problem.t_max, steps + 1) if readout.every_step else self.times
 
         # The equation. A decay is a bath with no modes. The direct engine needs the form of each term, and no limit.
-        fits = [*fits, *(Decomposition(np.zeros(0), np.zeros(0), decay.rate / 2) for decay in model.decays)]
+        fits = problem.displaced(fits, settings.noise)
+        fits += [Decomposition(np.zeros(0), np.zeros(0), decay.rate / 2) for decay in model.decays]
         linear = settings.linear or readout.without_noise or not fits
         n_max, order = (settings.n_max or 1, problem.order) if settings.method == "mps" else (2, [])
         equation = equation_of_motion(model, fits, readout.loss, self.signals.fields, n_max, linear, order)
@@ -505,7 +511,9 @@ class Propagator:
         index = checks.integer("a trajectory's index", index, 0)
         batch = self.batch([index], signals=None if noise is None else self.signals.with_noise(index, noise))
         if not batch.finite[0]:
-            raise Diverged(f"trajectory {index} diverged; {defaults.AGAINST_DIVERGENCE}")
+            raise Diverged(
+                f"trajectory {index} diverged; {defaults.against_divergence(self.decompositions, self.settings)}"
+            )
         values, psi = named(self.readout.columns, batch.values[0]), None if self.basis is None else batch.psi[0]
         draw_noise = (
             partial(self.signals.noise, index) if noise is None else partial(np.array, np.array(noise, complex))

@@ -110,6 +110,24 @@ def sheet(side: int = 15) -> homps.Model:
     return homps.chain(side**2, homps.debye(100 * cm, 50 * cm), 295 * units.K, coupling=h, start=middle)
 
 
+def transfer(force: float, coupling: float, reorganization: float, gamma: float) -> homps.Model:
+    """A donor and an acceptor in a Debye solvent at 300 K, which starts in equilibrium with the donor. All in cm⁻¹."""
+    bath = homps.Bath(homps.NUMBER, homps.debye(2 * reorganization * cm, gamma * cm), 300 * units.K)
+    h = np.array([[force, coupling], [coupling, reorganization]]) * cm
+    return homps.Model(h, [1, 0], [bath], observables={"donor": np.diag([1.0, 0])})
+
+
+def strong_dimer() -> homps.Model:
+    """The dimer of Ishizaki and Fleming, J. Chem. Phys. 130, 234111, at their largest λ."""
+    h = np.array([[100, 100], [100, 0]]) * cm
+    return homps.chain(2, homps.debye(1000 * cm, 53.088 * cm), 299.35 * units.K, coupling=h, start=0)
+
+
+def polarons(sites: int = 31) -> homps.Model:
+    """A charge that hops between molecules, each with λ = 0.1 eV. The numbers are ours."""
+    return homps.chain(sites, homps.debye(1600 * cm, 100 * cm), 300 * units.K, hopping=150 * cm)
+
+
 class Case(NamedTuple):
     model: Callable[[], homps.Model]
     run: Callable[..., Any]  # takes the model and the options of `solve`

@@ -1,5 +1,6 @@
 """First guesses for the settings that were left out, and the checks that a problem and its settings go together."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,17 +26,38 @@ AMPLE_N_MAX = 40  # The MPS adds levels only as they fill, so a generous limit c
 MODEST_N_MAX = 10  # unless a mode rings.
 FEW_MEMBERS = 5000  # Under a stated n_max, so many members are all kept.
 
+SHARP = 0.01  # A mode that rings and is weaker than this is no cause of a divergence.
 MANY_STEPS = 50_000  # a hundred times what most problems take
 HOPELESS_ERROR = 0.5  # in a decay exponent; it makes the curves meaningless
 
-AGAINST_DIVERGENCE = (
-    "a strong vibration with little damping makes any hierarchy run away, and belongs in the system, as in "
-    "chain(..., vibration=(S, Ω)); if there is none, lower dt="
-)
+
+def against_divergence(fits: Sequence[Decomposition], settings: Settings) -> str:
+    """The likely cause, for a hierarchy with these modes, and the way out. |d/ν²| is a mode's Huang-Rhys factor."""
+    d, nu = (np.concatenate([np.zeros(0), *(getattr(fit, name) for fit in fits)]) for name in ("d", "nu"))
+    if np.any(rings(nu) & (np.abs(d) > SHARP * np.abs(nu) ** 2)):
+        return (
+            "a strong vibration with little damping makes any hierarchy run away, and belongs in the system, as in "
+            "chain(..., vibration=(S, Ω)); if it is weak, lower dt="
+        )
+    if np.any(np.abs(d) > np.abs(nu) ** 2) and not settings.mixes:
+        return (
+            "a strong, slow bath outgrows the hierarchy unless it has mixed noise; give it as a spectral density at "
+            "T > 0 on a Hermitian L, and leave noise= out or state a share such as noise=0.2"
+        )
+    return "no mode of the baths explains that, so lower dt= or cutoff="
 
 
 def states_all_but_the_fit(given: Settings) -> bool:
     return bool(given.dt and given.stated().keys() & {"cutoff", *CAPS})
+
+
+def with_noise(problem: Problem, given: Settings) -> Settings:
+    """For a new run, in which "auto" means mixed noise if any bath is strong and slow.
+
+    The series, the user's own fits and the linear equation are not made for it.
+    """
+    is_free = given.noise == "auto" and given.decomposition == "fit" and problem.own_fits is None and not given.linear
+    return replace(given, noise="mixed") if is_free and any(problem.standard_shares) else given
 
 
 def completed(problem: Problem, given: Settings, method: str) -> Settings:
@@ -118,7 +140,7 @@ def with_own_fits(problem: Problem, given: Settings, fits: Any) -> Settings:
         raise ValueError("each term of the fits needs a finite d that is not zero, and a finite ν with Re ν ≥ 0")
     problem.own_fits = fits
 
-    def error(scheme: str) -> float:
+    def error(scheme: str | float) -> float:
         """Of g(t), against what the hierarchy must carry beside this noise."""
         errors = [0.0]
         for kind, fit, size in set(zip(problem.kinds(scheme), fits, problem.spreads, strict=True)):
@@ -128,7 +150,7 @@ def with_own_fits(problem: Problem, given: Settings, fits: Any) -> Settings:
             errors.append(size**2 * np.abs(fit.lineshape(times) - exact - (target.shape if target else 0)).max())
         return max(errors)
 
-    errors = {given.noise: error(given.noise)}
+    errors = {scheme: error(scheme) for scheme in (given.noise, *["mixed"] * any(problem.standard_shares))}
     for scheme in noise.SCHEMES:
         if noise.SCHEMES[scheme].any_operator or all(kind[2] != "thermal" for kind in problem.kinds("auto")):
             errors[scheme] = error(scheme)

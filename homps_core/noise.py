@@ -6,6 +6,7 @@ of the others.
 """
 
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,10 @@ from homps_core.spectral_density import Spectrum, polarization
 BIN_WIDTH = 8.0  # The spectrum is cut into bins of this width, in units of 1/t_max.
 LINES_PER_BIN = 6  # So many lines reproduce a bin's part of α(t) on the window to 2e-5.
 REACH = 4  # grid points on each side that a line is spread over; 4 makes the sum good to 1e-7
+
+SLOW_PART = 0.1  # of λ; see `share_for`
+STRONG = 5  # the λ/γ from which mixed noise pays; near 2 it loses
+SHARES = (0.1, 0.4)  # Less standard noise hardly localises, and more only deepens the hierarchy.
 
 Lines = tuple[np.ndarray, np.ndarray, np.ndarray]  # the ω, u and v of a `Process`
 
@@ -32,31 +37,57 @@ class Scheme(NamedTuple):
     any_operator: bool = False  # whether it holds at T > 0 for an L that is not Hermitian
 
 
-def _standard(omega: np.ndarray, emit: np.ndarray, absorb: np.ndarray) -> dict[str, Lines]:
-    both = _interleave(omega, -omega)
-    return {"density": (both, _interleave(emit, absorb), 0 * both)}
+def mixed(share: float) -> Scheme:
+    """This share of the bath takes standard noise, and the rest minimal noise. The two are independent.
 
+    Standard noise localises a trajectory, as a measurement of L would, but leaves the hierarchy much to carry.
+    """
 
-def _minimal(omega: np.ndarray, emit: np.ndarray, absorb: np.ndarray) -> dict[str, Lines]:
-    return {"density": (omega, emit, -absorb)}
+    def lines(omega: np.ndarray, emit: np.ndarray, absorb: np.ndarray) -> dict[str, Lines]:
+        a, b, none = np.sqrt(1 - share), np.sqrt(share), 0 * omega
+        minimal = [(omega, a * emit, -a * absorb)] if share < 1 else []
+        standard = [(omega, b * emit, none), (-omega, b * absorb, none)] if share > 0 else []
+        w, u, v = (_interleave(*parts) for parts in zip(*minimal, *standard, strict=True))
+        return {"density": (w, u, v)}
+
+    def factor(omega: np.ndarray, temperature: float) -> np.ndarray:  # polarization(ω, T) is tanh(ω/2T)
+        return (1 - share) * polarization(omega / 2, temperature) + share / polarization(omega, temperature)
+
+    return Scheme(lines, factor)
 
 
 def _thermal(omega: np.ndarray, emit: np.ndarray, absorb: np.ndarray) -> dict[str, Lines]:
     return {"density": (omega, np.sqrt(emit**2 - absorb**2), 0 * omega), "thermal": (omega, absorb, 0 * omega)}
 
 
-# polarization(ω, T) is tanh(ω/2T).
 SCHEMES = {
-    "standard": Scheme(_standard, lambda omega, temperature: 1 / polarization(omega, temperature)),
-    "minimal": Scheme(_minimal, lambda omega, temperature: polarization(omega / 2, temperature)),
+    "standard": mixed(1.0),
+    "minimal": mixed(0.0),
     "thermal": Scheme(_thermal, lambda omega, temperature: np.ones_like(omega), any_operator=True),
 }
 
 
-def scheme_named(name: str) -> Scheme:
-    if name not in SCHEMES:
-        raise ValueError(f"noise scheme is {name!r}; it must be one of {', '.join(SCHEMES)}")
+def scheme_named(name: str | float) -> Scheme:
+    """A number stands for mixed noise with that share."""
+    if isinstance(name, Real) and 0 <= float(name) <= 1:
+        return mixed(float(name))
+    if not isinstance(name, str) or name not in SCHEMES:
+        raise ValueError(f"noise scheme is {name!r}; it must be one of {', '.join(SCHEMES)}, or a share from 0 to 1")
     return SCHEMES[name]
+
+
+def share_for(spectrum: Spectrum, temperature: float, size: float, duration: float) -> float:
+    """The share of standard noise for a bath whose L has this size. It is 0 unless the bath is strong and slow.
+
+    Under minimal noise the trajectories of such a bath are chaotic. For a Debye density, ∫₀^ω S over ω² is λ/γ at any
+    ω well below γ. It is taken where a tenth of λ lies below, or at the lowest frequency that the run can tell.
+    """
+    slow = spectrum.quantile(SLOW_PART) if temperature else 0.0
+    omega = max(slow, 1 / duration)
+    if not slow or size**2 * spectrum.area_below(omega) <= STRONG * omega**2:
+        return 0.0
+    gamma = slow / np.tan(np.pi * SLOW_PART / 2)  # of the Debye density with the same slow part
+    return float(f"{np.clip(gamma / (2 * temperature), *SHARES):.2g}")
 
 
 def generator(seed: int, trajectory: int, *stream: int) -> np.random.Generator:
@@ -133,7 +164,7 @@ class WhiteNoise:
         return self._amplitude * paths.T.reshape(z.shape[1], self.size)
 
 
-def lines(spectrum: Spectrum, temperature: float, scheme: str, t_max: float, steps: float) -> dict[str, Lines]:
+def lines(spectrum: Spectrum, temperature: float, scheme: str | float, t_max: float, steps: float) -> dict[str, Lines]:
     """(ω, u, v) of a bath's independent processes: "density" and "terms" add up to ξ = Z*, and "thermal" is y*.
 
     Lines reach up to 2π/dt, the first frequency that a step's average removes altogether.
@@ -148,7 +179,7 @@ def lines(spectrum: Spectrum, temperature: float, scheme: str, t_max: float, ste
         omega, weight = np.r_[w, omega], np.r_[d / polarization(w, temperature), weight]
         tilt = polarization(omega, temperature)
         emit, absorb = np.sqrt(weight * (1 + tilt) / 2), np.sqrt(weight * (1 - tilt) / 2)
-        found |= SCHEMES[scheme if temperature else "minimal"].lines(omega, emit, absorb)  # At T = 0 all are one.
+        found |= scheme_named(scheme if temperature else 0.0).lines(omega, emit, absorb)  # At T = 0 all are one.
 
     if spectrum.terms:
         peaks = [abs(nu.imag) for _, nu in spectrum.terms]
@@ -175,5 +206,5 @@ def clipping_error(spectrum: Spectrum, t_max: float, bandwidth: float) -> float:
     return float(spectral_density.resolve(lost, edges, peaks)[1].sum()) if spectrum.terms else 0.0
 
 
-def _interleave(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.column_stack([a, b]).ravel()
+def _interleave(*arrays: np.ndarray) -> np.ndarray:
+    return np.column_stack(arrays).ravel()

@@ -12,18 +12,19 @@ from fitting import Decomposition
 from homps_core import checks, drives, operators, scales, states, vibrations
 from homps_core.equation import Equation, number_fields
 from homps_core.mps import ordering
-from homps_core.noise import SCHEMES
+from homps_core.noise import scheme_named, share_for
 from homps_core.operators import Operator
 from homps_core.readout import Reading, observables
 from homps_core.settings import Settings
 from homps_core.spectral_density import Spectrum
 from models import Model
 
-Kind = tuple[Spectrum, float, str]  # the spectrum, temperature and noise scheme of a bath
+Kind = tuple[Spectrum, float, str | float]  # the spectrum, temperature and noise scheme of a bath
 MAX_OUTPUTS = 20_000_000  # times × observables
 MAX_STRATIFIED = 2_000_000  # times × observables × strata; the lightest states of a mixture then share one
 MAX_STEPS = 2_000_000  # the noise of one trajectory then takes gigabytes
 MAX_SIGNALS = 20_000_000  # steps × the noises, drives and disorders, each of which takes 16 bytes on each step
+DISPLACED_ABOVE = 1  # |d| ‖L‖²/|ν|², the quanta that a constant L puts into a mode
 SLOWEST = 4  # The bandwidth is at least this over t_max, since the window cannot tell slower motions apart.
 
 
@@ -156,20 +157,47 @@ class Problem:
     def _hermitian(self) -> list[bool]:
         return [operators.is_hermitian(bath.placed) for bath in self.model.baths]
 
-    def kinds(self, noise: str) -> list[Kind]:
-        """Of each bath. Baths of one kind share their fit and their noise spectrum."""
-        found = []
-        for bath, hermitian in zip(self.model.baths, self._hermitian, strict=True):
+    @cached_property
+    def standard_shares(self) -> list[float]:
+        """Of each bath, in mixed noise. Only those that are strong and slow have any."""
+        baths = [
+            (bath.spectrum, bath.temperature, size) for bath, size in zip(self.model.baths, self.spreads, strict=True)
+        ]
+        shares = {bath: share_for(*bath, self.duration) for bath in set(baths)}
+        allowed = (hermitian and not self.readout.without_noise for hermitian in self._hermitian)
+        return [shares[bath] if mixes else 0.0 for bath, mixes in zip(baths, allowed, strict=True)]
+
+    def kinds(self, noise: str | float) -> list[Kind]:
+        """Of each bath. Baths of one kind share their fit and their noise spectrum.
+
+        "auto" is minimal noise where that is valid, and thermal noise elsewhere. "mixed" is the same but for the baths
+        that are strong and slow.
+        """
+        found: list[Kind] = []
+        for j, (bath, hermitian) in enumerate(zip(self.model.baths, self._hermitian, strict=True)):
             takes_any_scheme = hermitian or not bath.temperature
+            scheme: str | float
             if self.readout.without_noise:  # without noise, the hierarchy must carry the whole of α
                 scheme = "standard"
-            elif noise == "auto":
+            elif noise == "mixed" and self.standard_shares[j]:
+                scheme = self.standard_shares[j]
+            elif noise in ("auto", "mixed"):
                 scheme = "minimal" if takes_any_scheme else "thermal"
-            elif takes_any_scheme or SCHEMES[noise].any_operator:
+            elif takes_any_scheme or scheme_named(noise).any_operator:
                 scheme = noise
             else:
-                raise ValueError(f"{noise} noise is wrong for a non-Hermitian L at T > 0; use noise=thermal")
+                raise ValueError(f"noise={noise} is wrong for a non-Hermitian L at T > 0; use noise=thermal")
             found.append((bath.spectrum, bath.temperature, scheme))
+        return found
+
+    def displaced(self, fits: Sequence[Decomposition], noise: str | float) -> list[Decomposition]:
+        """With the strong, slow modes of the baths that have mixed noise marked. Under minimal noise that does harm."""
+        found = []
+        for fit, size, (_, temperature, scheme) in zip(fits, self.spreads, self.kinds(noise), strict=True):
+            if temperature and not isinstance(scheme, str) and scheme > 0:
+                strong = size**2 * np.abs(fit.d) > DISPLACED_ABOVE * np.abs(fit.nu) ** 2
+                fit = replace(fit, displaced=tuple(np.flatnonzero(strong).tolist()))
+            found.append(fit)
         return found
 
     @property

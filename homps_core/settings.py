@@ -1,6 +1,7 @@
 """The numerical settings of a run. None means that the setting is chosen for the tolerance."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from fitting import MAX_MODES
@@ -8,6 +9,7 @@ from homps_core import checks
 from homps_core.noise import SCHEMES
 
 METHODS = ("mps", "hops", "auto")
+NOISES = ("auto", "mixed", *SCHEMES)
 DECOMPOSITIONS = ("fit", "pade", "matsubara")
 CAPS = ("n_max", "depth", "max_bond")
 REFINED = ("dt", "modes", "cutoff", *CAPS, "extra_quanta")  # the settings that leave a bias
@@ -46,15 +48,19 @@ class Settings:
     cutoff: float | None = None  # the largest amplitude that is dropped: a member of the hierarchy, or in an MPS split
     max_bond: int | None = None  # "mps" only: None is no limit; with cutoff=0, bonds fill up to it
     extra_quanta: int | None = None  # that each `vibration` has room for, beyond its levels in the model
-    noise: str = "auto"  # one of the SCHEMES; "auto" takes the cheapest that is valid
+    noise: str | float = "auto"  # one of the NOISES, or the share of standard noise; "auto" takes the cheapest
     decomposition: str = "fit"  # or, for Debye baths, "pade" or "matsubara"
     two_site: bool = False  # "mps" only: no one-site short cuts
     linear: bool = False  # the linear equation, which needs far more trajectories
 
     def __post_init__(self) -> None:
-        for name, allowed in (("method", METHODS), ("noise", ("auto", *SCHEMES)), ("decomposition", DECOMPOSITIONS)):
+        for name, allowed in (("method", METHODS), ("decomposition", DECOMPOSITIONS)):
             if getattr(self, name) not in allowed:
                 raise ValueError(f"{name} is {getattr(self, name)!r}; it must be one of {', '.join(allowed)}")
+        if isinstance(self.noise, Real) and 0 <= float(self.noise) <= 1:
+            object.__setattr__(self, "noise", float(self.noise))
+        elif self.noise not in NOISES:
+            raise ValueError(f"noise is {self.noise!r}; it must be one of {', '.join(NOISES)}, or a share from 0 to 1")
         for name in ("two_site", "linear"):
             object.__setattr__(self, name, bool(getattr(self, name)))
         if self.states_tolerance:
@@ -89,6 +95,11 @@ class Settings:
     @property
     def states_tolerance(self) -> bool:
         return not isinstance(self.tolerance, Unstated)
+
+    @property
+    def mixes(self) -> bool:
+        """Whether the noise is mixed, which localises the trajectories."""
+        return self.noise == "mixed" or (isinstance(self.noise, float) and self.noise > 0)
 
     def is_as_fine_as(self, other: "Settings", name: str) -> bool:
         """In one setting, and on the same engine. A step and a cutoff fall as they are refined, and the others rise."""

@@ -32,7 +32,7 @@ class Source(NamedTuple):
 class Signals:
     """They are arrays (trajectory, step, field − 1) of averages over each step; field 0 is the constant."""
 
-    def __init__(self, problem: Problem, scheme: str, timetable: Timetable, seed: int) -> None:
+    def __init__(self, problem: Problem, scheme: str | float, timetable: Timetable, seed: int) -> None:
         model = problem.model
         self.seed, self.steps = seed, timetable.steps
         self.sources = [] if problem.readout.without_noise else _sources(problem, scheme, timetable)
@@ -129,7 +129,7 @@ class Signals:
         return components
 
 
-def _sources(problem: Problem, scheme: str, timetable: Timetable) -> list[Source]:
+def _sources(problem: Problem, scheme: str | float, timetable: Timetable) -> list[Source]:
     kinds: dict[Kind, list[int]] = {}
     for j, kind in enumerate(problem.kinds(scheme)):
         kinds.setdefault(kind, []).append(j)

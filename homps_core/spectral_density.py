@@ -166,6 +166,10 @@ class Spectrum:
         w, below = self._by_frequency
         return float(w[np.searchsorted(below, share * below[-1])]) if below[-1] else 0.0
 
+    def area_below(self, omega: float) -> float:
+        """∫₀^ω S of the continuous density."""
+        return float(resolve(self, np.array([0, omega]), self.features)[1].sum())
+
     def lines(self, temperature: float, edges: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
         """n lines (ω, w) a bin such that the density's α(t) is Σ w [cos ωt − i tanh(ω/2T) sin ωt]."""
         return gauss_lines(lambda w: self(w) / (np.pi * polarization(w, temperature)), edges, self.features, n)

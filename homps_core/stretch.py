@@ -11,7 +11,8 @@ from homps_core.equation import rings, swing
 SMOOTHED_OVER = 0.05  # the share of the whole duration that the running mean of ln ‖Ψ‖/‖ψ⁰‖ looks back
 SIZE_MARGIN = 100  # ψ⁰ is a random projection of the state, and is that much smaller than usual for moments only
 MODE = np.dtype(
-    [("bath", "i8"), ("size", "f8"), *((name, "c16") for name in ("decay", "phi1", "d_phi1", "d_phi2", "d_phi3"))]
+    [("bath", "i8"), ("size", "f8"), ("displaced", "f8")]
+    + [(name, "c16") for name in ("decay", "phi1", "d_phi1", "d_phi2", "d_phi3")]
 )
 # What the trajectory counts for in the average; a running mean of ln ‖Ψ‖/‖ψ⁰‖; and at how many times of the present
 # stretch the state has been measured.
@@ -22,7 +23,7 @@ class Feedback(NamedTuple):
     """What the non-linear equation needs to turn the history of each ⟨L⟩ into fields. Empty for the linear one."""
 
     friction: np.ndarray  # 2 Re δ of each bath
-    modes: np.ndarray  # of each mode: its bath, |d|, e^{−ν dt}, φ₁, and d dt times φ₁, φ₂ and φ₃
+    modes: np.ndarray  # of each mode: its bath, |d|, 1 if it is displaced, e^{−ν dt}, φ₁, and d dt times φ₁, φ₂ and φ₃
 
 
 def _feedback(fits: Sequence[Any], dt: float) -> Feedback:
@@ -30,10 +31,10 @@ def _feedback(fits: Sequence[Any], dt: float) -> Feedback:
     known: dict[complex, np.ndarray] = {}
     modes = []
     for j, fit in enumerate(fits):
-        for d, nu in zip(fit.d, fit.nu, strict=True):
+        for k, (d, nu) in enumerate(zip(fit.d, fit.nu, strict=True)):
             if nu not in known:
                 known[nu] = linalg.expm(np.eye(4, k=1) - np.diag([nu * dt, 0, 0, 0]))[0]
-            modes.append((j, abs(d), *known[nu][:2], *(d * dt * known[nu][1:])))
+            modes.append((j, abs(d), k in fit.displaced, *known[nu][:2], *(d * dt * known[nu][1:])))
     return Feedback(np.array([2 * fit.delta.real for fit in fits], float), np.array(modes, MODE))
 
 

@@ -124,7 +124,9 @@ class DirectEngine:
         np.add.at(feeds[:, 1], up["col"], weights)
         tolerance = max(SERIES * rule.cutoff**2, ROUNDING)
         columns = np.argsort(sector.numbers(from_levels(self.basis)))
-        return DirectPlan(table, half, whole, modes, stepped.shifts, feeds, columns, rule, dt, tolerance)
+        lifted, shifts = np.unique(stepped.lifts["label"]).astype(int), terms.joined([stepped.shifts, stepped.lifts])
+        shifts["label"][len(stepped.shifts) :] += len(modes)
+        return DirectPlan(table, half, whole, modes, shifts, lifted, feeds, columns, rule, dt, tolerance)
 
     def _neighbourhood(self, table: Table, n: int) -> sparse.csr_array:
         """As (state, field): the fields that act on a state, or on those a move or two away."""

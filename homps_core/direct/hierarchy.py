@@ -63,7 +63,8 @@ class DirectPlan(NamedTuple):
     half_turn: Series
     whole_turn: Series
     modes: np.ndarray
-    shifts: np.ndarray
+    shifts: np.ndarray  # the numbers in the V_k, and then those in the U_k, whose labels count on
+    lifted: np.ndarray  # the modes whose U_k has a number
     feeds: np.ndarray  # (state, [largest, sum]) of the weights that a full state would give to the first tier
     columns: np.ndarray  # where each state goes when ψ⁰ is recorded
     rule: Rule
@@ -159,7 +160,7 @@ def begin(plan: DirectPlan, start: Stored, fields: np.ndarray, log: np.ndarray) 
         members,
         buffers=_aligned(2 * amplitudes),
         chunks=_aligned(3 * total * CHUNK),
-        numbers=_aligned(2 * padded(total) + modes + linking),
+        numbers=_aligned(2 * (padded(total) + modes) + linking),
         weights=np.empty(amplitudes, np.float64),
         notes=np.empty(2 * (total + modes), np.float64),
         queue=np.empty(max(most + modes, total), np.int64),

@@ -15,6 +15,7 @@ from homps_core.compiled.jit import inlined, leaf
 from homps_core.compiled.linalg import abs2, clear, column_norms, copy_into
 from homps_core.compiled.simd import LANES, load, store
 from homps_core.direct.hierarchy import Hierarchy, Members, Rule, link, padded, restrict, slot
+from homps_core.direct.step import insert_shifts
 from homps_core.direct.terms import RAISING, SPREADING
 from homps_core.equation import KEPT, REFUSED, TOP_LEVEL, WORK
 
@@ -142,7 +143,7 @@ def drop_members(state: Hierarchy) -> int:
 
 
 @leaf
-def admit_members(state: Hierarchy, kept: int) -> bool:
+def admit_members(state: Hierarchy, kept: int, fields: np.ndarray) -> bool:
     """Mark n + e_k too, and add it if it is new, if what n feeds it would give it a weight above the cutoff².
 
     A member that joins is looked at in its turn, with the weights that it will have by the next choice. Its mark
@@ -156,6 +157,9 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
     feeds, fed = occupations[len(plan.modes) :], queue[len(members) :]  # by the present member: of each mode, and which
     for k in range(len(feeds)):
         feeds[k] = -1
+    numbers = state.numbers[2 * width : 2 * (width + len(plan.modes))]
+    insert_shifts(plan.shifts, fields, numbers)
+    lifts = numbers[len(plan.modes) :]  # the number in each U_k
     least = rule.cutoff**2 / sizes["crowding"]
     refused = at_a_cap = 0.0
     done = candidates = 0
@@ -170,7 +174,13 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
                 continue
 
         # ‖U_k ψⁿ‖² for each mode, from the states that could possibly matter
-        modes = 0
+        modes, total = 0, 0.0
+        for j in range(m * width, m * width + n * (len(plan.lifted) > 0)):
+            total += weights.flat[j]
+        for k in plan.lifted:
+            if lifts[k] != 0:
+                feeds[k], fed[modes] = total * abs2(lifts[k]), k
+                modes += 1
         for j in range(n):
             weight, full = weights.flat[m * width + j], 2 * state.states.kept.flat[j]
             if weight * plan.feeds.flat[full] * (member["tier"] + 1) < least:
@@ -181,7 +191,7 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
                 if feeds[k] < 0:
                     feeds[k], fed[modes] = 0, k
                     modes += 1
-                feeds[k] += weight * abs2(elements[i]["value"])
+                feeds[k] = max(feeds[k] + weight * _squared(elements[i], lifts[k]), 0.0)
 
         candidates += modes
         for turn in range(modes):
@@ -213,9 +223,11 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
                 members[child]["kept"], queue[kept] = member["kept"] + 1, child
                 kept += 1
                 growth = level / max(decay, member["kept"] / (AHEAD * plan.h)) ** 2
+                for j in range(n * (lifts[k] != 0)):
+                    weights.flat[child * width + j] += growth * abs2(lifts[k]) * weights.flat[m * width + j]
                 for i in range(by_mode.starts[k], by_mode.starts[k + 1], 2):
                     e = by_mode.elements[i]
-                    from_parent = growth * abs2(e["value"]) * weights.flat[m * width + e["col"]]
+                    from_parent = growth * _squared(e, lifts[k]) * weights.flat[m * width + e["col"]]
                     weights.flat[child * width + e["row"]] += from_parent
 
     sizes["members"] = _compact(state.members, state.psi, width, count)
@@ -225,6 +237,12 @@ def admit_members(state: Hierarchy, kept: int) -> bool:
     state.log[KEPT] += sizes["members"] * n
     state.log[WORK] += kept * (20 + 2 * n) + 15 * (candidates + sizes["links"])
     return True
+
+
+@inlined
+def _squared(element: np.void, lift: complex) -> float:
+    """What an element of U_k adds to the squares of its column, beside the number `lift` on the diagonal."""
+    return abs2(element["value"] + lift) - abs2(lift) if element["row"] == element["col"] else abs2(element["value"])
 
 
 @inlined

@@ -86,27 +86,33 @@ def turn_all(state: Any) -> None:
 
 
 @inlined
+def insert_shifts(elements: np.ndarray, fields: np.ndarray, shifts: np.ndarray) -> None:
+    clear(shifts)
+    for each in elements:
+        shifts[each["label"]] += each["value"] * fields[each["field"]]
+
+
+@inlined
 def insert_fields(state: Any, fields: np.ndarray) -> tuple[bool, np.ndarray, np.ndarray, np.ndarray]:
     """Whether all the noise that is needed has been drawn, and the numbers of this step.
 
-    Those are exp(hF/2) of each state, the number in each V_k, and the values of the elements `by_mode`.
+    Those are exp(hF/2) of each state, the numbers in the V_k and the U_k, and the values of the elements `by_mode`.
     """
     n, width, h = state.sizes[0]["states"], state.sizes[0]["width"], state.plan.h
-    (starts, elements), by_mode, end = state.states.table, state.states.by_mode, 2 * width + len(state.plan.modes)
+    (starts, elements), by_mode, end = state.states.table, state.states.by_mode, 2 * (width + len(state.plan.modes))
     diagonal, shifts, values = state.numbers[width : 2 * width], state.numbers[2 * width : end], state.numbers[end:]
     drawn = True
     for i in range(starts[DIAGONAL * n], starts[(OFF_DIAGONAL + 1) * n]):
         drawn &= not np.isnan(fields[elements[i]["field"]].real)
 
-    clear(state.numbers[width:end])
+    clear(diagonal)
     for j in range(n):
         total = 0j
         for i in range(starts.flat[DIAGONAL * n + j], starts.flat[DIAGONAL * n + j + 1]):
             total += elements[i]["value"] * fields[elements[i]["field"]]
         size, phase = np.exp(h / 2 * total.real), h / 2 * total.imag
         diagonal[j] = complex(size * np.cos(phase), size * np.sin(phase))
-    for shift in state.plan.shifts:
-        shifts[shift["label"]] += shift["value"] * fields[shift["field"]]
+    insert_shifts(state.plan.shifts, fields, shifts)
     for i in range(by_mode.starts[-1]):
         values[i] = by_mode.elements[i]["value"] * fields[by_mode.elements[i]["field"]]
     return drawn, diagonal, shifts, values
@@ -169,7 +175,7 @@ def _apply_links(
     image: np.ndarray,
 ) -> int:
     """image += h B term. Returns how many single products that took."""
-    products = 0
+    products, modes = 0, np.uint64(len(shifts) // 2)
     for link in links:
         lower, upper, root, mode = link["lower"], link["upper"], h * link["root"], link["mode"]
 
@@ -178,6 +184,14 @@ def _apply_links(
         for j in range(0, width, LANES):
             z = plus_product(load(image, lower + j, LANES), weight, load(term, upper + j, LANES))
             store(image, lower + j, LANES, z)
+
+        # ψ[n + e_k] += √(n_k + 1) ψ[n] times the number in U_k, which only a displaced mode has
+        if shifts[modes + mode] != 0:
+            weight = times(root, shifts[modes + mode])
+            for j in range(0, width, LANES):
+                z = plus_product(load(image, upper + j, LANES), weight, load(term, lower + j, LANES))
+                store(image, upper + j, LANES, z)
+            products += 1
 
         # ψ[n + e_k] += √(n_k + 1) U_k ψ[n], and ψ[n] += √(n_k + 1) V_k ψ[n + e_k]
         i, end = np.int64(by_mode.starts[mode]), by_mode.starts[mode + np.uint64(1)]

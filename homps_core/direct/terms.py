@@ -39,6 +39,7 @@ class Terms(NamedTuple):
     raising: np.ndarray
     lowering: np.ndarray
     shifts: np.ndarray  # the parts of the V_k that are numbers, such as ⟨L†⟩, as elements without row and column
+    lifts: np.ndarray  # the same of the U_k
 
 
 class Series(NamedTuple):
@@ -71,12 +72,13 @@ def sort_terms(equation: Equation, sector: Sector) -> Terms:
     row = equation.row
     nu = np.zeros(len(row.dims) - len(row.sites), complex)
     changes = {(m + 0j).tobytes(): n for m, n in ((row.lower, -1), (row.lower.T @ row.lower, 0), (row.lower.T, 1))}
-    shifts, terms, labels = [], [], []  # a label is the term's change of quanta, its mode and its field
+    numbers: dict[int, list[np.ndarray]] = {-1: [], 1: []}
+    terms, labels = [], []  # a label is the term's change of quanta, its mode and its field
     for (c, _), (on_system, on_modes), field in zip(equation.terms, equation.parted, equation.fields, strict=True):
         mode, matrix = on_modes[0] if len(on_modes) == 1 else (0, None)
         change = changes.get((matrix + 0j).tobytes()) if matrix is not None else None
-        if not on_system and change == -1:
-            shifts.append(elements(0, 0, mode, field, [c]))
+        if not on_system and change:
+            numbers[change].append(elements(0, 0, mode, field, [c]))
         elif not on_system and field == CONSTANT and change == 0:
             nu[mode] -= c
         elif on_modes and not change:
@@ -88,7 +90,7 @@ def sort_terms(equation: Equation, sector: Sector) -> Terms:
     found = sector.elements(terms)
     quanta, modes, fields = np.array(labels, int).reshape(-1, 3)[found.product].T
     together = elements(found.row, found.column, modes, fields, found.value)
-    return Terms(nu, together[quanta == 0], together[quanta == 1], together[quanta == -1], joined(shifts))
+    return Terms(nu, *(together[quanta == n] for n in (0, 1, -1)), joined(numbers[-1]), joined(numbers[1]))
 
 
 def over_a_step(terms: Terms, h: float, states: int) -> Terms:
@@ -127,7 +129,7 @@ def over_a_step(terms: Terms, h: float, states: int) -> Terms:
     field, row = np.divmod(ends[local.row], states)
     system = joined([terms.system, elements(row, local.col, 0, field, local.data)])
 
-    links = [part.copy() for part in (terms.raising, terms.lowering, terms.shifts)]
+    links = [part.copy() for part in (terms.raising, terms.lowering, terms.shifts, terms.lifts)]
     for part in links:
         part["value"] *= s[part["label"]]
     return Terms(slower / h, system, *links)

@@ -16,8 +16,7 @@ import numpy as np
 
 import models
 from homps_core import checks, units
-from homps_core.noise import SCHEMES
-from homps_core.settings import DECOMPOSITIONS, METHODS, Settings, flag
+from homps_core.settings import DECOMPOSITIONS, METHODS, NOISES, Settings, flag
 from homps_core.spectral_density import Spectrum
 from homps_run import readers
 
@@ -75,6 +74,10 @@ def _shard(text: str) -> tuple[int, int]:
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form I/N, such as 0/4") from None
     return part, parts
+
+
+def _noise(text: str) -> str | float:
+    return float(text) if NUMERAL.fullmatch(text.strip()) else text
 
 
 def add_shared(parser: Parser) -> None:
@@ -154,7 +157,7 @@ def add_shared(parser: Parser) -> None:
     add("--cutoff", type=float, help="largest amplitude that the truncation may drop")
     add("--max-bond", type=whole, help="mps: largest bond dimension (default: no limit)")
     add("--extra-quanta", type=whole, help="room for so many more quanta in each --vibration")
-    add("--noise", choices=["auto", *SCHEMES], help="default: the cheapest that is valid")
+    add("--noise", type=_noise, help=f"{', '.join(NOISES)}, or the share of standard noise (default: the cheapest)")
     add("--decomposition", choices=DECOMPOSITIONS, help="default fit; the series are for Debye baths")
     add("--two-site", action="store_true", help="mps: make every update two-site, with no short cuts")
     add("--linear", action="store_true", help="the linear equation")

@@ -8,7 +8,7 @@ import numpy as np
 
 from fitting import Decomposition
 from homps_core import states
-from homps_core.defaults import AGAINST_DIVERGENCE
+from homps_core.defaults import against_divergence
 from homps_core.equation import KEPT, LOGGED, REFUSED, TOP_LEVEL, WORK
 from homps_core.readout import Columns
 from homps_core.records import Batch
@@ -22,6 +22,7 @@ MOST_DIVERGED = 0.05  # the share of a level's trajectories that may diverge
 MANY_DIVERGED = 16
 HARMLESS_CUT = 0.2  # max_bond may refuse a norm of this share of the tolerance without a warning.
 USUAL_SHARE = 2 / 3  # of a bias, that a refinement is taken to remove at most
+DIVERGES = "diverges; "  # how the warning of a refinement begins if its finer level does
 LARGE_BIAS = 10  # A bias is large beyond so many tolerances, and beyond a third as many standard errors.
 
 
@@ -61,6 +62,10 @@ class Refinement(NamedTuple):
     pairs: int = 0
     cost: float = 0.0  # the operations for one of the finer trajectories
     warning: str = ""
+
+    @property
+    def diverged(self) -> bool:
+        return self.warning.startswith(DIVERGES)
 
     @property
     def is_coarse(self) -> bool:
@@ -137,6 +142,10 @@ class Level:
         """Whether so many trajectories diverged that an average without them would mislead."""
         diverged = len(self.sums["diverged"])
         return diverged >= max(2, MOST_DIVERGED * self.count) or 0 < diverged == self.count == self.wanted
+
+    @property
+    def against_divergence(self) -> str:
+        return against_divergence(self.decompositions, self.settings)
 
     @property
     def is_hopeless(self) -> bool:
@@ -375,7 +384,7 @@ class Sums:
             advice = "a smaller target_error= gives it more pairs" if self.is_open(name) else f"refine {name}="
             if each.warning:
                 finer = "the MPS, which this run therefore ends without," if name == "method" else f"a finer {name}="
-                found.append(f"{finer} diverges; " * (each.warning == AGAINST_DIVERGENCE) + each.warning)
+                found.append(f"{finer} " * each.diverged + each.warning)
             elif each.verdict == Verdict.TOO_LARGE:
                 advice = "it is at its limit" if self.is_open(name) else f"refine {name}= or leave it out"
                 found.append(f"{leaves}, above the tolerance {tolerance:g}; {advice}")
@@ -412,7 +421,7 @@ class Sums:
         if len(diverged := top.first + top.sums["diverged"]):
             found.append(
                 f"{len(diverged)} trajectories diverged (the first is number {diverged[0]}), and averages without "
-                f"them may be biased; {AGAINST_DIVERGENCE}"
+                f"them may be biased; {top.against_divergence}"
             )
         return found
 

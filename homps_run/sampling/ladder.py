@@ -10,7 +10,7 @@ from dataclasses import replace
 from homps_core import defaults
 from homps_core.sector import Unfit
 from homps_core.settings import USUAL_TOLERANCE
-from homps_run.results.sums import Level, Refinement, Verdict
+from homps_run.results.sums import DIVERGES, Level, Refinement, Verdict
 from homps_run.sampling import counts
 from homps_run.sampling.console import duration
 from homps_run.sampling.measurement import FEWEST_PAIRS, expected_bias, measure, next_level
@@ -45,7 +45,7 @@ def least_settled(run: Run) -> str | None:
     if _turns_to_the_mps(run):
         return "method"
     chosen = [name for name in sums.relevant if sums.is_open(name)]
-    if top.is_unstable or any(known[name].warning == defaults.AGAINST_DIVERGENCE for name in chosen if name in known):
+    if top.is_unstable or any(known[name].diverged for name in chosen if name in known):
         return DIVERGED
 
     # The cutoff counts threefold, since its error also shows in the corrections of the step and the fit.
@@ -85,13 +85,13 @@ def step_up(run: Run, name: str) -> None:
 
 def leave_the_mps(run: Run) -> None:
     """Go back to the direct level from which an MPS that diverges took over. If there is none, the run has failed."""
-    sums = run.sums
+    sums, advice = run.sums, run.sums.levels[-1].against_divergence
     direct = [each.coarse for each in sums.history if each.setting == "method"]
     if sums.top.method != "mps" or not direct:
-        raise ArithmeticError(f"the trajectories diverge; {defaults.AGAINST_DIVERGENCE}")
+        raise ArithmeticError(f"the trajectories diverge; {advice}")
     settings = replace(direct[-1], tolerance=sums.top.tolerance)
     left = [each for each in sums.levels if each.settings.method != "mps"] or [next_level(run, settings)]
-    sums.history.append(Refinement("method", settings, sums.top, Verdict.FAILED, warning=defaults.AGAINST_DIVERGENCE))
+    sums.history.append(Refinement("method", settings, sums.top, Verdict.FAILED, warning=DIVERGES + advice))
     sums.levels = left
     sums.trials.clear()
     sums.settled = False
@@ -109,7 +109,9 @@ def first_level(run: Run, method: str | None = None) -> Level:
     """The cheapest settings, on the direct hierarchy unless it is unfit or a setting of the MPS is stated."""
     sums, problem, engines = run.sums, run.problem, _engines(run)
     try:
-        settings = defaults.completed(problem, replace(sums.given, linear=False), method or engines[0])
+        settings = defaults.completed(
+            problem, replace(defaults.with_noise(problem, sums.given), linear=False), method or engines[0]
+        )
         level = run.new_level(settings, 0, len(problem.shares))
     except Unfit:
         if method or len(engines) == 1:

@@ -8,7 +8,7 @@ from homps_core import defaults
 from homps_core.sector import Unfit
 from homps_core.settings import Settings
 from homps_core.signals import MAX_TRAJECTORIES
-from homps_run.results.sums import Level, Refinement, Verdict
+from homps_run.results.sums import DIVERGES, Level, Refinement, Verdict
 from homps_run.sampling import corrections, counts
 from homps_run.sampling.corrections import Correction
 from homps_run.sampling.run import SECOND, Run, TooCostly
@@ -17,7 +17,7 @@ from homps_run.sampling.run import SECOND, Run, TooCostly
 BRIEF = 0.2 * SECOND  # A measurement may always take this long,
 PATIENT = 8 * SECOND  # and this long for ENOUGH_PAIRS, or else a quarter of the sampling that is still to come.
 LONGEST = 15 * SECOND  # Only a stated tolerance is pursued to a level on which a trajectory takes more.
-FEWEST_PAIRS, ENOUGH_PAIRS = 8, 256
+FEWEST_PAIRS, HOPPING_PAIRS, ENOUGH_PAIRS = 8, 64, 256
 LEAST_SHARE = 0.2  # A refinement that removes less of the bias has measured nothing.
 STRICTEST = 0.05  # A run without noise aims at this share of the tolerance, as long as that costs next to nothing.
 
@@ -64,7 +64,7 @@ def _compare(run: Run, name: str, top: Level, trial: Level, at_any_cost: bool) -
         run.fill([(trial, top)], most_work=np.inf if at_any_cost else _most_work(run, name))
         found = Refinement(name, top.settings, trial.settings, Verdict.FAILED, pairs=trial.count, cost=trial.cost)
         if trial.is_unstable:
-            return found._replace(warning=defaults.AGAINST_DIVERGENCE), None
+            return found._replace(warning=DIVERGES + trial.against_divergence), None
         if name == "cutoff" and corrections.leaves_out_the_same(top, trial):  # then their agreement shows nothing
             if finer := corrections.finer(run.problem, sums, trial.settings, name):
                 trial = sums.trials[name] = run.new_level(finer, trial.first, trial.wanted)
@@ -84,14 +84,18 @@ def _compare(run: Run, name: str, top: Level, trial: Level, at_any_cost: bool) -
         else:  # For the fewest pairs Student's t is so wide that even a huge bias can pass for noise.
             budget = max(_budget(run, name, at_any_cost, cost), 2 * FEWEST_PAIRS * cost if is_open else 0.0)
 
+        # Localised trajectories hop, and a bias shows as the few pairs of which only one does.
+        may_hide_a_hop = top.settings.mixes and (is_open or at_any_cost) and trial.count < HOPPING_PAIRS
+        may_hide_a_hop &= not sums.exact and 2 * trial.count * cost <= PATIENT
+
         certain = 0.0 if is_open else limit / 2  # it takes more to warn than to refine
         if share < LEAST_SHARE or (name == "method" and not sums.is_fine_enough):
             verdict = Verdict.INCONCLUSIVE
         elif correction.exceeds(limit, certain):
             verdict = Verdict.TOO_LARGE
-        elif correction.is_within(max(limit, target / 4)):
+        elif correction.is_within(max(limit, target / 4)) and not may_hide_a_hop:
             verdict = Verdict.WITHIN
-        elif not sums.exact and 2 * trial.count * cost <= max(budget, BRIEF):
+        elif may_hide_a_hop or (not sums.exact and 2 * trial.count * cost <= max(budget, BRIEF)):
             trial.wanted *= 2
             continue
         else:

@@ -132,7 +132,7 @@ def follow(run: Run, shard: tuple[int, int] | None, warn: Callable[[], None]) ->
         starting = False
         if sums.shards or sums.frozen:
             if sums.levels[-1].is_unstable:
-                raise ArithmeticError(f"the trajectories diverge; {defaults.AGAINST_DIVERGENCE}")
+                raise ArithmeticError(f"the trajectories diverge; {sums.levels[-1].against_divergence}")
         else:
             ladder.climb(run)
         if sums.shards:  # whose counts are fixed
