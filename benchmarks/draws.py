@@ -18,6 +18,7 @@ import homps
 from benchmarks.problems import dephasing, lineshape
 
 POINTS, LEVELS, SIGMAS = 9, 14, 4
+TIERS = 300  # of HEOM
 LARGE_BIAS = 0.05
 SETTING = re.compile(r"\b(dt|modes|cutoff|n_max|depth|max_bond|method|vibration)=")
 COARSE: list[dict[str, Any]] = [{}, {}, {"dt": 10}, {"modes": 1}, {"cutoff": 0.2}, {"n_max": 1}, {"n_max": 3}]
@@ -31,6 +32,9 @@ class Draw(NamedTuple):
 
 
 def _bath(rng: np.random.Generator) -> tuple[homps.Spectrum, float]:
+    if rng.random() < 0.2:
+        reorganization, gamma, temperature = _strong_and_slow(rng)
+        return homps.debye(2 * reorganization, gamma), temperature
     strength, frequency = rng.uniform(0.05, 0.6), rng.uniform(0.5, 3)
     spectra = [
         homps.debye(2 * strength, frequency / 2),
@@ -39,6 +43,13 @@ def _bath(rng: np.random.Generator) -> tuple[homps.Spectrum, float]:
         homps.undamped(strength * frequency**2, frequency),
     ]
     return spectra[rng.integers(len(spectra))], float(rng.choice([0, 0.3, 1]))
+
+
+def _strong_and_slow(rng: np.random.Generator) -> tuple[float, float, float]:
+    """λ, γ and T of a Debye bath with λ/γ from 3 to 100, which is warm enough to need no Matsubara mode."""
+    reorganization = rng.uniform(1, 3)
+    gamma = reorganization / 10 ** rng.uniform(0.5, 2)
+    return reorganization, gamma, max(reorganization / 4, 10 * gamma)
 
 
 def _monomer(rng: np.random.Generator, times: np.ndarray) -> Draw:
@@ -81,6 +92,27 @@ def _dimer(rng: np.random.Generator, times: np.ndarray) -> Draw:
     return Draw("a dimer's transfer", partial(homps.solve, model, times[-1]), partial(_mean, "p0"), exact)
 
 
+def _transfer(rng: np.random.Generator, times: np.ndarray) -> Draw:
+    """In a strong, slow bath. The answer is HEOM with the Drude mode and a terminator."""
+    lam, gamma, temperature = _strong_and_slow(rng)
+    coupling = rng.uniform(0.1, 0.5)
+    h = np.array([[rng.uniform(0, 2) * lam, coupling], [coupling, lam]])
+    model = homps.chain(2, [None, homps.debye(2 * lam, gamma)], temperature, coupling=h, start=0)
+
+    d = lam * gamma * (1 / np.tan(gamma / (2 * temperature)) - 1j)
+    left, right = np.kron(np.diag([0, 1]), np.eye(2)), np.kron(np.eye(2), np.diag([0, 1]))
+    system = -1j * (np.kron(h, np.eye(2)) - np.kron(np.eye(2), h))
+    system -= (2 * lam * temperature - d.real) / gamma * (left - right) ** 2
+    b = sparse.diags_array(np.sqrt(np.arange(1, TIERS)), offsets=1)
+    generator = sparse.kron(sparse.eye_array(TIERS), system) - gamma * sparse.kron(b.T @ b, np.eye(4))
+    generator -= (
+        1j * abs(d) ** 0.5 * (sparse.kron(b, left - right) + sparse.kron(b.T, (d * left - np.conj(d) * right) / abs(d)))
+    )
+    path = expm_multiply(generator.tocsr(), np.eye(1, 4 * TIERS)[0] + 0j, start=0, stop=times[-1], num=POINTS)
+    run = partial(homps.solve, model, times[-1])
+    return Draw(f"a transfer at λ/γ = {lam / gamma:.0f}", run, partial(_mean, "p0"), path[:, 0].real)
+
+
 def _correlation(result: Any) -> tuple[np.ndarray, np.ndarray]:
     return result.correlation, result.error
 
@@ -93,7 +125,7 @@ def outcome(seed: int, target_error: float = 0.02) -> tuple[str, str]:
     """What was drawn; and "right", "warned", "stopped", or else what is wrong."""
     rng = np.random.default_rng(seed)
     times = np.linspace(0, rng.uniform(2, 8), POINTS)
-    draw = [_monomer, _dephasing, _dimer_absorption, _dimer][rng.integers(4)](rng, times)
+    draw = [_monomer, _dephasing, _dimer_absorption, _dimer, _transfer][rng.integers(5)](rng, times)
     method = str(rng.choice(["hops", "mps", "auto"]))
     choices = COARSE + ([{"depth": 1}, {"depth": 3}] if method == "hops" else [{"max_bond": 1}])
     stated = choices[rng.integers(len(choices))]

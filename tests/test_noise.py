@@ -33,7 +33,7 @@ def generators():
     return [noise.generator(3, i, 0) for i in range(PATHS)]
 
 
-@pytest.mark.parametrize("scheme", ["standard", "minimal", "thermal"])
+@pytest.mark.parametrize("scheme", ["standard", "minimal", "thermal", 0.3])
 @pytest.mark.parametrize("spectrum", [homps.debye(0.6, 1.5), homps.ohmic(0.4, 2, 0.5)])
 def test_sampled_noise_has_the_right_covariances(spectrum, scheme, generators):
     def covariance(density, temperature):
@@ -44,7 +44,7 @@ def test_sampled_noise_has_the_right_covariances(spectrum, scheme, generators):
     z = paths["density"]
     assert_moment(z, z.conj(), cold if scheme == "thermal" else thermal)
     csch = covariance(lambda w: spectrum(w) * 2 * np.exp(-w / 1.6) / -np.expm1(-w / 0.8), 0).real
-    assert_moment(z, z, -csch if scheme == "minimal" else 0)
+    assert_moment(z, z, -csch * {"minimal": 1, 0.3: 0.7}.get(scheme, 0))
     if scheme == "thermal":
         occupied = covariance(lambda w: spectrum(w) * np.exp(-w / 0.8) / -np.expm1(-w / 0.8), 0)
         assert_moment(paths["thermal"], paths["thermal"].conj(), occupied)
