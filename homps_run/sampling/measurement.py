@@ -186,7 +186,7 @@ def _budget(run: Run, name: str, at_any_cost: bool = False, pair: float = np.inf
 def _most_work(run: Run, name: str) -> float:
     """For one of the finer trajectories.
 
-    An MPS that is not needed must be cheaper than the direct hierarchy is going to be. That looks up to two levels
+    An MPS that is not needed must be cheaper than the direct hierarchy is going to be. That looks up to three levels
     ahead, each with a quarter of the bias and four times the cost.
     """
     sums, top = run.sums, run.sums.levels[-1]
@@ -196,5 +196,5 @@ def _most_work(run: Run, name: str) -> float:
     most = np.inf if unlimited else LONGEST * (FEWEST_PAIRS if sums.exact else 1)
     if name != "method" or sums.needs_the_mps:
         return most
-    excess = expected_bias(run, "cutoff") / sums.top.tolerance
-    return min(most, top.cost * (16 if 4 < excess < np.inf else 4 if excess > 1 else 1))
+    excess = expected_bias(run, "cutoff") / _limit(run, "cutoff", top.cost)
+    return min(most, top.cost * 4 ** sum(bound < excess < np.inf for bound in (1, 4, 16)))
