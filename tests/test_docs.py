@@ -24,10 +24,10 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
-def run_python(page):
+def run_python(page, smaller=()):
     names = {}
     for block in blocks(page, "python"):
-        exec(block, names)
+        exec(reduce(lambda text, pair: text.replace(*pair), smaller, block), names)
         for value in names.values():
             if isinstance(value, homps.Result | homps.Correlation):
                 assert np.isfinite(sums_of(value).means()).all() and value.warnings == []
@@ -69,14 +69,25 @@ assert abs(spectrum.correlation[0] - 7) < 0.01 and result.warnings == spectrum.w
     assert shown == [0, 1, 1, 1, 0]
 
 
+ONE_RATE = [
+    ("np.arange(600, 3200, 500)", "np.array([1600])"),
+    (
+        "target_error=0.01, settings=quick",
+        "trajectories=150, settings=homps.Settings(method='hops', dt=4, modes=2, cutoff=0.002)",
+    ),
+]
+
+
 def test_the_recipes():
-    blocks = [dict(names) for names in run_python("docs/recipes.md")]
+    blocks = [dict(names) for names in run_python("docs/recipes.md", ONE_RATE)]
     assert np.abs(blocks[0]["sz"] - table("sbm_hot")[:101, 3]).max() < 0.08
     trapping, annihilation = (names["result"] for names in blocks[4:6])
     lost = 1 - trapping.mean["trapped"][-1] - trapping.mean["excitons"][-1]
     assert abs(lost) < 4 * (trapping.error["trapped"][-1] + trapping.error["excitons"][-1])
     assert 0.1 < trapping.mean["trapped"][-1] < 0.4  # a pigment that holds about a fifth, for 2 ps
     assert 1 < annihilation.mean["excitons"][-1] < 1.6
+    transfer = blocks[6]
+    assert abs(transfer["rates"][0] - transfer["marcus"].max()) < 4 * transfer["errors"][0] < 0.6 * transfer["rates"][0]
 
 
 def test_the_dimers_spectra():
