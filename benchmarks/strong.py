@@ -46,8 +46,8 @@ def heom(name: str) -> np.ndarray:
 
 def solve(name: str, **options: Any) -> homps.Result:
     model, t_max, _, target_error = CASES[name]
-    usual = {"target_error": target_error, "settings": homps.Settings(method="auto"), "workers": 1, "progress": False}
-    return homps.solve(model(), t_max, **usual | options)
+    options = {"target_error": target_error} | options
+    return homps.solve(model(), t_max, settings=homps.Settings(method="auto"), workers=1, progress=False, **options)
 
 
 def answer(name: str, args: argparse.Namespace) -> bool:
@@ -66,7 +66,7 @@ def answer(name: str, args: argparse.Namespace) -> bool:
 
 
 def scatter(name: str, seeds: int) -> None:
-    """At the first seed's target, but of thrice the error, and with the ladder climbed anew for each."""
+    """At thrice the target error, and with the ladder climbed anew for each seed."""
     runs = [solve(name, seed=seed, target_error=3 * CASES[name].target_error) for seed in range(seeds)]
     first = runs[0].names[0]
     found = np.var([run.mean[first][10::10] for run in runs], axis=0, ddof=1)

@@ -67,7 +67,7 @@ def coupling_matrix(coupling: str | ArrayLike, n: int) -> sparse.csr_array:
         raise ValueError(
             f"coupling is {coupling}, but it is a shape or a matrix; for a strength, use hopping={coupling}"
         )
-    _refuse_beyond_limits(n, np.count_nonzero(coupling) - n if isinstance(coupling, np.ndarray) else 0)
+    _refuse_beyond_limits(n, int(np.count_nonzero(coupling)) - n if isinstance(coupling, np.ndarray) else 0)
     matrix = checks.hermitian("the coupling matrix", coupling, FOR_LOSS + " or decay=")
     if len(matrix) != n:
         raise ValueError(f"the coupling matrix has shape {matrix.shape}, but there are {n} sites")

@@ -75,14 +75,15 @@ class Products:
         width = states.shape[1]
         step = max(1, AT_ONCE // (self.most_alike * (width + 1) ** 2))
         for first in range(0, len(states), step):
-            source, place = np.nonzero(np.c_[states[first : first + step], np.ones(min(step, len(states) - first))])
+            some = states[first : first + step]
+            source, place = np.argwhere(np.column_stack([some, np.ones(len(some))])).T  # the last place is for site −1
             source += first
             sites = np.where(place < width, states[source, place % width] // LEVELS, -1)
             pair, at = _ranges(np.searchsorted(self.needed, sites), np.searchsorted(self.needed, sites, "right"))
             product, source = self.order[at], source[pair]
 
             targets, value = states[source], np.ones(len(source), complex)
-            for factor in range(self.sites.shape[1]):
+            for factor in range(len(self.sites.T)):
                 site = self.sites[product, factor]
                 here = targets // LEVELS == site[:, None]
                 column = self.offsets[product, factor] + np.sum(targets * here, axis=1) % LEVELS

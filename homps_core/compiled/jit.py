@@ -236,13 +236,13 @@ class _Cache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any], folder: Path) -> None:
         locator = SimpleNamespace(
-            from_function=lambda *_: locator,
             get_cache_path=lambda: str(folder),
             ensure_cache_path=lambda: folder.mkdir(parents=True, exist_ok=True),
             get_source_stamp=lambda: 0,
             get_disambiguator=lambda: "0",
         )
-        self._impl_class = type("InOneFolder", (CompileResultCacheImpl,), {"_locator_classes": [locator]})
+        only = [SimpleNamespace(from_function=lambda *_: locator)]
+        vars(self)["_impl_class"] = type("InOneFolder", (CompileResultCacheImpl,), {"_locator_classes": only})
         super().__init__(function)
 
     def load_overload(self, *arguments: Any) -> Any:

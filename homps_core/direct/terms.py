@@ -90,7 +90,8 @@ def sort_terms(equation: Equation, sector: Sector) -> Terms:
     found = sector.elements(terms)
     quanta, modes, fields = np.array(labels, int).reshape(-1, 3)[found.product].T
     together = elements(found.row, found.column, modes, fields, found.value)
-    return Terms(nu, *(together[quanta == n] for n in (0, 1, -1)), joined(numbers[-1]), joined(numbers[1]))
+    system, raising, lowering = (together[quanta == n] for n in (0, 1, -1))
+    return Terms(nu, system, raising, lowering, joined(numbers[-1]), joined(numbers[1]))
 
 
 def over_a_step(terms: Terms, h: float, states: int) -> Terms:

@@ -15,7 +15,8 @@ def best(sums: Sums) -> Sums:
     """The sums with only those neighbouring levels that have the least error² + bias². They are not to be stored."""
     if sums.began < VERSION or sums.shards or not _is_unfinished(sums):
         return sums
-    found, bias = [], 0.0
+    found: list[tuple[Sums, float]] = []  # each choice with its bias
+    bias = 0.0
     for top in range(len(sums.levels), 0, -1):
         whole = _with_levels(sums, sums.levels[:top])
         size = np.nan_to_num(whole.measured_bias[0])

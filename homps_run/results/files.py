@@ -10,7 +10,7 @@ import numpy as np
 
 from fitting import Decomposition
 from homps_core.readout import Columns
-from homps_core.settings import USUAL_TOLERANCE, Settings
+from homps_core.settings import Settings
 from homps_run.results import migration
 from homps_run.results.description import complex_array, for_json
 from homps_run.results.moments import Moments
@@ -76,7 +76,7 @@ def _checked(blanks: dict[str, np.ndarray], arrays: dict[str, np.ndarray], prefi
 
 
 def _settings(stored: dict[str, Any]) -> Settings:
-    return Settings(**stored | {"tolerance": stored["tolerance"] or USUAL_TOLERANCE})
+    return Settings(**{name: value for name, value in stored.items() if value is not None})
 
 
 def _level(entry: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str, columns: int) -> Level:

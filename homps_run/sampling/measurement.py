@@ -145,8 +145,8 @@ def _suspicion(run: Run, name: str) -> str:
     if name == "dt" and (settings.dt or 0) > 1.01 * (usual := defaults.longest_step(problem, settings)):
         return f"a step of {settings.dt:g} is long for this problem; lower dt= towards {usual / 2:.2g}"
     if name == "cutoff" and (settings.cutoff or 0) >= (coarsest := corrections.coarsest_cutoff(problem, settings)):
-        usual = f"{coarsest / 8:.1g}"
-        return f"a cutoff of {settings.cutoff:g} can stop the hierarchy from growing; lower cutoff= towards {usual}"
+        usual = coarsest / 8
+        return f"a cutoff of {settings.cutoff:g} can stop the hierarchy from growing; lower cutoff= towards {usual:.1g}"
     return ""
 
 
