@@ -83,10 +83,10 @@ class Hierarchy:
         self.states = max(len(self.sector), 2)  # QuTiP takes a 1 × 1 matrix for a number, so add an empty state
 
         # The frequencies that matter are those of the transitions that a bath or a drive brings about.
-        self.driving = sum(
-            each.peak * operators.spread(drive.placed) + each.frequency(0.9)
-            for each, drive in zip(drives.waveforms(model.drives, t_max), model.drives, strict=True)
+        driven = zip(
+            drives.waveforms(model.drives, t_max), (operators.spread(d.placed) for d in model.drives), strict=True
         )
+        self.driving = sum(each.peak * size + each.frequency(size / 2) for each, size in driven)
         energies, states = np.linalg.eigh(self.sector.matrix(model.hamiltonian).toarray())
         couplings = [self.sector.matrix(bath.placed).toarray() for bath in model.baths]
         linked = np.eye(len(energies), dtype=bool)
@@ -232,14 +232,13 @@ def heom(
         raise ValueError("QuTiP's HEOM takes only baths on a Hermitian L; refine the run's settings with homps.check")
     try:
         import qutip
+
+        if tuple(map(int, re.findall(r"\d+", qutip.__version__)[:2])) < OLDEST_QUTIP:
+            needed = "{}.{}".format(*OLDEST_QUTIP)
+            raise ValueError(f"QuTiP {qutip.__version__} is too old for homps.heom, which needs {needed}; upgrade it")
+        import qutip.solver.heom
     except ImportError:
         raise ValueError("homps.heom needs QuTiP; install it with: pip install qutip") from None
-    if tuple(map(int, re.findall(r"\d+", qutip.__version__)[:2])) < OLDEST_QUTIP:
-        needed = "{}.{}".format(*OLDEST_QUTIP)
-        raise ValueError(
-            f"QuTiP {qutip.__version__} is too old for homps.heom, which needs {needed}; pip install -U qutip"
-        )
-    import qutip.solver.heom
 
     hierarchy = Hierarchy(qutip, model, t_max, points)
     counts = _affordable_counts(hierarchy, tolerance)
