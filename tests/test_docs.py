@@ -73,7 +73,7 @@ ONE_RATE = [
     ("np.arange(600, 3200, 500)", "np.array([1600])"),
     (
         "target_error=0.01, settings=quick",
-        "trajectories=150, settings=homps.Settings(method='hops', dt=4, modes=2, cutoff=0.002)",
+        "trajectories=300, settings=homps.Settings(method='hops', dt=4, modes=2, cutoff=0.002)",
     ),
 ]
 

@@ -1,6 +1,7 @@
 """Strong, slow baths: mixed noise and displaced modes, and the rule that chooses them."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import homps
+import homps_run.sampling.solve
 from benchmarks import aggregates, strong
 from homps import NUMBER, SX, SZ, Settings
 from homps_core import problem
@@ -70,8 +72,9 @@ def test_the_strong_dimer_follows_heom_and_its_pairs_stay_together():
     assert np.median(np.abs(p0[:20] - fine.values[:, :, 0]).max(axis=1)) < 0.001
 
 
-def test_a_transfer_follows_heom_with_error_bars_that_match_its_scatter():
-    """A short form of `benchmarks.strong marcus --seeds`."""
+def test_a_transfer_follows_heom_with_error_bars_that_match_its_scatter(monkeypatch):
+    """A short form of `benchmarks.strong marcus --seeds`. All seeds share one fit, which takes longer than a run."""
+    monkeypatch.setattr(homps_run.sampling.solve, "Problem", cache(Problem))
     model, stated = strong.CASES["marcus"].model(), Settings(method="hops", dt=10 / 3, modes=2, cutoff=0.001)
     runs = [homps.solve(model, 600, 50, points=4, settings=stated, seed=seed, progress=False) for seed in range(30)]
     means, errors = (np.array([getattr(run, part)["donor"] for run in runs]) for part in ("mean", "error"))
