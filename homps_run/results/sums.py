@@ -386,7 +386,8 @@ class Sums:
                 finer = "the MPS, which this run therefore ends without," if name == "method" else f"a finer {name}="
                 found.append(f"{finer} " * each.diverged + each.warning)
             elif each.verdict == Verdict.TOO_LARGE:
-                advice = "it is at its limit" if self.is_open(name) else f"refine {name}= or leave it out"
+                advice = "it is at its limit, or another setting leaves more"
+                advice = advice if self.is_open(name) else f"refine {name}= or leave it out"
                 found.append(f"{leaves}, above the tolerance {tolerance:g}; {advice}")
             elif each.bias + each.error > LARGE_BIAS * np.maximum(allowed, self.largest_error / 3):
                 found.append(f"{leaves}, which is not resolved; {advice}")

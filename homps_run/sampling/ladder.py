@@ -48,6 +48,11 @@ def least_settled(run: Run) -> str | None:
     if top.is_unstable or any(known[name].diverged for name in chosen if name in known):
         return DIVERGED
 
+    # A bias is not worth removing beside one twice as large that has to stay.
+    staying = max((each.relative for each in known.values() if each.warning), default=0.0)
+    minor = [name for name, each in known.items() if each.verdict == Verdict.TOO_LARGE and 2 * each.relative < staying]
+    chosen = [name for name in chosen if name not in minor]
+
     # The cutoff counts threefold, since its error also shows in the corrections of the step and the fit.
     if unsettled := [name for name in chosen if name not in known or known[name].is_coarse]:
         return max(unsettled, key=lambda name: expected_bias(run, name) * (3 if name == "cutoff" else 1))
