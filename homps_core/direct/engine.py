@@ -55,7 +55,8 @@ class DirectEngine:
         duration: float,
     ) -> None:
         limits = settings.depth or NO_LIMIT, settings.n_max or NO_LIMIT
-        self.rule = Rule(settings.cutoff or 0.0, 0.0, duration, *limits)
+        most_crowding = max(len(equation.field.noise) / terms.MANY, 1.0)
+        self.rule = Rule(settings.cutoff or 0.0, 0.0, duration, most_crowding, *limits)
         self.basis = basis
         self.fields = equation.field.mean.stop
         self.near: sparse.csr_array | None = None

@@ -52,6 +52,7 @@ class Rule(NamedTuple):
     cutoff: float
     state_share: float  # of the cutoff: the least amplitude of a state
     duration: float  # of the whole trajectory
+    most_crowding: float  # for the members, which states that share a bath feed together
     depth: int
     n_max: int
 

@@ -107,6 +107,12 @@ def choose_states(state: Hierarchy) -> bool:
     return True
 
 
+@inlined
+def _least_weight(state: Hierarchy) -> float:
+    rule = state.plan.rule
+    return rule.cutoff**2 / min(state.sizes[0]["crowding"], rule.most_crowding)
+
+
 @leaf
 def drop_members(state: Hierarchy) -> int:
     """Mark the members whose weight is above the cutoff², and put them in the queue. Returns how many they are.
@@ -118,7 +124,7 @@ def drop_members(state: Hierarchy) -> int:
     by_mode, modes = state.notes[2 * len(state.states.places) :], len(state.plan.modes)
     first_tier, means = by_mode[:modes], by_mode[modes:]
     clear(by_mode)
-    width, kept, norm, least = sizes["width"], 0, 0.0, rule.cutoff**2 / sizes["crowding"]
+    width, kept, norm, least = sizes["width"], 0, 0.0, _least_weight(state)
     for m in range(sizes["members"]):
         total = 0.0
         for j in range(m * width, (m + 1) * width):
@@ -160,7 +166,7 @@ def admit_members(state: Hierarchy, kept: int, fields: np.ndarray) -> bool:
     numbers = state.numbers[2 * width : 2 * (width + len(plan.modes))]
     insert_shifts(plan.shifts, fields, numbers)
     lifts = numbers[len(plan.modes) :]  # the number in each U_k
-    least = rule.cutoff**2 / sizes["crowding"]
+    least = _least_weight(state)
     refused = at_a_cap = 0.0
     done = candidates = 0
     while done < kept:
