@@ -8,7 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from homps_run.results.sums import VERSION, Level, Sums, Verdict
+from homps_run.results.levels import Level
+from homps_run.results.refinement import Verdict
+from homps_run.results.sums import VERSION, Sums
 
 
 def best(sums: Sums) -> Sums:

@@ -13,8 +13,10 @@ from homps_core.readout import Columns
 from homps_core.settings import Settings
 from homps_run.results import migration
 from homps_run.results.description import complex_array, for_json
+from homps_run.results.levels import Level
 from homps_run.results.moments import Moments
-from homps_run.results.sums import VERSION, Aim, Level, Refinement, Sums, Verdict
+from homps_run.results.refinement import Refinement, Verdict
+from homps_run.results.sums import VERSION, Aim, Sums
 from homps_run.results.writing import PathLike, write_atomically
 
 FORMAT = "homps-result"

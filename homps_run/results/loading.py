@@ -11,9 +11,10 @@ from fitting import Decomposition
 from homps_core.checks import AccuracyWarning
 from homps_run.results import files, provenance
 from homps_run.results.description import differences
+from homps_run.results.levels import Level
 from homps_run.results.result import Average, Result
 from homps_run.results.spectra import Correlation, Fluorescence, PumpProbe, TwoDimensional
-from homps_run.results.sums import Level, Sums
+from homps_run.results.sums import Sums
 from homps_run.results.writing import PathLike
 
 SPECTRA: dict[str, type[Average]] = {"fluorescence": Fluorescence, "pump-probe": PumpProbe, "2d": TwoDimensional}

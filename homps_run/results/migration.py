@@ -10,7 +10,7 @@ from homps_core.readout import primary
 from homps_core.settings import USUAL_TOLERANCE
 from homps_core.signals import MAX_TRAJECTORIES
 from homps_run.results.moments import Moments
-from homps_run.results.sums import Verdict
+from homps_run.results.refinement import Verdict
 
 
 def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[dict, dict]:

@@ -14,8 +14,10 @@ from homps_core.readout import primary
 from homps_core.records import Curves, named
 from homps_core.settings import REFINED, Settings
 from homps_run.results import estimate, figures, files, writing
+from homps_run.results.levels import HEADS, terms
 from homps_run.results.moments import roots
-from homps_run.results.sums import HEADS, Refinement, Sums, terms
+from homps_run.results.refinement import Refinement
+from homps_run.results.sums import Sums
 from homps_run.results.writing import PathLike
 from homps_run.text import printable
 

@@ -11,7 +11,8 @@ from homps_core import defaults
 from homps_core.equation import REFUSED
 from homps_core.problem import Problem
 from homps_core.settings import COUNTS, USUAL_TOLERANCE, Settings
-from homps_run.results.sums import USUAL_SHARE, Level, Sums
+from homps_run.results.levels import Level
+from homps_run.results.sums import USUAL_SHARE, Sums
 
 FINEST_CUTOFF = 1e-10
 CUTOFF_UNDER_CAPS = 0.01  # times the first guess: the cutoff with which a hierarchy that has none is made deeper

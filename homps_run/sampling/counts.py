@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from homps_run.results.sums import Level, Sums, terms
+from homps_run.results.levels import Level, terms
+from homps_run.results.sums import Sums
 
 FEWEST = 50  # on the lowest level; fewer give no trustworthy error
 MOST_GROWTH = 4  # of a count in one stage, since the variances are only estimates

@@ -10,7 +10,8 @@ from dataclasses import replace
 from homps_core import defaults
 from homps_core.sector import Unfit
 from homps_core.settings import USUAL_TOLERANCE
-from homps_run.results.sums import DIVERGES, Level, Refinement, Verdict
+from homps_run.results.levels import Level
+from homps_run.results.refinement import DIVERGES, Refinement, Verdict
 from homps_run.sampling import counts
 from homps_run.sampling.console import duration
 from homps_run.sampling.measurement import FEWEST_PAIRS, expected_bias, measure, next_level

@@ -8,7 +8,8 @@ from homps_core import defaults
 from homps_core.sector import Unfit
 from homps_core.settings import Settings
 from homps_core.signals import MAX_TRAJECTORIES
-from homps_run.results.sums import DIVERGES, Level, Refinement, Verdict
+from homps_run.results.levels import Level
+from homps_run.results.refinement import DIVERGES, Refinement, Verdict
 from homps_run.sampling import corrections, counts
 from homps_run.sampling.corrections import Correction
 from homps_run.sampling.run import SECOND, Run, TooCostly

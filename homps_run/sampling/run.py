@@ -18,7 +18,8 @@ from homps_core.problem import Problem
 from homps_core.records import Batch
 from homps_core.settings import USUAL_TOLERANCE, Settings
 from homps_run.results import loading, result
-from homps_run.results.sums import Level, Sums
+from homps_run.results.levels import Level
+from homps_run.results.sums import Sums
 from homps_run.sampling import counts
 from homps_run.sampling.console import Console, duration
 from homps_run.sampling.parallel import Pool

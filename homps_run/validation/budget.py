@@ -12,8 +12,8 @@ from homps_core.problem import Problem
 from homps_core.readout import observables
 from homps_core.settings import REFINED, Settings
 from homps_run.results import description
+from homps_run.results.refinement import Verdict
 from homps_run.results.result import sums_of
-from homps_run.results.sums import Verdict
 from homps_run.sampling.corrections import Correction
 from homps_run.sampling.measurement import measure
 from homps_run.sampling.run import Run
