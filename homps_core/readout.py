@@ -29,6 +29,12 @@ class Columns:
     judged: list[bool]  # whether the tolerance and the target error refer to it
     ratios: list[str] = field(default_factory=list)  # these are followed by "name/count" and by the sum of the two
     caveats: dict[str, str] = field(default_factory=dict)  # what whoever reads a column has to be told
+    own_size: list[str] = field(default_factory=list)  # these have no natural scale, and only their bias is judged
+
+    @property
+    def observables(self) -> list[str]:
+        """The names, without the two that each ratio adds at the end."""
+        return self.names[: len(self.names) - 2 * len(self.ratios)]
 
 
 class Measured(NamedTuple):
@@ -71,7 +77,7 @@ Reading = Callable[[Model, Equation, np.ndarray], tuple[Model, Readout]]
 
 
 def primary(names: Iterable[str]) -> list[str]:
-    """The observables that tolerances and tables refer to: all but a chain's msd, which the populations fix."""
+    """The observables that a target error and tables refer to: all but a chain's msd, which the populations fix."""
     names = list(names)
     return [name for name in names if name != "msd" or "p0" not in names]
 
@@ -82,12 +88,13 @@ def observables(model: Model, equation: Equation, times: np.ndarray) -> tuple[Mo
     judged = primary(operators)
     ratios = [name for name, o in operators.items() if isinstance(o, Ratio) and o.varies]
     caveats = {name: o.caveat for name, o in operators.items() if isinstance(o, Ratio) and o.caveat}
+    own_size = sorted(operators.keys() - judged - caveats.keys())
     for name in ratios:  # the sum's variance gives the covariance, which the error of the ratio needs
         ratio = operators[name]
         operators |= {f"{name}/count": ratio.count, f"{name}/sum": ratio + ratio.count}
     names = list(operators)
     real = [is_hermitian(operator) for operator in operators.values()]
-    columns = Columns(names, real, np.isin(names, judged).tolist(), ratios, caveats)
+    columns = Columns(names, real, np.isin(names, judged).tolist(), ratios, caveats, own_size)
 
     measured = list(operators.values())
     integrated = [i for i, operator in enumerate(measured) if isinstance(operator, Integral)]

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,24 +57,26 @@ class Trajectory:
         return self.draw_noise()
 
 
-class Curves(dict[str, np.ndarray]):
-    """Arrays by name. One that may mislead warns whoever asks for it, and nobody else."""
+class Curves(dict[str, Any]):
+    """Values by name. One that may mislead warns whoever asks for it, and nobody else."""
 
     caveats: dict[str, str] = {}
+    category: type[Warning] = UserWarning
 
-    def __getitem__(self, name: str) -> np.ndarray:
+    def __getitem__(self, name: str) -> Any:
         if name in self.caveats:
-            warnings.warn(self.caveats[name], stacklevel=2)
+            warnings.warn(self.caveats[name], self.category, stacklevel=2)
         return super().__getitem__(name)
 
 
-def named(columns: Columns, table: np.ndarray) -> Curves:
+def named(columns: Columns, table: np.ndarray, is_divided: bool = False) -> Curves:
     """From (..., column) to arrays by name, real where they can be, and with each ratio divided out."""
     arrays = np.moveaxis(table, -1, 0)
     found = {name: a.real if real else a for name, a, real in zip(columns.names, arrays, columns.real, strict=True)}
     for name in columns.ratios:
         count, _ = found.pop(f"{name}/count"), found.pop(f"{name}/sum")
-        found[name] = np.divide(found[name], count, out=np.zeros_like(count), where=count != 0)
+        if not is_divided:
+            found[name] = np.divide(found[name], count, out=np.zeros_like(count), where=count != 0)
     curves = Curves(found)
     curves.caveats = columns.caveats
     return curves

@@ -117,5 +117,5 @@ def test_the_noise_of_a_large_map_is_not_taken_for_bias():
         differences = np.random.default_rng(seed).normal(0, 0.02, (18, 6000))
         differences[:, 0] = 0.003
         error = differences.std(axis=0, ddof=1) / 18**0.5
-        alarms += Correction(differences.mean(axis=0), error, np.ones(1), 18).exceeds(0.005)
+        alarms += Correction(differences.mean(axis=0), error, np.ones_like(error), 18).exceeds(0.005)
     assert alarms < 10  # a fifth is expected, counting both signs

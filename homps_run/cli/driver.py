@@ -23,9 +23,9 @@ from homps_core.readout import primary
 from homps_run import text
 from homps_run.cli import flags, mpi
 from homps_run.cli.flags import Case, as_flags
-from homps_run.results import figures, loading, writing
+from homps_run.results import figures, late, loading, writing
 from homps_run.results.description import describe, for_json
-from homps_run.results.result import sums_of
+from homps_run.results.result import late_lines, sums_of
 from homps_run.results.spectra import Spectral
 from homps_run.sampling import solve
 from homps_run.sampling.parallel import on_interrupt
@@ -78,6 +78,10 @@ def prepare(driver: Driver, args: Namespace, name: str, executor: Executor | Non
     case.checkpoint = (args.out or Path("results")) / f"{stem}.npz"
     case.executor, case.say = executor, say
     solve.checked_aim(args.trajectories, args.target_error)
+    if case.suffix and args.after is not None:
+        raise ValueError("--after gives averages and slopes of populations, and not of spectra; leave it out")
+    if args.after is not None:
+        late.checked_after(args.after, np.linspace(0, case.t_max, case.points))
     solve.checked_seed(args.seed)
     solve.checked_shard(args.shard)
     solve.checked_settings(case.settings)
@@ -139,6 +143,8 @@ def report(driver: Driver, result: Any, path: Path) -> Comparison | None:
 
     print(f"{path.stem}: {result.settings}", flush=True)
     print(f"{path.stem}: {result.summary()}; wrote {path}, .csv{', .png' * drawn}", flush=True)
+    for line in late_lines(result):
+        print(f"{path.stem}: {line}", flush=True)
     if comparison:
         print(f"{path.stem} against {stored['file']}: {comparison}", flush=True)
     elif not is_spectrum:

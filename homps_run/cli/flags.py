@@ -22,9 +22,8 @@ from homps_run import readers
 
 NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 ARGUMENTS = [field.name for field in fields(Settings)]  # the arguments in Python that have a flag of the same name
-ARGUMENTS += (
-    "trajectories target_error time_limit seed resume shard workers t_max wait broadening positions vibration".split()
-)
+ARGUMENTS += "trajectories target_error time_limit seed resume shard workers t_max after".split()
+ARGUMENTS += "wait broadening positions vibration".split()
 
 TARGET_ERROR = 0.005  # of a run that is given no aim
 OUTPUTS_PER_TIME = 10
@@ -132,6 +131,7 @@ def add_shared(parser: Parser) -> None:
     add("--seed", type=whole, help="default 0")
     add("--workers", type=whole, help="default: all cores that this process may use")
     add("--points", type=whole, help="output times, ends included (default: one every 0.1; 101 with cm-1)")
+    add("--after", type=float, metavar="TIME", help="also give each observable's average and slope from this time on")
     add("--out", type=Path, metavar="DIR", help="default results/")
     add("--reference", metavar="FILE", help="an HEOM table to compare with, or heom to have QuTiP make one")
     add("--check", action="store_true", help="afterwards, refine each setting in turn and print the error budget")
@@ -274,6 +274,7 @@ class Case:
             "target_error": args.target_error if has_aim or keeps_aim else target,
             "time_limit": args.time_limit
             and max(args.time_limit - (time.monotonic() - self.made), min(args.time_limit, 1e-3)),
+            "after": args.after,
             "levels": not args.no_levels,
             "seed": args.seed,
             "workers": args.workers,

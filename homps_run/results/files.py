@@ -11,7 +11,7 @@ import numpy as np
 from fitting import Decomposition
 from homps_core.readout import Columns
 from homps_core.settings import Settings
-from homps_run.results import migration
+from homps_run.results import late, migration
 from homps_run.results.description import complex_array, for_json
 from homps_run.results.levels import Level
 from homps_run.results.moments import Moments
@@ -20,7 +20,7 @@ from homps_run.results.sums import VERSION, Aim, Sums
 from homps_run.results.writing import PathLike, write_atomically
 
 FORMAT = "homps-result"
-HEADER = ("seed", "problem", "exact", "settled", "began", "frozen", "remarks", "shards", "view", "notes", "versions")
+HEADER = "seed problem after exact settled began frozen remarks shards view notes versions".split()
 FIT_HEADER = ("d", "nu", "delta", "time_error", "frequency_error")
 
 
@@ -81,13 +81,13 @@ def _settings(stored: dict[str, Any]) -> Settings:
     return Settings(**{name: value for name, value in stored.items() if value is not None})
 
 
-def _level(entry: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str, columns: int) -> Level:
+def _level(entry: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str, shape: tuple[int, int]) -> Level:
     fits = []
     for fit in entry["decompositions"]:
         d, nu, delta, *errors = (fit[key] for key in FIT_HEADER)
         fits.append(Decomposition(complex_array(d), complex_array(nu), complex(*delta), *errors))
-    shape, shares = (len(arrays["grid"]), columns, arrays[prefix + "bonds"].shape[-1]), arrays[prefix + "own_shares"]
-    level = Level.empty(_settings(entry["settings"]), fits, entry["first"], entry["wanted"], shape, shares)
+    sizes, shares = (len(arrays["grid"]), *shape, arrays[prefix + "bonds"].shape[-1]), arrays[prefix + "own_shares"]
+    level = Level.empty(_settings(entry["settings"]), fits, entry["first"], entry["wanted"], sizes, shares)
     level.sums = _checked(level.sums, arrays, prefix)
     level.own = Moments(**_checked(vars(level.own), arrays, prefix + "own_"))
     level.change = Moments(**_checked(vars(level.change), arrays, prefix + "change_"))
@@ -96,7 +96,8 @@ def _level(entry: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str, co
 
 def _sums(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Sums:
     columns = Columns(**header["columns"])
-    levels = [_level(entry, arrays, f"level{i}_", len(columns.names)) for i, entry in enumerate(header["levels"])]
+    shape = len(arrays["grid"]) + len(late.weights(arrays["grid"], header["after"])), len(columns.names)
+    levels = [_level(entry, arrays, f"level{i}_", shape) for i, entry in enumerate(header["levels"])]
     in_use = len(levels) - len(header["trials"])
     history = []
     for each in header["history"]:

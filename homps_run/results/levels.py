@@ -36,14 +36,15 @@ class Level:
         fits: list[Decomposition],
         first: int,
         wanted: int,
-        shape: tuple[int, int, int],
+        shape: tuple[int, int, int, int],
         shares: np.ndarray,
     ) -> "Level":
-        points, columns, bonds = shape
+        """`shape` has the numbers of output times, of rows and columns of the values, and of bonds."""
+        points, rows, columns, bonds = shape
         sums = {
             "done": np.zeros(0, bool),
             "diverged": np.zeros(0, np.int64),
-            "heads": np.zeros((len(HEADS), points, columns), complex),
+            "heads": np.zeros((len(HEADS), rows, columns), complex),
             "bonds": np.zeros((points, bonds)),
             "largest_bond": np.zeros(points),
             "logs": np.zeros(3),
@@ -51,7 +52,7 @@ class Level:
             "kept": np.zeros(2),
             "unmatched": np.zeros(len(shares)),
         }
-        own, change = (Moments.empty(points, columns, shares) for _ in range(2))
+        own, change = (Moments.empty(rows, columns, shares) for _ in range(2))
         return cls(settings, fits, first, wanted, sums, own, change)
 
     @property

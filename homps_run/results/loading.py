@@ -69,7 +69,9 @@ def _settings(level: Level) -> dict[str, Any]:
 
 
 def _mismatches(first: Sums, second: Sums) -> list[str]:
-    ours, theirs = ({"seed": run.seed, **run.problem, **_settings(run.levels[-1])} for run in (first, second))
+    ours, theirs = (
+        {"seed": run.seed, "after": run.after, **run.problem, **_settings(run.levels[-1])} for run in (first, second)
+    )
     our_levels, their_levels = (
         [_settings(level) | {"first": level.first} for level in run.levels] for run in (first, second)
     )

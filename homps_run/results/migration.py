@@ -76,6 +76,7 @@ def _from_version_4(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tu
 
     On several levels it counted a trajectory that diverged as zero, and the lowest level must do so too.
     """
+    header["after"] = None
     header["began"] = 3 if header["frozen"] else 4
     header["frozen"] |= header["settled"]
     compared = [each[side] for each in header["history"] for side in ("coarse", "fine")]

@@ -7,7 +7,7 @@ import numpy as np
 
 @dataclass(eq=False)
 class Moments:
-    """All arrays but the first two are (stratum, time, column). Real and imaginary parts are treated one by one."""
+    """All arrays but the first two are (stratum, row, column). Real and imaginary parts are treated one by one."""
 
     shares: np.ndarray  # the weight of each stratum
     counts: np.ndarray
@@ -17,11 +17,11 @@ class Moments:
     highest: np.ndarray
 
     @classmethod
-    def empty(cls, points: int, columns: int, shares: np.ndarray) -> "Moments":
-        return cls(shares, np.zeros(len(shares), int), *np.zeros((4, len(shares), points, columns), complex))
+    def empty(cls, rows: int, columns: int, shares: np.ndarray) -> "Moments":
+        return cls(shares, np.zeros(len(shares), int), *np.zeros((4, len(shares), rows, columns), complex))
 
     def take(self, values: np.ndarray, strata: np.ndarray) -> None:
-        """`values` is (trajectory, time, column), and `strata` says where each trajectory started."""
+        """`values` is (trajectory, row, column), and `strata` says where each trajectory started."""
         for stratum in np.unique(strata):
             part = np.ascontiguousarray(values[strata == stratum], complex).view(float)  # which is a copy
             mean, lowest, highest = part.mean(axis=0), part.min(axis=0), part.max(axis=0)
@@ -50,7 +50,7 @@ class Moments:
 
     @property
     def mean(self) -> np.ndarray:
-        """As (time, column). An empty stratum is taken to be like the others together. NaN if all are empty."""
+        """As (row, column). An empty stratum is taken to be like the others together. NaN if all are empty."""
         present = np.where(self.counts, self.shares, 0)
         return np.tensordot(present / (present.sum() or np.nan), self.means, 1)
 

@@ -1,5 +1,6 @@
 """An entry of the ladder's history: what refining one setting showed."""
 
+from collections.abc import Mapping, Sequence
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -19,6 +20,16 @@ class Verdict(StrEnum):
     FAILED = "not measured"
 
 
+class Bias(NamedTuple):
+    size: float
+    error: float
+    relative: float
+    where: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.size:.2g} +- {self.error:.1g}{self.where}"
+
+
 class Refinement(NamedTuple):
     """What refining one setting showed, at the time and in the observable where it was largest."""
 
@@ -32,6 +43,21 @@ class Refinement(NamedTuple):
     pairs: int = 0
     cost: float = 0.0  # the operations for one of the finer trajectories
     warning: str = ""
+    apart: Mapping[str, Sequence[float]] = {}  # the bias, error and relative of an msd and of each average and slope
+
+    @property
+    def largest(self) -> Bias:
+        """That of the curves, unless one that is stated apart is larger for the tolerance, and more surely so."""
+        found = [Bias(self.bias, self.error, self.relative)]
+        found += [
+            Bias._make([*sizes, f" in the {name}"]) for name, sizes in self.apart.items() if sizes[2] > self.relative
+        ]
+        return max(found, key=lambda each: each.relative * max(1 - 2 * each.error / (each.size or 1), 0))
+
+    def times(self, factor: float) -> "Refinement":
+        apart = {name: [factor * size for size in sizes] for name, sizes in self.apart.items()}
+        bias, error, relative = factor * self.bias, factor * self.error, factor * self.relative
+        return self._replace(bias=bias, error=error, relative=relative, apart=apart)
 
     @property
     def diverged(self) -> bool:
@@ -50,4 +76,5 @@ class Refinement(NamedTuple):
         if self.verdict == Verdict.FAILED:
             return f"{tried}, {self.verdict}"
         tried = f"{tried}, {self.pairs} pairs" if self.pairs else f"{self.coarse.brief()}: {self.setting}"
-        return f"{tried}, bias {self.bias:.2g} +- {self.error:.1g}, {self.verdict}"
+        other = f" and {self.largest}" if self.largest.where else ""
+        return f"{tried}, bias {self.bias:.2g} +- {self.error:.1g}{other}, {self.verdict}"

@@ -13,7 +13,8 @@ from homps_core import checks
 from homps_core.readout import primary
 from homps_core.records import Curves, named
 from homps_core.settings import REFINED, Settings
-from homps_run.results import estimate, figures, files, writing
+from homps_run.results import estimates, figures, files, ratios, unfinished, writing
+from homps_run.results.estimates import Estimate
 from homps_run.results.levels import HEADS, terms
 from homps_run.results.moments import roots
 from homps_run.results.refinement import Refinement
@@ -35,7 +36,7 @@ class Average:
 
     def __init__(self, stored: Sums) -> None:
         self._stored = stored  # all that the run has computed,
-        self._sums = sums = estimate.best(stored)  # and the part of it that the means are made of
+        self._sums = sums = unfinished.best(stored)  # and the part of it that the means are made of
         top = sums.levels[-1]
         self.settings: Settings = top.settings  # as used on the top level, with every choice filled in
         self.decompositions: list[Decomposition] = top.decompositions  # of each bath
@@ -123,14 +124,20 @@ class Result(Average):
         return f"<Result: {len(self.names)} observables at {len(self.times)} times, {self.trajectories} trajectories>"
 
     def __str__(self) -> str:
-        mean, error, shown = self.mean, self.error, self._prominent(PRINTED_OBSERVABLES)
+        mean, error, shown = self.mean, self.error, self._shown
         rows = [f"{'t':>10}" + "".join(f"{name:>22}" for name in shown)]
         for i in np.unique(np.linspace(0, len(self.times) - 1, PRINTED_TIMES).astype(int)):
             cells = (f"{mean[name][i]:.3g} +- {abs(error[name][i]):.1g}" for name in shown)
             rows.append(f"{self.times[i]:>10.4g}" + "".join(f" {cell:>21}" for cell in cells))
         if len(shown) < len(mean):
             rows.append(f"and {len(mean) - len(shown)} more in .mean and .error")
-        return self._report(rows)
+        return self._report(rows + late_lines(self))
+
+    @property
+    def _shown(self) -> list[str]:
+        """The observables that are printed. Among them is any msd that is a distance."""
+        unscaled = [name for name in self.names if name not in {*primary(self.names), *self._sums.columns.caveats}]
+        return self._prominent(PRINTED_OBSERVABLES - len(unscaled)) + unscaled
 
     @property
     def times(self) -> np.ndarray:
@@ -138,23 +145,50 @@ class Result(Average):
 
     @property
     def names(self) -> list[str]:
-        return self._sums.columns.names[: len(self._sums.columns.names) - 2 * len(self._sums.columns.ratios)]
+        return self._sums.columns.observables
 
     @property
     def mean(self) -> Curves:
         """Each observable at `times`; real if the observable is Hermitian."""
-        return named(self._sums.columns, self._sums.means())
+        return self._named(self._sums.means())
 
     @property
     def error(self) -> dict[str, np.ndarray]:
         """Standard errors; NaN below two trajectories. A complex one holds those of the real and imaginary part."""
-        variances = self._sums.variances()
-        for name in self._sums.columns.ratios:  # of A − rB, with the covariance from the variance of A + B
-            at = [self._sums.columns.names.index(name + end) for end in ("", "/count", "/sum")]
-            (a, b, both), ratio = variances[:, at].real.T, dict(self.mean.items())[name]
-            variances[:, at[0]] = (a - ratio * (both - a - b) + ratio**2 * b).clip(0)
-            variances[:, at[1]] = self._sums.means()[:, at[1]].real ** 2
-        return named(self._sums.columns, roots(variances))
+        errors = roots(ratios.variances(self._sums, self._sums.variances()))
+        return self._named(errors, is_divided=True)
+
+    @property
+    def after(self) -> float | None:
+        """The time from which `average` and `slope` are taken."""
+        return self._sums.after
+
+    @property
+    def average(self) -> dict[str, Estimate]:
+        """Of each observable, over the output times from `after` on. It warns if the curve is not yet flat."""
+        return estimates.by_name(self._sums, "average")
+
+    @property
+    def slope(self) -> dict[str, Estimate]:
+        """The same by least squares. It warns if the slope is not resolved, or the curve not yet straight."""
+        return estimates.by_name(self._sums, "slope")
+
+    @property
+    def msd_bias(self) -> float:
+        """The largest bias of a chain's msd at any time, which `bias` leaves out; NaN if it is not measured."""
+        return self._sums.bias_in("msd")
+
+    @property
+    def warnings(self) -> list[str]:
+        numbers = estimates.late_numbers(self._sums)
+        if not numbers or any(each.tells_something for each in numbers.values()):
+            return super().warnings
+        name = self._shown[-1 if self._sums.columns.own_size else 0]
+        doubts = filter(None, (numbers[name].average_doubt, numbers[name].slope_doubt))
+        return super().warnings + [estimates.message(name, doubt) for doubt in doubts]
+
+    def _named(self, table: np.ndarray, is_divided: bool = False) -> Curves:
+        return named(self._sums.columns, table[self._sums.curves], is_divided)
 
     @property
     def rho(self) -> np.ndarray:
@@ -173,14 +207,14 @@ class Result(Average):
         if head is None:
             return None
         corrections = self._sums.means() - terms(self._sums.levels)[0].mean
-        return named(self._sums.columns, corrections + head / count)
+        return self._named(corrections + head / count)
 
     def trajectory(self, index: int) -> dict[str, np.ndarray] | None:
         """Trajectory 0, 1 or 2 of the top level, or None if it is not in. `homps.sample` gives any, with its noise."""
         if index not in (0, 1, 2):
             raise ValueError(f"index is {index}; a result keeps trajectories 0, 1 and 2, and homps.sample gives any")
         before, through = self._sums.levels[-1].head(index), self._sums.levels[-1].head(index + 1)
-        return None if before is None or through is None else named(self._sums.columns, through - before)
+        return None if before is None or through is None else self._named(through - before)
 
     def _prominent(self, count: int) -> list[str]:
         """Up to `count` observables, in their order: the real ones that reach the largest values."""
@@ -204,13 +238,28 @@ class Result(Average):
         return figures.curves(axes, self.times, {name: (mean[name], error[name]) for name in names}, "t", dots)
 
     def to_csv(self, path: PathLike) -> None:
-        """Write the drivers' table: t, and each observable with its standard error."""
+        """Write the drivers' table: t, and each observable with its standard error.
+
+        Any averages and slopes follow as comments.
+        """
         mean, error = self.mean, self.error
-        writing.write_csv(path, "t", self.times, {name: (mean[name], error[name]) for name in primary(mean)})
+        curves = {name: (mean[name], error[name]) for name in primary(mean)}
+        writing.write_csv(path, "t", self.times, curves, estimates.table(self._sums))
 
     def _outcome(self) -> dict[str, Any]:
         mean, error = (np.column_stack(list(part.values())) for part in (self.mean, self.error))
-        return {"times": self.times, "names": self.names, "mean": mean, "error": error}
+        found: dict[str, Any] = {"times": self.times, "names": self.names, "mean": mean, "error": error}
+        if numbers := estimates.late_numbers(self._sums).values():
+            found |= {"average": [each.average for each in numbers], "slope": [each.slope for each in numbers]}
+        return found
+
+
+def late_lines(result: Average) -> list[str]:
+    """Any averages and slopes of the observables that are printed."""
+    if not isinstance(result, Result) or result.after is None:
+        return []
+    numbers = estimates.late_numbers(result._sums)
+    return [line for name in result._shown for line in numbers[name].lines(name, result.after)]
 
 
 def _matrix(columns: dict[str, np.ndarray]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """All that a run has computed: the sums over its trajectories, level by level, and what the ladder has measured."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from homps_core.equation import REFUSED, TOP_LEVEL
 from homps_core.readout import Columns
 from homps_core.settings import Settings
 from homps_core.signals import MAX_TRAJECTORIES
+from homps_run.results import late
 from homps_run.results.levels import Level, terms
 from homps_run.results.refinement import Refinement, Verdict
 
@@ -41,6 +43,7 @@ class Sums:
     given: Settings  # as the user stated them
     exact: bool  # whether one trajectory for each stratum is the whole answer
     aim: Aim
+    after: float | None = None  # the time from which averages and slopes are taken
     levels: list[Level] = field(default_factory=list)  # those of the average, cheapest first
     trials: dict[str, Level] = field(default_factory=dict)  # the finer levels that test the top one, by setting
     history: list[Refinement] = field(default_factory=list)
@@ -62,8 +65,21 @@ class Sums:
     def done(self) -> np.ndarray:
         return np.sort(np.concatenate([level.first + np.flatnonzero(level.sums["done"]) for level in self.levels]))
 
+    @cached_property
+    def late_weights(self) -> np.ndarray:
+        return late.weights(self.grid, self.after)
+
+    @property
+    def curves(self) -> slice:
+        """The rows that belong to the times. Those of any averages and slopes follow."""
+        return slice(len(self.grid))
+
+    @property
+    def rows(self) -> int:
+        return len(self.grid) + len(self.late_weights)
+
     def means(self) -> np.ndarray:
-        """As (time, column). NaN while any level is empty."""
+        """As (row, column). NaN while any level is empty."""
         return np.sum([term.mean for term in terms(self.levels)], axis=0)
 
     def variances(self) -> np.ndarray:
@@ -72,7 +88,7 @@ class Sums:
 
     def judged(self, variances: np.ndarray) -> np.ndarray:
         """The variances that the target error refers to, with their real and imaginary parts added."""
-        return (variances.real + variances.imag)[:, self.columns.judged]
+        return (variances.real + variances.imag)[self.curves, self.columns.judged]
 
     @property
     def largest_error(self) -> float:
@@ -81,7 +97,7 @@ class Sums:
 
     def sizes(self, least: np.ndarray | float) -> np.ndarray:
         """Of each judged column: its largest value, or else the `least` size."""
-        return np.maximum(np.nan_to_num(np.abs(self.means()[:, self.columns.judged])).max(axis=0), least)
+        return np.maximum(np.nan_to_num(np.abs(self.means()[self.curves, self.columns.judged])).max(axis=0), least)
 
     @property
     def target(self) -> float | None:
@@ -146,8 +162,7 @@ class Sums:
                 if each.verdict == Verdict.INCONCLUSIVE:
                     return None
                 left = 1 if getattr(each.coarse, name) == getattr(top, name) else 1 - USUAL_SHARE
-                sizes = left * each.bias, left * each.error, left * each.relative
-                return Refinement(name, top, each.fine, Verdict.INHERITED, *sizes)
+                return each.times(left)._replace(coarse=top, verdict=Verdict.INHERITED, pairs=0, cost=0.0, warning="")
         return None
 
     @property
@@ -178,6 +193,14 @@ class Sums:
             return np.nan, np.nan
         return sum(each.bias for each in biases), float(np.linalg.norm([each.error for each in biases]))
 
+    def bias_in(self, name: str) -> float:
+        """That of a number which is stated apart, with one standard error added. NaN unless it covers every setting."""
+        parts = [each.apart.get(name, [np.nan] * 3) for each in self.biases.values()]
+        if self.unmeasured or not parts:
+            return np.nan
+        bias, error, _ = np.transpose(parts)
+        return float(bias.sum() + np.linalg.norm(error))
+
     def remark(self, message: str) -> None:
         self.remarks += [message] * (message not in self.remarks)
 
@@ -188,7 +211,7 @@ class Sums:
         for name, each in self.refinements.items():
             allowed = tolerance * each.bias / (each.relative or 1)
             value = "mps" if name == "method" else f"{getattr(each.coarse, name) or 0:.4g}"
-            leaves = f"{name}={value} leaves a bias of up to {each.bias:.2g} +- {each.error:.1g}"
+            leaves = f"{name}={value} leaves a bias of up to"
             advice = "a smaller target_error= gives it more pairs" if self.is_open(name) else f"refine {name}="
             if each.warning:
                 finer = "the MPS, which this run therefore ends without," if name == "method" else f"a finer {name}="
@@ -196,9 +219,10 @@ class Sums:
             elif each.verdict == Verdict.TOO_LARGE:
                 advice = "it is at its limit, or another setting leaves more"
                 advice = advice if self.is_open(name) else f"refine {name}= or leave it out"
-                found.append(f"{leaves}, above the tolerance {tolerance:g}; {advice}")
+                limit = "" if each.largest.where else f" {tolerance:g}"
+                found.append(f"{leaves} {each.largest}, above the tolerance{limit}; {advice}")
             elif each.bias + each.error > LARGE_BIAS * np.maximum(allowed, self.largest_error / 3):
-                found.append(f"{leaves}, which is not resolved; {advice}")
+                found.append(f"{leaves} {each.bias:.2g} +- {each.error:.1g}, which is not resolved; {advice}")
 
         unknown = self.unmeasured + [name for name, each in self.biases.items() if each.verdict == Verdict.UNRESOLVED]
         for cap in set(unknown) & {"n_max", "depth"}:
@@ -240,6 +264,8 @@ class Sums:
             bias = "bias not measured"
         elif self.unmeasured:
             bias += f" from {' and '.join(self.biases)} alone, and not measured for {' and '.join(self.unmeasured)}"
+        for name in self.columns.own_size:
+            bias += f", and {self.bias_in(name):.2g} in the {name}" * bool(np.isfinite(self.bias_in(name)))
         bias += ", besides that of your own fits" * ("fits" in self.problem)
         if self.exact:
             count = "1 trajectory" if self.trajectories == 1 else f"{self.trajectories} trajectories"

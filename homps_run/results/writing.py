@@ -6,7 +6,7 @@ import io
 import os
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -63,7 +63,13 @@ def write_atomically(path: PathLike, write: Callable[[IO[bytes]], Any]) -> None:
             temporary.unlink()
 
 
-def write_csv(path: PathLike, axis: str, points: np.ndarray, curves: Mapping[str, tuple[np.ndarray, ...]]) -> None:
+def write_csv(
+    path: PathLike,
+    axis: str,
+    points: np.ndarray,
+    curves: Mapping[str, tuple[np.ndarray, ...]],
+    comments: Sequence[list[Any]] = (),
+) -> None:
     """Each (mean, error) gives the columns name and name_err; a complex one gives them for name_re and name_im."""
     columns = {axis: points}
     for name, (mean, *errors) in curves.items():
@@ -72,6 +78,7 @@ def write_csv(path: PathLike, axis: str, points: np.ndarray, curves: Mapping[str
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerow(columns)
     np.savetxt(text, np.column_stack(list(columns.values())), "%.16g", ",")
+    csv.writer(text, lineterminator="\n").writerows([f"# {first}", *rest] for first, *rest in comments)
     write_atomically(path, lambda file: file.write(text.getvalue().encode()))
 
 

@@ -11,8 +11,12 @@ from homps_core import defaults
 from homps_core.equation import REFUSED
 from homps_core.problem import Problem
 from homps_core.settings import COUNTS, USUAL_TOLERANCE, Settings
+from homps_run.results import ratios
+from homps_run.results.late import SLOPE
 from homps_run.results.levels import Level
+from homps_run.results.refinement import Refinement
 from homps_run.results.sums import USUAL_SHARE, Sums
+from homps_run.sampling import sizes
 
 FINEST_CUTOFF = 1e-10
 CUTOFF_UNDER_CAPS = 0.01  # times the first guess: the cutoff with which a hierarchy that has none is made deeper
@@ -33,7 +37,7 @@ def finer(problem: Problem, sums: Sums, settings: Settings, name: str) -> Settin
         cutoff = (settings.cutoff or 0) * dt / value if follows else settings.cutoff
         return replace(settings, dt=dt, cutoff=cutoff) if problem.duration <= problem.most_steps * dt else None
     if name == "modes":
-        return _more_modes(problem, given, settings)
+        return _more_modes(problem, given, settings, sizes.faintness(sums, problem.readout.least_size))
     if name == "cutoff":
         cutoff = min(float(f"{value / 3:.2g}"), defaults.cutoff(problem, settings))
         return replace(settings, cutoff=cutoff) if cutoff >= FINEST_CUTOFF else None
@@ -49,10 +53,10 @@ def finer(problem: Problem, sums: Sums, settings: Settings, name: str) -> Settin
     return replace(settings, **raised) if raised[name] > value else None
 
 
-def _more_modes(problem: Problem, given: Settings, settings: Settings) -> Settings | None:
+def _more_modes(problem: Problem, given: Settings, settings: Settings, faintness: float) -> Settings | None:
     """The fewest for a third of the error or for a fit that is no longer poor, up to about twice as many."""
-    error, best = problem.fit_error(settings), settings
-    if error < settings.tolerance / 20:
+    error, best, tolerance = problem.fit_error(settings), settings, faintness * settings.tolerance
+    if error < tolerance / 20:
         return None
     for modes in range((settings.modes or 0) + 1, min(2 * (settings.modes or 0) + 3, MAX_MODES) + 1):
         best = min(best, replace(settings, modes=modes), key=problem.fit_error)
@@ -62,7 +66,7 @@ def _more_modes(problem: Problem, given: Settings, settings: Settings) -> Settin
         return defaults.with_step(problem, best, given)
     # There is no better fit. One with twice the error shows as well how much that error matters.
     coarser = (replace(settings, modes=modes) for modes in range((settings.modes or 0) - 1, 0, -1))
-    return next((each for each in coarser if problem.fit_error(each) > 2 * error > 2 * settings.tolerance), None)
+    return next((each for each in coarser if problem.fit_error(each) > 2 * error > 2 * tolerance), None)
 
 
 def leaves_out_the_same(coarse: Level, fine: Level) -> bool:
@@ -80,7 +84,8 @@ def coarsest_cutoff(problem: Problem, settings: Settings) -> float:
 def signal_amplitude(problem: Problem, sums: Sums) -> float:
     """A faint signal is the square of so small a part of Ψ, whose hierarchy only a cutoff as much smaller can see."""
     readout = problem.readout
-    amplitude = np.sqrt(sums.sizes(readout.least_size).max() / readout.full_size) if readout.full_size else 1.0
+    share = sums.sizes(readout.least_size).max() / readout.full_size if readout.full_size else 1.0
+    amplitude = np.sqrt(share * sizes.faintness(sums, readout.least_size))
     return float(amplitude) if amplitude < FAINT else 1.0
 
 
@@ -120,22 +125,43 @@ def is_poor(problem: Problem, settings: Settings) -> bool:
 
 
 class Correction(NamedTuple):
-    """A difference between two settings, at each time and for each judged column."""
+    """A difference between two settings, in each row and column."""
 
     gap: np.ndarray
     error: np.ndarray
-    scale: np.ndarray  # of each column: what the tolerance is relative to
+    scale: np.ndarray  # what the tolerance is relative to
     pairs: int
 
     @classmethod
     def between(cls, sums: Sums, coarse: Level, fine: Level, least_size: np.ndarray | float) -> "Correction":
-        judged = sums.columns.judged
         if sums.exact:  # the level has no partners, as they would only repeat the coarse one
-            gap = np.nan_to_num(fine.own.mean - coarse.own.mean, nan=1.0)[:, judged]
-            error = np.zeros(gap.shape)
+            change = np.nan_to_num(fine.own.mean - coarse.own.mean, nan=1.0)
+            variances = 0 * change
         else:
-            gap, error = fine.change.mean[:, judged], np.sqrt(sums.judged(fine.change.variance))
-        return cls(gap, error, sums.sizes(least_size), fine.count)
+            change, variances = fine.change.mean, ratios.variances(sums, fine.change.variance)
+        if sums.columns.ratios:
+            means = np.nan_to_num(sums.means())
+            change = ratios.divided(sums, means + change) - ratios.divided(sums, means)
+        return cls(change, np.sqrt(variances.real + variances.imag), sizes.table(sums, least_size), fine.count)
+
+    @classmethod
+    def of_a_fit(cls, sums: Sums, error: float, least_size: np.ndarray | float) -> "Correction":
+        """The most that a fit with this error can do: change each curve by that share of its size."""
+        scale = sizes.table(sums, least_size)
+        curves = np.abs(np.nan_to_num(ratios.divided(sums, sums.means()))[sums.curves]).max(axis=0)
+        curves[sums.columns.judged] = sums.sizes(least_size)
+        gap = error * np.tile(curves, (sums.rows, 1))
+        gap[len(sums.grid) + SLOPE :] /= sums.grid[-1]
+        return cls(gap, 0 * gap, scale, 0)
+
+    def part(self, place: Any) -> "Correction":
+        return Correction(self.gap[place], self.error[place], self.scale[place], self.pairs)
+
+    def noted(self, sums: Sums, refinement: Refinement) -> Refinement:
+        """The refinement with these biases."""
+        bias, error, relative = self.part((sums.curves, sums.columns.judged)).worst()
+        apart = {name: self.part(place).worst() for name, place in sizes.stated_apart(sums).items()}
+        return refinement._replace(bias=bias, error=error, relative=relative, apart=apart)
 
     def _relative(self, errors: float) -> np.ndarray:
         return (np.abs(self.gap) + errors * self.error) / self.scale
@@ -150,7 +176,8 @@ class Correction(NamedTuple):
 
     def exceeds(self, limit: float, least: float = 0.0) -> bool:
         """Whether at some time the bias is certainly above `least`, and was measured above `limit`."""
-        errors = special.stdtrit(max(self.pairs - 1, 1), 1 - FALSE_ALARM / max(self.gap.size, FEW_VALUES))
+        values = max(np.count_nonzero(self.scale < np.inf), FEW_VALUES)
+        errors = special.stdtrit(max(self.pairs - 1, 1), 1 - FALSE_ALARM / values)
         return bool(np.any((self._relative(-errors) > least) & (self._relative(0) > limit)))
 
     def times(self, factor: float) -> "Correction":

@@ -88,8 +88,8 @@ def next_stage(sums: Sums) -> np.ndarray:
         counts = needed(sums, levels)
         counts = counts if sums.frozen else np.minimum(counts, np.maximum(MOST_GROWTH * present, FEWEST))
 
-    largest = np.array([term.largest_term[:, sums.columns.judged].max() for term in terms(levels)])
-    scatters = sums.largest_error > ROUNDING * np.abs(sums.means()).max()
+    largest = np.array([term.largest_term[sums.curves, sums.columns.judged].max() for term in terms(levels)])
+    scatters = sums.largest_error > ROUNDING * np.abs(sums.means()[sums.curves]).max()
     outliers = (largest > OUTLIER * sums.largest_error**2) & (present < AMPLE) & scatters & (not sums.frozen)
     counts = np.maximum(counts, np.ceil(present * np.where(outliers, 1.25, 1)))
     return within(counts, present, sums.aim.most) if counts.sum() > sums.aim.most else counts

@@ -50,8 +50,9 @@ def least_settled(run: Run) -> str | None:
         return DIVERGED
 
     # A bias is not worth removing beside one twice as large that has to stay.
-    staying = max((each.relative for each in known.values() if each.warning), default=0.0)
-    minor = [name for name, each in known.items() if each.verdict == Verdict.TOO_LARGE and 2 * each.relative < staying]
+    staying = max((each.largest.relative for each in known.values() if each.warning), default=0.0)
+    too_large = {name: each for name, each in known.items() if each.verdict == Verdict.TOO_LARGE}
+    minor = [name for name, each in too_large.items() if 2 * each.largest.relative < staying]
     chosen = [name for name in chosen if name not in minor]
 
     # The cutoff counts threefold, since its error also shows in the corrections of the step and the fit.

@@ -35,9 +35,8 @@ def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement,
 
     fine = _on_the_mps(run) if name == "method" else corrections.finer(problem, sums, top.settings, name)
     if fine is None and name == "modes":  # the fit's own error is small, and bounds the bias
-        error = problem.fit_error(top.settings)
-        size = error * float(sums.sizes(problem.readout.least_size).max())
-        return unmeasured._replace(verdict=Verdict.UNRESOLVED, bias=size, relative=error), None
+        bound = Correction.of_a_fit(sums, problem.fit_error(top.settings), problem.readout.least_size)
+        return bound.noted(sums, unmeasured._replace(verdict=Verdict.UNRESOLVED)), None
     if fine is None:
         return unmeasured._replace(warning=f"{name}= is at its limit, so its bias cannot be measured"), None
 
@@ -101,8 +100,7 @@ def _compare(run: Run, name: str, top: Level, trial: Level, at_any_cost: bool) -
             continue
         else:
             verdict = Verdict.INCONCLUSIVE if can_go_on else Verdict.UNRESOLVED
-        size, error, relative = correction.worst()
-        found = found._replace(verdict=verdict, bias=size, error=error, relative=relative)
+        found = correction.noted(sums, found._replace(verdict=verdict))
         if verdict == Verdict.UNRESOLVED and not is_open:
             found = found._replace(warning=_suspicion(run, name))
         if verdict == Verdict.INCONCLUSIVE and not is_open:
@@ -122,13 +120,15 @@ def _without_pairs(run: Run, unmeasured: Refinement) -> Refinement:
         return unmeasured._replace(warning=f"the bias of {name}= is not measured, as a finer one {too_long}")
     if _seems_small(run, name):
         return found
-    value = getattr(found.coarse, name)
-    return found._replace(warning=f"{name}={value:g} leaves a bias of about {found.bias:.2g}; a finer one {too_long}")
+    leaves = (
+        f"{name}={getattr(found.coarse, name):g} leaves a bias of about {found.largest.size:.2g}{found.largest.where}"
+    )
+    return found._replace(warning=f"{leaves}; a finer one {too_long}")
 
 
 def expected_bias(run: Run, name: str) -> float:
     inherited = run.sums.inherited(name)
-    return inherited.relative if inherited else np.inf
+    return inherited.largest.relative if inherited else np.inf
 
 
 def _seems_small(run: Run, name: str) -> bool:

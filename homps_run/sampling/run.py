@@ -17,7 +17,7 @@ from homps_core.equation import WORK
 from homps_core.problem import Problem
 from homps_core.records import Batch
 from homps_core.settings import USUAL_TOLERANCE, Settings
-from homps_run.results import loading, result
+from homps_run.results import late, loading, result
 from homps_run.results.levels import Level
 from homps_run.results.sums import Sums
 from homps_run.sampling import counts
@@ -78,7 +78,12 @@ class Run:
         self._propagators = {key: each for key, each in self._propagators.items() if key in used}
 
     def new_level(self, settings: Settings, first: int, wanted: int) -> Level:
-        shape = len(self.sums.grid), len(self.sums.columns.names), self.propagator(settings).engine.bonds
+        shape = (
+            len(self.sums.grid),
+            self.sums.rows,
+            len(self.sums.columns.names),
+            self.propagator(settings).engine.bonds,
+        )
         return Level.empty(
             settings, self.propagator(settings).decompositions, first, wanted, shape, self.problem.shares
         )
@@ -113,19 +118,24 @@ class Run:
         queues = [queue for queue in queues if queue.left]
         for queue in queues:
             self.compile(queue.propagators[0])
-        names = self.problem.readout.columns.names  # of which a run from an earlier release may have fewer
-        kept = None if names == self.sums.columns.names else [names.index(name) for name in self.sums.columns.names]
         clock = time.perf_counter()
         for number, batches in self.map(_abreast(queues, self.pool.workers, most_work)):
             if np.any(batches[0].logs[:, WORK] > most_work):
                 raise TooCostly
             if len(batches[0].indices):
-                queues[number].level.add(*(b._replace(values=b.values[:, :, kept]) if kept else b for b in batches))
+                queues[number].level.add(*map(self._as_summed, batches))
             self.work += sum(float(np.nansum(batch.logs[:, WORK])) for batch in batches)
             self._seconds += time.perf_counter() - clock
             clock = time.perf_counter()
             if pairs[-1][0].is_hopeless:
                 return
+
+    def _as_summed(self, batch: Batch) -> Batch:
+        """With the rows of any averages and slopes, and without the columns that an earlier release lacked."""
+        values, names = batch.values, self.problem.readout.columns.names
+        if names != self.sums.columns.names:
+            values = values[:, :, [names.index(name) for name in self.sums.columns.names]]
+        return batch._replace(values=late.appended(values, self.sums.late_weights))
 
     def _queue(self, level: Level, below: Level | None, part: int, parts: int) -> Queue:
         done = level.sums["done"].copy()

@@ -20,7 +20,7 @@ from homps_core.problem import Problem, checked_model
 from homps_core.readout import Reading, observables
 from homps_core.settings import Settings
 from homps_core.signals import MAX_TRAJECTORIES
-from homps_run.results import description, files, loading, provenance, writing
+from homps_run.results import description, files, late, loading, provenance, writing
 from homps_run.results.description import differences, for_json
 from homps_run.results.sums import VERSION, Aim, Sums
 from homps_run.results.writing import PathLike
@@ -56,6 +56,7 @@ def solve(
     trajectories: int | None = None,
     *,
     points: int = 101,
+    after: float | None = None,
     settings: Settings | None = None,
     fits: Any = None,
     seed: int | None = None,
@@ -74,6 +75,7 @@ def solve(
     """Average trajectories of `model` at `points` even times from 0 to `t_max`, and return a Result.
 
     trajectories: how many; by default 1000. With `target_error` it is only an upper limit.
+    after: the time from which the result's `average` and `slope` of each observable are taken.
     settings: the numerical settings; any that are left out are chosen for the tolerance.
     fits: your own Decomposition for all baths, or one for each. The stated bias does not cover it.
     seed: by default 0. Trajectory i depends on the seed and on i alone.
@@ -94,18 +96,20 @@ def solve(
     if (terms := len(checked_model(model).hamiltonian.terms)) > MANY_TERMS or len(model.dims) > MANY_SITES:
         Console(progress).say(f"setting up {len(model.dims):,} sites and {terms:,} terms of H, which takes a while")
     problem = Problem(homps.equation_of_motion, model, t_max, points, _reading)
-    given = checked_settings(settings)
+    if after is not None and problem.readout.request is not None:
+        raise ValueError("after= gives averages and slopes of observables, and a spectrum has none; leave it out")
+    after, given = late.checked_after(after, problem.times), checked_settings(settings)
     given = given if fits is None else defaults.with_own_fits(problem, given, fits)
 
     with writing.claim(path), resources(workers, executor, progress) as (pool, console):
         if path and resume and path.exists():
-            sums = _taken_up(path, problem, given, seed, notes, levels)
+            sums = _taken_up(path, problem, given, {"seed": checked_seed(seed), "after": after}, notes, levels)
             _change_aim(sums, aim, shard)
             console.say(f"resuming {path} from {sums.trajectories} trajectories")
         else:
             if resume:
                 console.say(f"{path} does not exist yet, so this run starts from the beginning")
-            sums = new_sums(problem, given, seed, aim or DEFAULT_AIM, console)
+            sums = new_sums(problem, given, seed, aim or DEFAULT_AIM, console, after)
         sums.view, sums.has_file = problem.readout.view, path is not None
         sums.notes |= notes
         sums.versions += [provenance.versions()] * (provenance.versions() not in sums.versions)
@@ -243,7 +247,9 @@ def resources(
             console.clear()
 
 
-def new_sums(problem: Problem, given: Settings, seed: int | None, aim: Aim, console: Console) -> Sums:
+def new_sums(
+    problem: Problem, given: Settings, seed: int | None, aim: Aim, console: Console, after: float | None = None
+) -> Sums:
     """Those of a run that has no level yet."""
     if reason := defaults.check_length(problem, given):
         console.warn(reason, UserWarning)
@@ -258,12 +264,13 @@ def new_sums(problem: Problem, given: Settings, seed: int | None, aim: Aim, cons
         given=given,
         exact=problem.exact,
         aim=aim,
+        after=after,
         remarks=defaults.check_exponentials(problem, given.tolerance),
     )
 
 
-def _taken_up(path: Path, problem: Problem, given: Settings, seed: int | None, notes: dict, levels: bool) -> Sums:
-    """The stored run, if it is this one."""
+def _taken_up(path: Path, problem: Problem, given: Settings, optional: dict, notes: dict, levels: bool) -> Sums:
+    """The stored run, if it is this one. It keeps its own value for each `optional` argument that is None."""
     sums = files.read(path)
     found = differences(sums.problem, description.of_problem(problem))
     if found and "physics" in notes and "physics" in sums.notes:  # a driver's flags say it more plainly
@@ -281,8 +288,8 @@ def _taken_up(path: Path, problem: Problem, given: Settings, seed: int | None, n
             found += differences(
                 getattr(chosen, name), problem.t_max / problem.steps(value) if name == "dt" else value, name
             )
-    if seed is not None:
-        found += differences(sums.seed, checked_seed(seed), "seed")
+    for name, value in optional.items():
+        found += [] if value is None else differences(getattr(sums, name), value, name)
     if len(sums.levels) > 1 and not levels:
         found.append("having several levels (leave out levels=False)")
     if found:

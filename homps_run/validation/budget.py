@@ -79,10 +79,8 @@ def check(
         for name in sums.relevant:
             refinement, correction = measure(run, name, at_any_cost=True)
             sums.trials.clear()
-            sizes[name], errors[name] = (
-                refinement.relative,
-                refinement.error * refinement.relative / (refinement.bias or 1),
-            )
+            bias, error, relative, _ = refinement.largest
+            sizes[name], errors[name] = relative, error * relative / (bias or 1)
             if refinement.verdict == Verdict.FAILED:
                 console.say(f"check: {refinement.warning}")
                 sizes[name] = errors[name] = np.nan

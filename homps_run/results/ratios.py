@@ -1,0 +1,41 @@
+"""Observables that are a ratio A/B of two means, such as the msd of the excitons that are left.
+
+The sums hold A under the observable's name, and B and A + B in two more columns. All tables here are (row, column).
+"""
+
+import numpy as np
+
+from homps_run.results import late
+from homps_run.results.sums import Sums
+
+
+def _columns(sums: Sums, name: str) -> list[int]:
+    return [sums.columns.names.index(name + end) for end in ("", "/count", "/sum")]
+
+
+def _over(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator != 0)
+
+
+def divided(sums: Sums, means: np.ndarray) -> np.ndarray:
+    """These means with A/B in place of each A."""
+    means = means.copy()
+    for name in sums.columns.ratios:
+        a, b, _ = _columns(sums, name)
+        means[:, [a]] = late.appended(_over(means[sums.curves, [a]], means[sums.curves, [b]]), sums.late_weights)
+    return means
+
+
+def variances(sums: Sums, of_means: np.ndarray) -> np.ndarray:
+    """These variances with that of A/B in place of each A's.
+
+    The average and the slope of a ratio are not linear in a trajectory, so they get the most that their errors can be.
+    """
+    found = of_means.copy()
+    for name in sums.columns.ratios:
+        at = _columns(sums, name)
+        (a, b, _), (of_a, of_b, of_sum) = sums.means()[sums.curves, at].real.T, of_means[sums.curves, at].real.T
+        ratio, covariance = _over(a, b), (of_sum - of_a - of_b) / 2
+        errors = _over(np.sqrt((of_a - 2 * ratio * covariance + ratio**2 * of_b).clip(0)), np.abs(b))
+        found[:, at[0]] = np.r_[errors, np.abs(sums.late_weights) @ errors] ** 2
+    return found
