@@ -21,6 +21,7 @@ The names in `__all__`, here and in `models` and `fitting`, are the public inter
 
 import importlib
 import warnings
+from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -317,10 +318,13 @@ def remember(memory: Memory, means: np.ndarray, feedback: Feedback, steps_done: 
 
 
 @inlined
-def set_fields(fields: np.ndarray, signals: np.ndarray, s: int, memory: Memory, feedback: Feedback) -> None:
+def set_fields(
+    fields: np.ndarray, signals: np.ndarray, s: int, memory: Memory, feedback: Feedback, shifts: np.ndarray
+) -> None:
     """Set each field to its average over step s: the signals, then the non-linear equation's share.
 
     To hold ⟨L⟩ at its present value would be first order in dt, so a parabola through the last three is continued.
+    Each bath's m = δ ⟨L⟩ + Σ m_k goes into shifts[s], if there is such a row.
     """
     linalg.copy_into(signals[s], fields[1:])
     history = memory.history
@@ -328,13 +332,17 @@ def set_fields(fields: np.ndarray, signals: np.ndarray, s: int, memory: Memory, 
     for j in range(len(history)):
         coming = (23 * history[j, 0] - 16 * history[j, 1] + 5 * history[j, 2]) * (1 / 12)
         mean[j] = np.conj(coming)  # ⟨L†⟩
-        noise[j] += feedback.friction[j] * mean[j]  # 2 Re δ ⟨L†⟩
+        noise[j] += 2 * feedback.deltas[j].real * mean[j]  # 2 Re δ ⟨L†⟩
+        if s < len(shifts):
+            shifts[s, j] = feedback.deltas[j] * coming
     for k in range(len(memory.modes)):
         mode = feedback.modes[k]
         j = mode["bath"]
         rise = 2 * (np.conj(mean[j]) - history[j, 0])  # of ⟨L⟩ over the step
         average = mode["phi1"] * memory.modes[k] + mode["d_phi2"] * history[j, 0] + mode["d_phi3"] * rise
         noise[j] += np.conj(average) - mode["displaced"] * average  # m*, and −m_k for a displaced mode
+        if s < len(shifts):
+            shifts[s, j] += average
 
 
 # Beyond this ‖Ψ‖/‖ψ⁰‖, rounding in Ψ swamps ψ⁰ within a run.
@@ -397,7 +405,7 @@ def integrate(
             linalg.scale(psi, np.sqrt(status["weight"]))
 
         if s < steps:
-            set_fields(fields, signals, s, memory, stretch.feedback)
+            set_fields(fields, signals, s, memory, stretch.feedback, record.shifts)
             for part in range(len(opening) if s == 0 else 1):  # the MPS needs several sweeps to leave a product state
                 if not advance(state, fields, stretch.dt, opening[part] if s == 0 else 1.0, size):
                     return True
@@ -451,7 +459,7 @@ def propagator(
     for message in defaults.check_exponentials(problem, settings.tolerance):
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     settings = defaults.completed(problem, defaults.with_noise(problem, settings), settings.method)
-    return Propagator(problem, settings, problem.decompose(settings), checks.integer("seed", seed, 0), with_psi=True)
+    return Propagator(problem, settings, problem.decompose(settings), checks.integer("seed", seed, 0), in_full=True)
 
 
 class Diverged(ArithmeticError):
@@ -459,14 +467,18 @@ class Diverged(ArithmeticError):
 
 
 class Propagator:
-    """A problem at complete settings. It holds only arrays and operators, so it can be sent to other processes."""
+    """A problem at complete settings. It holds only arrays and operators, so it can be sent to other processes.
+
+    `in_full` says whether a trajectory also gives ψ⁰, the shifts and its last Ψ, which an average does without.
+    """
 
     def __init__(
-        self, problem: Problem, settings: Settings, fits: Sequence[Decomposition], seed: int, with_psi: bool = False
+        self, problem: Problem, settings: Settings, fits: Sequence[Decomposition], seed: int, in_full: bool = False
     ) -> None:
         problem = problem.with_extra_quanta(settings.extra_quanta)
         model, readout = problem.model, problem.readout
         self.settings, self.decompositions, self.times, self.readout = settings, list(fits), problem.times, readout
+        self.in_full, self.baths = in_full, len(model.baths)
 
         # The noise, on the steps of all stages.
         steps = problem.steps(settings.dt or problem.t_max)
@@ -484,7 +496,7 @@ class Propagator:
 
         # The engine, with what it is to measure and the kicks that it is to apply.
         self.turning = reduction.Turning(readout.frame, readout.operators)
-        self.basis = reduction.basis(model, equation.moves()) if with_psi else None
+        self.basis = reduction.basis(model, equation.moves()) if in_full else None
         basis = np.zeros((0, len(model.dims)), int) if self.basis is None else self.basis
         self.energies = readout.frame.energies(basis)
         means, kicks = [*model.couplings, readout.loss], stages.routes(readout.stages)
@@ -514,11 +526,21 @@ class Propagator:
             raise Diverged(
                 f"trajectory {index} diverged; {defaults.against_divergence(self.decompositions, self.settings)}"
             )
-        values, psi = named(self.readout.columns, batch.values[0]), None if self.basis is None else batch.psi[0]
         draw_noise = (
             partial(self.signals.noise, index) if noise is None else partial(np.array, np.array(noise, complex))
         )
-        return Trajectory(index, self.times, values, psi, self.basis, batch.bonds[0], self.noise_times, draw_noise)
+        return Trajectory(
+            index=index,
+            times=self.times,
+            values=named(self.readout.columns, batch.values[0]),
+            psi=None if self.basis is None else batch.psi[0],
+            basis=self.basis,
+            state=batch.states[0],
+            noise_times=self.noise_times,
+            shift=batch.shifts[0, :, : self.baths],
+            bond_dimensions=batch.bonds[0],
+            draw_noise=draw_noise,
+        )
 
     def batch(
         self, indices: Sequence[int], stop: Any = None, most_work: float = np.inf, signals: np.ndarray | None = None
@@ -529,6 +551,8 @@ class Propagator:
         values = np.full((*shape, len(self.turning.parts)), np.nan, complex)
         psi = np.zeros((*shape, len(self.energies)), complex)
         bonds = np.ones((*shape, self.engine.bonds), np.int32)
+        shifts = np.zeros((len(indices), self.timetable.steps * self.in_full, len(self.signals.fields.noise)), complex)
+        states = np.full(len(indices), None)
         logs = np.zeros((len(indices), LOGGED))
         logs[:, WORK] = PER_OUTPUT * (values[0].size + len(self.times) * len(self.readout.columns.names))
 
@@ -539,11 +563,13 @@ class Propagator:
             logs[:, WORK] += PER_RANDOM_NUMBER * self.signals.draw(signals, indices, needed)
         count = 0
         for i, component in enumerate(components.tolist()):
-            records = [
-                Record(*arrays, logs[i], float(most_work)) for arrays in zip(values[i], bonds[i], psi[i], strict=True)
-            ]
+            arrays = zip(values[i], bonds[i], psi[i], strict=True)
+            records = [Record(*each, shifts[i], logs[i], float(most_work)) for each in arrays]
             with suppress(Diverged):
-                self._follow(indices[i], component, signals[i], records, stop)
+                state, memory = self._follow(indices[i], component, signals[i], records, stop)
+                if self.in_full:
+                    norm = np.sqrt(memory.status[0]["weight"])
+                    states[i] = self.engine.unpacked(state).at_rest(self.readout.frame, self.times[-1], norm)
             if stop[0] and np.isnan(values[i, -1, -1, -1]):
                 break
             count += 1
@@ -554,10 +580,13 @@ class Propagator:
         np.copyto(table.imag, 0, where=self.readout.columns.real)
         shown = slice(None, None, (len(self.outputs) - 1) // (len(self.times) - 1))
         finite = np.isfinite(table[:, -1]).all(axis=1)
-        return Batch(np.array(indices), finite, table, psi[:, -1, shown], bonds[:, -1, shown], logs).first(count)
+        psi, bonds = psi[:, -1, shown], bonds[:, -1, shown]
+        return Batch(np.array(indices), finite, table, psi, bonds, shifts, states, logs).first(count)
 
-    def _follow(self, index: int, component: int, signals: np.ndarray, records: list[Record], stop: np.ndarray) -> None:
-        """Take one trajectory through the stages, and fill in a record for each of its branches."""
+    def _follow(
+        self, index: int, component: int, signals: np.ndarray, records: list[Record], stop: np.ndarray
+    ) -> tuple[Any, Memory]:
+        """Take one trajectory through the stages, and fill in a record for each branch. Returns the end of the last."""
         engine, unfilled = self.engine, iter(records)
 
         def kicked(held: tuple[Any, Memory], route: Route, again: bool) -> tuple[Any, Memory]:
@@ -581,8 +610,7 @@ class Propagator:
                 raise Diverged
             return state, memory
 
-        for _ in self.timetable.follow((engine.starts[component], self.memory), kicked, advanced):
-            pass
+        return deque(self.timetable.follow((engine.starts[component], self.memory), kicked, advanced), maxlen=1)[0]
 
 
 # ---------------------------------------------------------------------------------------------------------------------

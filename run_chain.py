@@ -135,7 +135,7 @@ def plot_maps(figure: Any, result: homps.Result, sites: list[str]) -> None:
     """The average and two single trajectories, and the bond dimensions unless they are all alike."""
     maps = {"average": result.mean, "trajectory 0": result.trajectory(0), "trajectory 1": result.trajectory(1)}
     present = {name: values for name, values in maps.items() if values}
-    has_bonds = bool(result.bonds.size and np.ptp(result.bonds[1:]) >= 1)
+    has_bonds = bool(result.settings.method == "mps" and result.bonds.size and np.ptp(result.bonds[1:]) >= 1)
     panels = figure.subplots(1, len(present) + has_bonds, sharey=True, squeeze=False)[0]
     panels[0].set_ylabel("t" + unit_labels(result)[0])
 

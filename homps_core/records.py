@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from homps_core.last_state import MatrixProduct, Members
 from homps_core.readout import Columns
 
 
@@ -19,6 +20,8 @@ class Batch(NamedTuple):
     values: np.ndarray  # (trajectory, time, column)
     psi: np.ndarray  # (trajectory, time, state)
     bonds: np.ndarray  # (trajectory, time, bond)
+    shifts: np.ndarray  # (trajectory, step, bath or decay)
+    states: np.ndarray  # the last Ψ of each, or None
     logs: np.ndarray  # (trajectory, entry of the log)
 
     @property
@@ -44,9 +47,16 @@ class Trajectory:
     # The states that the system can reach, as (state, site), with the level of each site. Site 0 counts fastest, so
     # state j of one exciton has it on molecule j.
     basis: np.ndarray | None
-    bonds: np.ndarray  # of the MPS, as (time, bond)
+    state: MatrixProduct | Members  # the last Ψ, scaled so that its lowest member is the last ψ⁰
     noise_times: np.ndarray  # the middle of each step
+    shift: np.ndarray  # (step, bath): the average of m = ∫α(t − s)⟨L⟩ ds. The non-linear equation sees ξ + m*.
+    bond_dimensions: np.ndarray = field(repr=False)
     draw_noise: Callable[[], np.ndarray] = field(repr=False)
+
+    @property
+    def bonds(self) -> np.ndarray:
+        """Of the MPS, as (time, bond)."""
+        return of_an_mps(self.bond_dimensions, isinstance(self.state, MatrixProduct))
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -55,6 +65,13 @@ class Trajectory:
         The ξ of a bath with thermal noise includes −iy*.
         """
         return self.draw_noise()
+
+
+def of_an_mps(bonds: np.ndarray, is_mps: bool) -> np.ndarray:
+    """The bonds, with a warning for the caller of a property if there are none."""
+    if not is_mps:
+        warnings.warn("the direct hierarchy has no bonds; for those of an MPS, run with method='mps'", stacklevel=3)
+    return bonds
 
 
 class Curves(dict[str, Any]):

@@ -22,7 +22,7 @@ STATUS = np.dtype([("weight", "f8"), ("log_size", "f8"), ("measured", "i8")])
 class Feedback(NamedTuple):
     """What the non-linear equation needs to turn the history of each ⟨L⟩ into fields. Empty for the linear one."""
 
-    friction: np.ndarray  # 2 Re δ of each bath
+    deltas: np.ndarray  # δ of each bath
     modes: np.ndarray  # of each mode: its bath, |d|, 1 if it is displaced, e^{−ν dt}, φ₁, and d dt times φ₁, φ₂ and φ₃
 
 
@@ -35,7 +35,7 @@ def _feedback(fits: Sequence[Any], dt: float) -> Feedback:
             if nu not in known:
                 known[nu] = linalg.expm(np.eye(4, k=1) - np.diag([nu * dt, 0, 0, 0]))[0]
             modes.append((j, abs(d), k in fit.displaced, *known[nu][:2], *(d * dt * known[nu][1:])))
-    return Feedback(np.array([2 * fit.delta.real for fit in fits], float), np.array(modes, MODE))
+    return Feedback(np.array([fit.delta for fit in fits], complex), np.array(modes, MODE))
 
 
 class Memory(NamedTuple):
@@ -52,7 +52,7 @@ class Memory(NamedTuple):
 
 
 def new_memory(feedback: Feedback) -> Memory:
-    baths = len(feedback.friction)
+    baths = len(feedback.deltas)
     means, history = np.zeros(baths + 1 if baths else 0, complex), np.zeros((baths, 3), complex)
     return Memory(means, history, np.zeros(len(feedback.modes), complex), np.array([(1, 0, 0)], STATUS))
 
@@ -61,13 +61,14 @@ class Record(NamedTuple):
     values: np.ndarray  # (output time, observable)
     bonds: np.ndarray  # (output time, bond)
     psi: np.ndarray  # ψ⁰ as (output time, state), with no columns unless it is asked for
+    shifts: np.ndarray  # m as (step, bath), with no rows unless it is asked for
     log: np.ndarray
     most_work: float  # the trajectory ends early once it has spent this many operations
 
     def without_outputs(self) -> "Record":
         """For a stage before the last."""
         empty = (np.zeros((2, 0), array.dtype) for array in (self.values, self.bonds, self.psi))
-        return Record._make([*empty, self.log, self.most_work])
+        return Record._make([*empty, self.shifts[:0], self.log, self.most_work])
 
 
 class Stretch(NamedTuple):

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from homps_core import memory
+from homps_core import last_state, memory
 from homps_core.direct import terms
 from homps_core.direct.hierarchy import MEMBER, MODE, QUANTA, ROOM, SIZES, DirectPlan, Rule, Stored
 from homps_core.direct.selection import AHEAD, EVERY, gain
 from homps_core.direct.terms import DIAGONAL, OFF_DIAGONAL, SPREADING, Table, Terms
 from homps_core.equation import Equation, Kick, Route, rings, swing
 from homps_core.operators import Operator
-from homps_core.sector import Sector, TooLarge, from_levels, reached
+from homps_core.sector import Sector, TooLarge, from_levels, reached, to_levels
 from homps_core.states import State
 
 NO_LIMIT = 2**30
@@ -58,6 +58,7 @@ class DirectEngine:
         most_crowding = max(len(equation.field.noise) / terms.MANY, 1.0)
         self.rule = Rule(settings.cutoff or 0.0, 0.0, duration, most_crowding, *limits)
         self.basis = basis
+        self.labels = [label for label in last_state.labels(equation.row) if label[0] == "mode"]
         self.fields = equation.field.mean.stop
         self.near: sparse.csr_array | None = None
         self.workers = 1  # the trajectories that share this process's memory
@@ -167,6 +168,17 @@ class DirectEngine:
         columns = np.zeros((kick.shape[1], len(stored.members)), complex)
         columns[stored.states] = stored.psi.reshape(len(stored.members), -1).T[: len(stored.states)]
         return self._stored((kick @ columns).T, stored)
+
+    def unpacked(self, stored: Stored) -> last_state.Members:
+        """The state at the end of the last route."""
+        *_, space = self.spaces.values()
+        members, occupied = stored.members, stored.quanta
+        quanta = np.zeros((len(members), len(self.labels)), np.int16)
+        owners = np.repeat(np.arange(len(members)), members["last"] - members["first"])
+        quanta[owners, occupied["mode"]] = occupied["count"]
+        amplitudes = stored.psi.reshape(len(members), -1)[:, : len(stored.states)]
+        basis = to_levels(space.sector.states[stored.states], self.basis.shape[1])
+        return last_state.Members(amplitudes, quanta, basis, self.labels)
 
 
 def count(modes: int, depth: int, n_max: int) -> float:

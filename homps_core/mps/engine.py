@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from homps_core import last_state
 from homps_core.equation import CONSTANT, Equation, Kick, Route
 from homps_core.mps import expectation, mpo, ordering
 from homps_core.mps.mpo import ROUNDING
@@ -48,7 +49,7 @@ class MpsEngine:
             built, next(measured), next(measured), basis, sites, largest_dims, _carriers(equation), limits
         )
         self.starts = [_start(equation, sites, ordering.reordered(each, row.order) or []) for each in state.components]
-        self.bonds = len(row.dims) - 1
+        self.bonds, self.labels = len(row.dims) - 1, last_state.labels(row)
         distinct = {kick for each in kicks.values() for kick in each.operators}
         tensors = {kick: mpo.dense(mpo.build(row.place(kick).terms, row.dims), row.dims) for kick in distinct}
         self._kicks = {route: [tensors[kick] for kick in each.operators] for route, each in kicks.items()}
@@ -67,12 +68,15 @@ class MpsEngine:
         """The state with the route's last kick applied to the whole hierarchy."""
         if not (kicks := self._kicks[route]):
             return packed
-        pieces = np.split(packed.data, np.cumsum(packed.shapes.prod(axis=1))[:-1])
         tensors = []
-        for piece, (left, n, right), w in zip(pieces, packed.shapes, kicks[component % len(kicks)], strict=True):
-            tensor = np.einsum("wvmn,anb->wamvb", w[:, :, :n, :n], piece.reshape(left, n, right))
-            tensors.append(tensor.reshape(len(w) * left, n, -1))
+        for tensor, w in zip(self.unpacked(packed).tensors, kicks[component % len(kicks)], strict=True):
+            left, n, _ = tensor.shape
+            tensors.append(np.einsum("wvmn,anb->wamvb", w[:, :, :n, :n], tensor).reshape(len(w) * left, n, -1))
         return _pack(tensors, 0, len(tensors) - 1, canonical=False)
+
+    def unpacked(self, packed: Packed) -> last_state.MatrixProduct:
+        pieces = np.split(packed.data, np.cumsum(packed.shapes.prod(axis=1))[:-1])
+        return last_state.MatrixProduct(list(map(np.reshape, pieces, packed.shapes)), self.labels)
 
 
 def _carriers(equation: Equation) -> np.ndarray:

@@ -29,7 +29,8 @@ def divided(sums: Sums, means: np.ndarray) -> np.ndarray:
 def variances(sums: Sums, of_means: np.ndarray) -> np.ndarray:
     """These variances with that of A/B in place of each A's.
 
-    The average and the slope of a ratio are not linear in a trajectory, so they get the most that their errors can be.
+    The average and the slope of a ratio are not linear in a trajectory. Its errors at different times are taken to
+    cancel as far as those of A do, which is exact if B is constant.
     """
     found = of_means.copy()
     for name in sums.columns.ratios:
@@ -37,5 +38,7 @@ def variances(sums: Sums, of_means: np.ndarray) -> np.ndarray:
         (a, b, _), (of_a, of_b, of_sum) = sums.means()[sums.curves, at].real.T, of_means[sums.curves, at].real.T
         ratio, covariance = _over(a, b), (of_sum - of_a - of_b) / 2
         errors = _over(np.sqrt((of_a - 2 * ratio * covariance + ratio**2 * of_b).clip(0)), np.abs(b))
-        found[:, at[0]] = np.r_[errors, np.abs(sums.late_weights) @ errors] ** 2
+        spans = np.abs(sums.late_weights)
+        left = _over(of_means[len(sums.grid) :, at[0]].real, (spans @ np.sqrt(of_a)) ** 2)
+        found[:, at[0]] = np.r_[errors**2, left * (spans @ errors) ** 2]
     return found

@@ -11,7 +11,7 @@ import numpy as np
 from fitting import Decomposition
 from homps_core import checks
 from homps_core.readout import primary
-from homps_core.records import Curves, named
+from homps_core.records import Curves, named, of_an_mps
 from homps_core.settings import REFINED, Settings
 from homps_run.results import estimates, figures, files, ratios, unfinished, writing
 from homps_run.results.estimates import Estimate
@@ -48,9 +48,17 @@ class Average:
         self.unmeasured = sums.unmeasured  # the settings whose bias is not known
         self.diverged = top.first + top.sums["diverged"]  # the indices of such trajectories on the top level
 
-        # The mean dimension of each MPS bond as (time, bond), and that of the largest, on the top level.
-        self.bonds = top.sums["bonds"] / max(top.trajectories, 1)
-        self.largest_bond = top.sums["largest_bond"] / max(top.trajectories, 1)
+    @property
+    def bonds(self) -> np.ndarray:
+        """The mean dimension of each MPS bond on the top level, as (time, bond)."""
+        top = self._sums.levels[-1]
+        return of_an_mps(top.sums["bonds"] / max(top.trajectories, 1), self.settings.method == "mps")
+
+    @property
+    def largest_bond(self) -> np.ndarray:
+        """The mean of the largest one, at each time."""
+        top = self._sums.levels[-1]
+        return of_an_mps(top.sums["largest_bond"] / max(top.trajectories, 1), self.settings.method == "mps")
 
     @property
     def bias(self) -> tuple[float, float]:

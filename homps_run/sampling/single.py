@@ -10,7 +10,7 @@ import homps
 from homps_core import checks
 from homps_core.checks import AccuracyWarning
 from homps_core.problem import Problem
-from homps_core.records import named
+from homps_core.records import named, of_an_mps
 from homps_core.settings import REFINED, Settings
 from homps_run.sampling import ladder
 from homps_run.sampling.run import Run
@@ -25,11 +25,16 @@ class Trajectories:
     indices: np.ndarray
     times: np.ndarray
     values: dict[str, np.ndarray]  # each observable, as (trajectory, time); NaN from where a trajectory diverged
-    bonds: np.ndarray  # (trajectory, time, bond)
+    bond_dimensions: np.ndarray = field(repr=False)
     noise_times: np.ndarray  # the middle of each step
     settings: Settings
     draw_noise: Callable[[int], np.ndarray] = field(repr=False)
     couplings: int = field(repr=False)  # the number of baths and decays
+
+    @property
+    def bonds(self) -> np.ndarray:
+        """Of the MPS, as (trajectory, time, bond)."""
+        return of_an_mps(self.bond_dimensions, self.settings.method == "mps")
 
     @cached_property
     def noise(self) -> np.ndarray:
