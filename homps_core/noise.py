@@ -76,15 +76,18 @@ def scheme_named(name: str | float) -> Scheme:
     return SCHEMES[name]
 
 
-def share_for(spectrum: Spectrum, temperature: float, size: float, duration: float) -> float:
+def share_for(spectrum: Spectrum, temperature: float, size: float, duration: float, coupling: float = 0.0) -> float:
     """The share of standard noise for a bath whose L has this size. It is 0 unless the bath is strong and slow.
 
     Under minimal noise the trajectories of such a bath are chaotic. For a Debye density, ∫₀^ω S over ω² is λ/γ at any
     ω well below γ. It is taken where a tenth of λ lies below, or at the lowest frequency that the run can tell.
+    A bath that shifts the levels by less than the weakest `coupling` between sites traps nothing, however slow it is.
     """
     slow = spectrum.quantile(SLOW_PART) if temperature else 0.0
     omega = max(slow, 1 / duration)
     if not slow or size**2 * spectrum.area_below(omega) <= STRONG * omega**2:
+        return 0.0
+    if size**2 * spectrum.reorganization < coupling:
         return 0.0
     gamma = slow / np.tan(np.pi * SLOW_PART / 2)  # of the Debye density with the same slow part
     return float(f"{np.clip(gamma / (2 * temperature), *SHARES):.2g}")

@@ -163,7 +163,8 @@ class Problem:
         baths = [
             (bath.spectrum, bath.temperature, size) for bath, size in zip(self.model.baths, self.spreads, strict=True)
         ]
-        shares = {bath: share_for(*bath, self.duration) for bath in set(baths)}
+        weakest = min((strength for strength, _ in self.couplings), default=0.0)
+        shares = {bath: share_for(*bath, self.duration, weakest) for bath in set(baths)}
         allowed = (hermitian and not self.readout.without_noise for hermitian in self._hermitian)
         return [shares[bath] if mixes else 0.0 for bath, mixes in zip(baths, allowed, strict=True)]
 

@@ -124,6 +124,11 @@ def test_the_rule_mixes_the_strong_slow_densities(spectrum, temperature, share, 
     assert shares(homps.chain(1, scaled, unit * temperature), 100 / unit) == pytest.approx([share], abs=0.011)
 
 
+@pytest.mark.parametrize(("hopping", "share"), [(0.9, 0.1), (1.1, 0)])
+def test_a_bath_that_is_weaker_than_every_coupling_is_not_mixed(hopping, share):
+    assert shares(homps.chain(2, SLOW, 1, hopping=hopping * SLOW.reorganization)) == [share, share]
+
+
 def test_the_rule_goes_bath_by_bath_and_by_the_size_of_l():
     assert shares(homps.chain(3, [HOT, SLOW, HOT], 1)) == [0, 0.1, 0]
     model, weak = homps.chain(2, None), homps.debye(0.4, 0.1)
