@@ -69,7 +69,12 @@ assert abs(spectrum.correlation[0] - 7) < 0.01 and result.warnings == spectrum.w
     assert shown == [0, 1, 1, 1, 0]
 
 
-ONE_RATE = [
+SMALLER = [
+    ("after=200, target_error=0.01, settings=quick", "after=200, trajectories=200, settings=COARSE"),
+    ("target_error=0.0005, settings=quick", "trajectories=1000, settings=COARSE"),
+    ("COARSE", "homps.Settings(method='hops', dt=5, modes=2, cutoff=0.004)"),
+    ("currents(2000,", "currents(50,"),
+    ("currents(50, 0.1, 5, 0.003)", "currents(50, 0.2, 3, 0.005)"),
     ("np.arange(600, 3200, 500)", "np.array([1600])"),
     (
         "target_error=0.01, settings=quick",
@@ -79,14 +84,16 @@ ONE_RATE = [
 
 
 def test_the_recipes():
-    blocks = [dict(names) for names in run_python("docs/recipes.md", ONE_RATE)]
+    blocks = [dict(names) for names in run_python("docs/recipes.md", SMALLER)]
     assert np.abs(blocks[0]["sz"] - table("sbm_hot")[:101, 3]).max() < 0.08
     trapping, annihilation = (names["result"] for names in blocks[4:6])
     lost = 1 - trapping.mean["trapped"][-1] - trapping.mean["excitons"][-1]
     assert abs(lost) < 4 * (trapping.error["trapped"][-1] + trapping.error["excitons"][-1])
     assert 0.1 < trapping.mean["trapped"][-1] < 0.4  # a pigment that holds about a fifth, for 2 ps
     assert 1 < annihilation.mean["excitons"][-1] < 1.6
-    transfer = blocks[6]
+    for block, printed in ((blocks[6], 16.3), (blocks[7], 0.163)):
+        assert abs(block["value"] - printed) < 3 * block["error"] + block["bias"] < 0.5 * printed
+    transfer = blocks[9]
     assert abs(transfer["rates"][0] - transfer["marcus"].max()) < 4 * transfer["errors"][0] < 0.6 * transfer["rates"][0]
 
 

@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -103,3 +104,46 @@ def test_a_pickled_propagator_gives_the_same_values_and_counts_with_wider_regist
     assert done.returncode == 0, done.stderr
     ours, theirs = one.batch([3]), pickle.loads((tmp_path / "batch").read_bytes())
     assert np.abs(ours.values - theirs.values).max() < 1e-12 and theirs.logs == pytest.approx(ours.logs, rel=1e-12)
+
+
+def test_the_shift_is_the_memory_of_a_constant_l():
+    """With L = 1 throughout, m = ∫₀ᵗ α_h."""
+    model = homps.Model(0 * SZ, [1, 0], [homps.Bath(homps.NUMBER, HOT, 2), homps.Bath(SZ, HOT, 2)])
+    one = propagator(model, 4, 3, method="hops", dt=0.02, modes=2, cutoff=0.01)
+    run, fit = one(0), one.decompositions[1]
+    exact = fit.delta + (1 - np.exp(-np.outer(run.noise_times, fit.nu))) @ (fit.d / fit.nu)
+    assert np.abs(run.shift - np.c_[0 * exact, exact]).max() < 1e-3 * np.abs(exact).max()
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_the_last_state_is_one_hierarchy_on_both_engines(linear):
+    """With a rotating frame, loss, and sites that the MPS holds in another order."""
+    h = 20 * np.eye(3) + [[0, 0, 1], [0, 0.3, 0.8], [1, 0.8, 0]]
+    bath = homps.exponentials(0.3, 0.5 + 1j)
+    model = homps.chain(3, [bath, None, 0.5 * bath], coupling=h, start=0, decay=0.2)
+    direct, mps = (
+        propagator(model, 1, 3, dt=0.01, linear=linear, cutoff=1e-5, method=method)(1) for method in ("hops", "mps")
+    )
+    members, (tensors, labels) = direct.state, mps.state
+    assert np.abs(members.amplitudes[0] - direct.psi[-1] @ (direct.basis @ members.basis.T)).max() < 1e-12
+    assert [label[1] for label in labels if label[0] == "site"] != [0, 1, 2]
+
+    psi = reduce(lambda a, b: np.tensordot(a, b, 1), tensors)[0, ..., 0]
+    for quanta, amplitudes in zip(members.quanta, members.amplitudes, strict=True):
+        for levels, amplitude in zip(members.basis, amplitudes, strict=True):
+            of = dict(zip(members.labels, quanta, strict=True)) | {("site", j): n for j, n in enumerate(levels)}
+            place = tuple(of[label] for label in labels)
+            assert abs((psi[place] if np.all(np.less(place, psi.shape)) else 0) - amplitude) < 1e-3
+    assert np.abs(members.amplitudes[1:]).max() > 0.1
+
+    for bond, values in enumerate(mps.state.schmidt_values(), 1):
+        exact = np.linalg.svd(psi.reshape(np.prod(psi.shape[:bond]), -1), compute_uv=False) / np.linalg.norm(psi)
+        assert np.abs(values - exact[: len(values)]).max() < 1e-10
+
+
+def test_the_direct_hierarchy_says_that_it_has_no_bonds():
+    settings = Settings(method="hops", dt=0.1, modes=2, cutoff=0.003)
+    result, single = (run(SPIN, 1, 2, settings=settings, progress=False) for run in (homps.solve, homps.sample))
+    for each in (result, single, homps.propagator(SPIN, 1, 3, settings)(0)):
+        with pytest.warns(UserWarning, match="no bonds"):
+            assert each.bonds.size == 0

@@ -16,13 +16,14 @@ from homps_run.results.sums import Sums
 SIGMAS = 3  # standard errors, beyond which a number is not zero
 NEGLIGIBLE = 1e-3  # Two halves that differ by this share of the value are equal, even in a run without errors.
 ROUNDING = 1e-12  # of the values on a curve
-ONE_TRAJECTORY = 0.5  # An error means nothing if one trajectory gives this share of its square.
+# A slow transfer rests on rare hops. While one trajectory gives this share of a slope, larger ones are yet to be seen.
+ONE_TRAJECTORY = 1 / 30
 
 NOT_FLAT, NOT_STRAIGHT, UNRESOLVED = "not yet flat", "not yet straight", "not resolved"
 ADVICE = {
     NOT_FLAT: "its average differs between the two halves of the late times; raise after= and t_max=",
     NOT_STRAIGHT: "its slope differs between the two halves of the late times; try other values of after= and t_max=",
-    UNRESOLVED: "it may be all noise or bias, and is no rate; lower target_error=, or raise t_max=",
+    UNRESOLVED: "it may be noise, bias or a few rare hops, and is no rate; lower target_error=, or raise t_max=",
 }
 
 
@@ -62,7 +63,7 @@ class Late(NamedTuple):
         average = f"{self.average}; {self.average_doubt}".removesuffix("; ")
         slope = f"{self.slope}; {self.slope_doubt}".removesuffix("; ")
         if self.slope_doubt == UNRESOLVED:
-            slope = f"{UNRESOLVED}; noise and bias alone could give {self.slope.uncertainty:.2g}"
+            slope = f"{UNRESOLVED}; its size may be up to about {abs(self.slope.value) + self.slope.uncertainty:.1g}"
         return [f"average of {name} from t = {after:g}: {average}", f"slope of {name} from t = {after:g}: {slope}"]
 
 
@@ -70,10 +71,11 @@ def late_numbers(sums: Sums) -> dict[str, Late]:
     """By observable. There are none without `after`."""
     if sums.after is None:
         return {}
-    means, variances = ratios.divided(sums, sums.means()), sums.variances()
-    largest = np.max([term.largest_term for term in terms(sums.levels)], axis=0)
-    is_lopsided = (largest > ONE_TRAJECTORY * (variances.real + variances.imag))[len(sums.grid) + SLOPE]
-    errors = roots(ratios.variances(sums, variances))[len(sums.grid) :]
+    means, variances = ratios.divided(sums, sums.means()), ratios.variances(sums, sums.variances())
+    largest = np.sqrt(np.max([term.largest_term[len(sums.grid) + SLOPE] for term in terms(sums.levels)], axis=0))
+    for name in sums.columns.ratios:  # whose sums are of the numerator
+        largest[sums.columns.names.index(name)] = 0
+    errors = roots(variances[len(sums.grid) :])
 
     found = {}
     for c, name in enumerate(sums.columns.observables):
@@ -85,7 +87,7 @@ def late_numbers(sums: Sums) -> dict[str, Late]:
         # The least that each row must be, to be told from zero.
         least = ROUNDING * np.abs(sums.late_weights) @ np.abs(curve)
         differs = np.abs(value) > least + SIGMAS * np.abs(error) + NEGLIGIBLE * np.abs(np.tile(value[:2], 2))
-        is_resolved = abs(slope.value) > least[SLOPE] + slope.uncertainty and (sums.exact or not is_lopsided[c])
+        is_resolved = abs(slope.value) > max(least[SLOPE] + slope.uncertainty, largest[c] / ONE_TRAJECTORY)
         found[name] = Late(
             average,
             slope,

@@ -30,15 +30,22 @@ def variances(sums: Sums, of_means: np.ndarray) -> np.ndarray:
     """These variances with that of A/B in place of each A's.
 
     The average and the slope of a ratio are not linear in a trajectory. Its errors at different times are taken to
-    cancel as far as those of A do, which is exact if B is constant.
+    cancel as far as those of A − rB do, where r is its average. That is exact if B is constant.
     """
-    found = of_means.copy()
+    found, spans = of_means.copy(), np.abs(sums.late_weights)
     for name in sums.columns.ratios:
         at = _columns(sums, name)
-        (a, b, _), (of_a, of_b, of_sum) = sums.means()[sums.curves, at].real.T, of_means[sums.curves, at].real.T
-        ratio, covariance = _over(a, b), (of_sum - of_a - of_b) / 2
-        errors = _over(np.sqrt((of_a - 2 * ratio * covariance + ratio**2 * of_b).clip(0)), np.abs(b))
-        spans = np.abs(sums.late_weights)
-        left = _over(of_means[len(sums.grid) :, at[0]].real, (spans @ np.sqrt(of_a)) ** 2)
-        found[:, at[0]] = np.r_[errors**2, left * (spans @ errors) ** 2]
+        (a, b, _), of_each = sums.means()[sums.curves, at].real.T, of_means[:, at].real
+        errors = _over(_error_of_the_difference(of_each[sums.curves], _over(a, b)), np.abs(b))
+        found[sums.curves, at[0]] = errors**2
+        if len(spans):
+            alike = _error_of_the_difference(of_each, spans[late.AVERAGE] @ _over(a, b))
+            left = _over(alike[len(sums.grid) :], spans @ alike[sums.curves])
+            found[len(sums.grid) :, at[0]] = (left * (spans @ errors)) ** 2
     return found
+
+
+def _error_of_the_difference(variances: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """Of A − rB, from the variances of A, B and A + B."""
+    of_a, of_b, of_sum = variances.T
+    return np.sqrt((of_a - r * (of_sum - of_a - of_b) + r**2 * of_b).clip(0))

@@ -22,6 +22,7 @@ FINEST_CUTOFF = 1e-10
 CUTOFF_UNDER_CAPS = 0.01  # times the first guess: the cutoff with which a hierarchy that has none is made deeper
 FALSE_ALARM = 0.1  # the chance that noise passes for a bias of one sign anywhere, if all values were independent
 FEW_VALUES = 300  # Fewer count as so many, since the differences have heavier tails than Student's t.
+SMOOTH_VALUES = 10  # An msd is one smooth curve, which is tested on its own as so many.
 FAINT = 0.5  # A signal's amplitude above this is as good as 1.
 NOTHING = 1e-14  # a weight that is only rounding
 MORE = 1.01  # A hierarchy has kept more than another if it has this many times the amplitudes.
@@ -131,6 +132,7 @@ class Correction(NamedTuple):
     error: np.ndarray
     scale: np.ndarray  # what the tolerance is relative to
     pairs: int
+    is_smooth: Any = False  # of each column
 
     @classmethod
     def between(cls, sums: Sums, coarse: Level, fine: Level, least_size: np.ndarray | float) -> "Correction":
@@ -142,7 +144,8 @@ class Correction(NamedTuple):
         if sums.columns.ratios:
             means = np.nan_to_num(sums.means())
             change = ratios.divided(sums, means + change) - ratios.divided(sums, means)
-        return cls(change, np.sqrt(variances.real + variances.imag), sizes.table(sums, least_size), fine.count)
+        errors, is_smooth = np.sqrt(variances.real + variances.imag), np.isin(sums.columns.names, sums.columns.own_size)
+        return cls(change, errors, sizes.table(sums, least_size), fine.count, is_smooth)
 
     @classmethod
     def of_a_fit(cls, sums: Sums, error: float, least_size: np.ndarray | float) -> "Correction":
@@ -163,7 +166,7 @@ class Correction(NamedTuple):
         apart = {name: self.part(place).worst() for name, place in sizes.stated_apart(sums).items()}
         return refinement._replace(bias=bias, error=error, relative=relative, apart=apart)
 
-    def _relative(self, errors: float) -> np.ndarray:
+    def _relative(self, errors: float | np.ndarray) -> np.ndarray:
         return (np.abs(self.gap) + errors * self.error) / self.scale
 
     @property
@@ -176,7 +179,7 @@ class Correction(NamedTuple):
 
     def exceeds(self, limit: float, least: float = 0.0) -> bool:
         """Whether at some time the bias is certainly above `least`, and was measured above `limit`."""
-        values = max(np.count_nonzero(self.scale < np.inf), FEW_VALUES)
+        values = np.where(self.is_smooth, SMOOTH_VALUES, max(np.count_nonzero(self.scale < np.inf), FEW_VALUES))
         errors = special.stdtrit(max(self.pairs - 1, 1), 1 - FALSE_ALARM / values)
         return bool(np.any((self._relative(-errors) > least) & (self._relative(0) > limit)))
 

@@ -16,6 +16,7 @@ OWN_SIZE = 4  # times the value, which allows 2% of it at the usual tolerance
 USUAL_COUNT = 1000  # The settings must not depend on how many trajectories were asked for, so the error is for these.
 LEAST_SLOPE = 0.1  # of the steepest among its like; the slopes of barely reached sites would refine a run without end
 FAINTEST = 1e-6  # the change over a whole run, as a share of the natural size, below which no slope is pursued
+NOTHING = 1e-100  # in place of a size of zero
 
 
 def _expected_errors(sums: Sums) -> np.ndarray:
@@ -38,7 +39,7 @@ def table(sums: Sums, least_size: np.ndarray | float) -> np.ndarray:
     values = np.nan_to_num(np.abs(ratios.divided(sums, sums.means())))
     own = np.maximum(OWN_SIZE * values, _expected_errors(sums) / sums.top.tolerance)
     unscaled = np.isin(sums.columns.names, sums.columns.own_size)
-    found[: rows + AVERAGE + 1, unscaled] = own[sums.curves, unscaled].max(axis=0).clip(np.finfo(float).tiny)
+    found[: rows + AVERAGE + 1, unscaled] = own[sums.curves, unscaled].max(axis=0).clip(NOTHING)
     if sums.after is not None:
         least = FAINTEST * found[0] / sums.grid[-1]
         steepest = np.max(OWN_SIZE * values[rows + SLOPE, judged] / natural)

@@ -225,6 +225,8 @@ def _finish(run: Run, shard: tuple[int, int] | None, deadline: float) -> Any:
         warn([f"the time limit ended the run after {result.summary()}; {sums.way_on}"])
     elif sums.target and not shard and not sums.largest_error < sums.target:
         console.say(f"the error is still {sums.largest_error:.2g}; allow more trajectories to reach {sums.target:g}")
+    if not callable(console.shown):
+        console.say(f"finished with {result.settings.brief()}")
     return result
 
 
