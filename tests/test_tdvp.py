@@ -1,8 +1,7 @@
-"""The compiled sweep against the plain one of `dense_sweep`, and that against a dense exponential."""
+"""The compiled sweep against a dense exponential."""
 
 from functools import reduce
 
-import dense_sweep
 import numpy as np
 import pytest
 from helpers import dense, propagator, random_hermitian, random_matrix
@@ -11,13 +10,12 @@ from scipy.linalg import expm
 import homps
 from homps import on_site
 from homps_core.compiled import linalg
-from homps_core.mps import mpo
 
 DIMS = (2, 3, 2, 2)
 
 
 @pytest.mark.parametrize("two_site", [False, True])
-def test_the_sweep_follows_its_plain_twin(two_site):
+def test_the_sweep_follows_the_dense_exponential(two_site):
     """Four sites and one mode, on the linear equation without noise."""
     rng = np.random.default_rng(4)
     h = sum(
@@ -39,9 +37,8 @@ def test_the_sweep_follows_its_plain_twin(two_site):
     links = on_site(3, coupling) * on_site(4, b.T) - on_site(3, coupling.conj().T) * on_site(4, b)
     generator, dims = -1j * h - nu * on_site(4, b.T @ b) + d**0.5 * links, (*DIMS, 4)
     start = reduce(np.kron, [*(v / np.linalg.norm(v) for v in vectors), np.eye(4)[0]])
-    plain = dense_sweep.integrate(start, mpo.dense(mpo.build(generator.terms, dims), dims), 0.2, 2)
-    assert np.abs(plain - expm(0.8 * dense(generator.terms, dims)) @ start).max() < 1e-10  # exact, at full bonds
-    expected = np.vdot(plain[::4], dense(seen.terms, DIMS) @ plain[::4])
+    psi = expm(0.8 * dense(generator.terms, dims)) @ start
+    expected = np.vdot(psi[::4], dense(seen.terms, DIMS) @ psi[::4])
     assert abs(one(0, np.zeros((80, 1))).values["o"][-1] - expected) < 1e-5
 
 
