@@ -288,11 +288,11 @@ def split_step(state: hierarchy.Hierarchy, fields: np.ndarray, dt: float, share:
 # ---------------------------------------------------------------------------------------------------------------------
 
 # These five are all that the two engines do differently.
-begin = by_type({mps.MpsPlan: mps.begin, hierarchy.DirectPlan: hierarchy.begin})
-normalise = by_type({mps.MpsRun: mps.normalise, hierarchy.Hierarchy: hierarchy.normalise})
-observe = by_type({mps.MpsRun: mps.observe, hierarchy.Hierarchy: hierarchy.observe})
-advance = by_type({mps.MpsRun: sweep, hierarchy.Hierarchy: split_step})
-finish = by_type({mps.MpsRun: mps.finish, hierarchy.Hierarchy: hierarchy.finish})
+begin = by_type(mps=(mps.MpsPlan, mps.begin), hops=(hierarchy.DirectPlan, hierarchy.begin))
+normalise = by_type(mps=(mps.MpsRun, mps.normalise), hops=(hierarchy.Hierarchy, hierarchy.normalise))
+observe = by_type(mps=(mps.MpsRun, mps.observe), hops=(hierarchy.Hierarchy, hierarchy.observe))
+advance = by_type(mps=(mps.MpsRun, sweep), hops=(hierarchy.Hierarchy, split_step))
+finish = by_type(mps=(mps.MpsRun, mps.finish), hops=(hierarchy.Hierarchy, hierarchy.finish))
 
 
 @inlined

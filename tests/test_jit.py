@@ -15,7 +15,8 @@ from helpers import ROOT, python
 from numba.core.caching import IndexDataCacheFile
 
 import homps
-from homps_core.compiled import jit
+from homps_core.compiled import inner, jit
+from homps_run.sampling import compiling, parallel
 
 
 def double(x):
@@ -83,7 +84,8 @@ def test_another_processor_or_numba_or_option_finds_the_cache_cold(cache, monkey
 def test_only_an_edit_to_a_kernel_or_its_constant_compiles_anew_and_then_takes_effect(tmp_path):
     core = tmp_path / "homps_core"
     (core / "compiled").mkdir(parents=True)
-    shutil.copy(jit.__file__, core / "compiled")
+    for module in (jit, inner):
+        shutil.copy(module.__file__, core / "compiled")
     (core / "__init__.py").touch()
     code = """if True:
         import outer
@@ -149,19 +151,55 @@ def test_a_warm_cache_is_used_wherever_it_is_and_without_writing(cache, tmp_path
     assert len(jit._dispatcher(double, cache).stats.cache_hits) == 1
 
 
-def test_the_real_engines_keep_their_cache_through_an_edit_of_the_equation_and_not_of_the_sweep(tmp_path):
-    code = "import homps; print(homps.jit._folder(homps.trajectory, 'mps').name)"
+def test_an_engine_keeps_its_cache_through_any_edit_but_of_its_own_kernels(tmp_path):
+    code = "import homps; print(*(homps.jit._folder(homps.trajectory, name).name for name in ('mps', 'hops')))"
     source = (ROOT / "homps.py").read_text(encoding="utf-8")
     for name in ("models.py", "fitting.py"):
         shutil.copy(ROOT / name, tmp_path)
-    ours = jit._folder(homps.trajectory, "mps").name
-    for old, new, same in (
-        ("G.add(-nu *", "# more damping\n            G.add(-2 * nu *", True),
-        ("-dt,", "-2 * dt,", False),
+    ours = [jit._folder(homps.trajectory, name).name for name in ("mps", "hops")]
+    for edits, same in (
+        ({"G.add(-nu *": "G.add(-2 * nu *", "Eq. 10, on either engine.": "Eq. 10.", "-dt,": "-2 * dt,"}, [False, True]),
+        ({"selection.EVERY": "3", "Replace `tensor` by": "Turn `tensor` into"}, [True, False]),
     ):
-        assert old in source
-        (tmp_path / "homps.py").write_text(source.replace(old, new), encoding="utf-8")
-        assert (python("-B", "-c", code, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path)).stdout.strip() == ours) == same
+        edited = source
+        for old, new in edits.items():
+            assert old in source
+            edited = edited.replace(old, new)
+        (tmp_path / "homps.py").write_text(edited, encoding="utf-8")
+        theirs = python("-B", "-c", code, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path)).stdout.split()
+        assert [a == b for a, b in zip(ours, theirs, strict=True)] == same
+
+
+@pytest.mark.parametrize("is_as_expected", [True, False])
+def test_inner_kernels_get_no_machine_code_unless_numba_has_changed(cache, monkeypatch, is_as_expected):
+    if not is_as_expected:
+        monkeypatch.setitem(inner.EXPECTED, (numba.core.codegen, "JITCodeLibrary", "finalize"), {"renamed"})
+    monkeypatch.setattr(jit, "PIPELINE", inner.pipeline())
+    kernel = jit.kernel(lambda n: np.ones(n).sum())
+    assert jit.compiled(lambda n: 2 * kernel(n), cache, (1,))(3) == 6
+    (compiled,) = kernel.overloads.values()
+    assert (compiled.library.get_pointer_to_function(compiled.fndesc.mangled_name) == 0) == is_as_expected
+
+
+@pytest.mark.parametrize("work", ["open('compiled', 'w')", "raise SystemExit(1)"])
+def test_a_default_run_waits_for_a_second_process_to_compile_the_mps_and_can_do_without(tmp_path, monkeypatch, work):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(parallel, "available_cores", lambda: 2)
+    monkeypatch.setattr(jit, "is_cold", lambda _, name: name == "mps")
+    monkeypatch.setattr(compiling, "ONE_TRAJECTORY", f"import time; time.sleep(0.5); {work}")
+    result = homps.solve(homps.chain(2, None), 1, points=3, progress=False)
+    assert result.settings.method == "mps" and (tmp_path / "compiled").exists() == work.startswith("open")
+
+
+def test_the_second_process_compiles_what_any_model_needs_and_ends_with_the_run(monkeypatch):
+    exec(compiling.ONE_TRAJECTORY)
+    homps.propagator(homps.spin_boson(1, 1, homps.debye(1, 1), 1), 1, 2, homps.Settings(dt=0.1, cutoff=0.01))(0)
+    assert len(jit._dispatcher(homps.trajectory, "mps").overloads) == 1
+    monkeypatch.setattr(jit, "is_cold", lambda *_: True)
+    monkeypatch.setattr(compiling, "ONE_TRAJECTORY", "import time; time.sleep(100)")
+    with compiling.mps_meanwhile(True) as process:
+        assert process.poll() is None
+    assert process.poll() is not None
 
 
 def test_a_breakpoint_in_the_sweep_fires(tmp_path):

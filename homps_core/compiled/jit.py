@@ -14,7 +14,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from pickle import UnpicklingError
 from types import CodeType, SimpleNamespace
@@ -29,6 +29,8 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.registry import CPUDispatcher
 from numba.extending import overload
 
+from homps_core.compiled import inner
+
 config: Any = numba.config
 Function = TypeVar("Function", bound=Callable[..., Any])
 CORE = Path(__file__).resolve().parent.parent
@@ -41,6 +43,7 @@ LOCK_SECONDS = 180  # several compilations long; a lock that is held for longer 
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 # LLVM goes over each kernel again for each of its callers, so its higher levels add compilation time and no speed.
 OPTIMISATION = 1
+PIPELINE = inner.pipeline()
 
 _compiling = threading.Lock()
 
@@ -80,7 +83,7 @@ class _Kernel(CPUDispatcher):
 
 def _register(function: Function, allocates: bool, inline: bool = False) -> Function:
     options = OPTIONS | {"nopython": True, "no_cpython_wrapper": True, "_nrt": allocates, "forceinline": inline}
-    return cast(Function, _Kernel(function, targetoptions=options))
+    return cast(Function, _Kernel(function, targetoptions=options, pipeline_class=PIPELINE))
 
 
 def kernel(function: Function) -> Function:
@@ -101,42 +104,46 @@ def inlined(function: Function) -> Function:
     return _register(function, allocates=False, inline=True)
 
 
-def by_type(choices: dict[type, Any]) -> Callable[..., Any]:
-    """One name for several kernels. The class of the first argument, a NamedTuple, picks one at compile time."""
+def by_type(**variants: tuple[type, Any]) -> Callable[..., Any]:
+    """One name for each variant's kernel. The class of the first argument, a NamedTuple, picks at compile time."""
 
     def chosen(*arguments: Any) -> Any:
-        return choices[type(arguments[0])](*arguments)
+        return dict(variants.values())[type(arguments[0])](*arguments)
 
     def register(kind: type, choice: Any) -> None:
         options: Any = OPTIONS | {key: choice.targetoptions[key] for key in ("_nrt", "forceinline")}
-        overload(chosen, jit_options=options, strict=False)(
+        overload(chosen, jit_options=options | {"pipeline_class": PIPELINE}, strict=False)(
             lambda *types: choice.py_func if types[0].instance_class is kind else None
         )
 
-    for kind, choice in choices.items():
+    for kind, choice in variants.values():
         register(kind, choice)
+    vars(chosen)["variants"] = variants
     return chosen
 
 
-def _ingredients(value: Any, seen: set[int]) -> Any:
-    """All that `value` consists of or names, as far as the libraries. Comments and line numbers are no part of it.
+def _ingredients(value: Any, variant: str, seen: set[int]) -> Any:
+    """All that this variant of `value` consists of or names, as far as the libraries.
 
-    What is of no known kind counts by its repr. If that differs from run to run, it costs a compilation and no more.
+    Comments, docstrings and line numbers are no part of it. What is of no known kind counts by its repr. If that
+    differs from run to run, it costs a compilation and no more.
     """
+    of = partial(_ingredients, variant=variant, seen=seen)
     if isinstance(value, dict):
-        return _ingredients(list(value.items()), seen)
+        return of(list(value.items()))
     if isinstance(value, set | frozenset):
         return sorted(map(repr, value))
     if isinstance(value, list | tuple):
-        return [_ingredients(item, seen) for item in value]
+        return [of(item) for item in value]
     if isinstance(value, np.ndarray):
         return value.dtype, value.tolist()
     if isinstance(value, CodeType):
-        return value.co_code, value.co_names, _ingredients(value.co_consts, seen)
+        arguments = value.co_varnames[: value.co_argcount]
+        return arguments, [(each.opname, of(each.argval)) for each in _instructions(value)]
     if isinstance(value, property):
-        return _ingredients(value.fget, seen)
+        return of(value.fget)
     if isinstance(value, CPUDispatcher):
-        return _ingredients([value.py_func, value.targetoptions], seen)
+        return of([value.py_func, value.targetoptions])
     if not callable(value) and not inspect.ismodule(value):
         return repr(value)
     name = getattr(value, "__module__", None), getattr(value, "__name__", None) or repr(value)
@@ -145,11 +152,18 @@ def _ingredients(value: Any, seen: set[int]) -> Any:
     seen.add(id(value))
     if not inspect.isfunction(value):  # a class, or a function in a wrapper
         parts = {key: part for key, part in getattr(value, "__dict__", {}).items() if key[0] != "_" or key in INSIDE}
-        return name, _ingredients(parts, seen)
+        return name, of(parts)
+    if "variants" in vars(value):
+        return of(vars(value)["variants"].get(variant))
     closure = [cell.cell_contents for cell in value.__closure__ or ()]
     own = [value.__code__, value.__defaults__, value.__kwdefaults__, value.__annotations__, closure, vars(value)]
     used = [value.__globals__.get(name) for name in _names(value.__code__, "LOAD_GLOBAL")]
-    return name, _ingredients([*own, *_with_members(used, _names(value.__code__, "LOAD_ATTR", "LOAD_METHOD"))], seen)
+    return name, of([*own, *_with_members(used, _names(value.__code__, "LOAD_ATTR", "LOAD_METHOD"))])
+
+
+@cache
+def _instructions(code: CodeType) -> list[dis.Instruction]:
+    return list(dis.get_instructions(code))
 
 
 def _is_library(module: str | None) -> bool:
@@ -158,8 +172,8 @@ def _is_library(module: str | None) -> bool:
 
 def _names(code: CodeType, *operations: str) -> list[str]:
     """The names that these operations take in `code`, and in the functions that it defines."""
-    inner = [name for part in code.co_consts if isinstance(part, CodeType) for name in _names(part, *operations)]
-    return [each.argval for each in dis.get_instructions(code) if each.opname in operations] + inner
+    nested = [name for part in code.co_consts if isinstance(part, CodeType) for name in _names(part, *operations)]
+    return [each.argval for each in _instructions(code) if each.opname in operations] + nested
 
 
 def _with_members(values: list[Any], attributes: list[str]) -> list[Any]:
@@ -200,7 +214,7 @@ def _compiler() -> list[Any]:
 @cache
 def _folder(function: Callable[..., Any], variant: str) -> Path | None:
     """Named after all that goes into the machine code, since Numba itself watches only the file of `function`."""
-    ingredients = _ingredients([function, _compiler()], set())
+    ingredients = _ingredients([function, _compiler()], variant, set())
     return cache_folder(f"{variant}-{hashlib.sha256(repr(ingredients).encode()).hexdigest()[:16]}")
 
 
@@ -210,6 +224,11 @@ def is_cold(function: Callable[..., Any], variant: str) -> bool:
         return False
     folder = _folder(function, variant)
     return folder is None or not _is_warm(folder)
+
+
+def can_keep(function: Callable[..., Any], variant: str) -> bool:
+    """Whether there is a folder for the compiled code."""
+    return _folder(function, variant) is not None
 
 
 @contextmanager

@@ -9,9 +9,10 @@ from dataclasses import replace
 
 from homps_core import defaults
 from homps_core.sector import Unfit
-from homps_core.settings import USUAL_TOLERANCE
+from homps_core.settings import USUAL_TOLERANCE, Settings
 from homps_run.results.levels import Level
 from homps_run.results.refinement import DIVERGES, Refinement, Verdict
+from homps_run.results.sums import Sums
 from homps_run.sampling import counts
 from homps_run.sampling.console import duration
 from homps_run.sampling.measurement import FEWEST_PAIRS, expected_bias, measure, next_level
@@ -105,16 +106,22 @@ def leave_the_mps(run: Run) -> None:
     run.fill(list(zip(sums.levels, [None, *sums.levels], strict=False)))
 
 
-def _engines(run: Run) -> list[str]:
+def _engines(given: Settings) -> list[str]:
     """Those that the first level may run on."""
-    given = run.sums.given
-    only_mps = given.method == "mps" and given.stated().keys() & {"cutoff", "max_bond", "two_site"}
-    return ["mps"] if only_mps else ["hops"] if given.method == "hops" else ["hops", "mps"]
+    if given.method == "hops":
+        return ["hops"]
+    only_mps = given.method == "mps-only" or given.stated().keys() & {"cutoff", "max_bond", "two_site"}
+    return ["mps"] if only_mps else ["hops", "mps"]
+
+
+def climbs_to_the_mps(sums: Sums) -> bool:
+    """Whether a run needs the direct hierarchy first, and then the MPS."""
+    return sums.given.method == "mps" and len(_engines(sums.given)) > 1 and not sums.settled
 
 
 def first_level(run: Run, method: str | None = None) -> Level:
     """The cheapest settings, on the direct hierarchy unless it is unfit or a setting of the MPS is stated."""
-    sums, problem, engines = run.sums, run.problem, _engines(run)
+    sums, problem, engines = run.sums, run.problem, _engines(run.sums.given)
     try:
         settings = defaults.completed(
             problem, replace(defaults.with_noise(problem, sums.given), linear=False), method or engines[0]
@@ -133,7 +140,7 @@ def first_level(run: Run, method: str | None = None) -> Level:
 def race(run: Run) -> None:
     """The engines take turns at the first trajectory, with ever more work allowed, and the first to end it stays."""
     sums, most = run.sums, SECOND
-    if len(_engines(run)) == 1 or sums.settled or sums.frozen or len(sums.done):
+    if len(_engines(sums.given)) == 1 or sums.settled or sums.frozen or len(sums.done):
         return
     while True:
         level = sums.levels[-1]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from subprocess import Popen
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from homps_run.results.levels import Level
 from homps_run.results.sums import Sums
 from homps_run.sampling import counts
 from homps_run.sampling.console import Console, duration
-from homps_run.sampling.parallel import Pool
+from homps_run.sampling.parallel import TICK_SECONDS, Pool
 
 SECOND = 1e9  # operations: about what one core does in that time. Work is counted, so that all machines decide alike.
 BATCH_WORK = 0.1 * SECOND  # long enough to hide the cost of handing out work, short enough to balance it
@@ -61,6 +62,7 @@ class Run:
         self._saved = -np.inf
         self._propagators: dict[Settings, homps.Propagator] = {}
         self._compiled: set[str] = set()
+        self.mps_compiler: Popen | None = None  # a second process
         problem.before_fitting = lambda modes: self.tick(f"fitting the baths with {modes} exponentials")
 
     def propagator(self, settings: Settings, fits: Sequence[Decomposition] | None = None) -> homps.Propagator:
@@ -100,9 +102,12 @@ class Run:
     def compile(self, propagator: homps.Propagator) -> None:
         name = propagator.engine.name
         if name not in self._compiled and jit.is_cold(homps.trajectory, name):
-            stage = f"compiling the {ENGINES[name]} engine, once; this takes up to a minute"
+            stage = f"compiling the {ENGINES[name]} engine, once; this takes up to half a minute"
             if not self.console.live:
                 self.console.say(stage)
+            while name == "mps" and self.mps_compiler and self.mps_compiler.poll() is None:
+                self.tick(stage)
+                time.sleep(TICK_SECONDS)
             list(self.map([partial(propagator.batch, [0], most_work=0)], stage))
         self._compiled.add(name)
 

@@ -24,7 +24,7 @@ from homps_run.results import description, files, late, loading, provenance, wri
 from homps_run.results.description import differences, for_json
 from homps_run.results.sums import VERSION, Aim, Sums
 from homps_run.results.writing import PathLike
-from homps_run.sampling import counts, ladder
+from homps_run.sampling import compiling, counts, ladder
 from homps_run.sampling.console import Console
 from homps_run.sampling.parallel import Pool, on_interrupt
 from homps_run.sampling.run import Run
@@ -118,7 +118,9 @@ def solve(
 
         run = Run(problem, sums, pool, console, path)
         run.stacks = levels and bool(sums.aim.target_error) and not sums.exact and not sums.given.linear
-        return _finish(run, shard, deadline)
+        has_a_core_to_spare = executor is None and pool.sharing > 1
+        with compiling.mps_meanwhile(has_a_core_to_spare and ladder.climbs_to_the_mps(sums)) as run.mps_compiler:
+            return _finish(run, shard, deadline)
 
 
 def follow(run: Run, shard: tuple[int, int] | None, warn: Callable[[], None]) -> None:
