@@ -458,7 +458,8 @@ def propagator(
         settings = defaults.with_own_fits(problem, settings, fits)
     for message in defaults.check_exponentials(problem, settings.tolerance):
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    settings = defaults.completed(problem, defaults.with_noise(problem, settings), settings.method)
+    engine = "hops" if settings.method == "hops" else "mps"
+    settings = defaults.completed(problem, defaults.with_noise(problem, settings), engine)
     return Propagator(problem, settings, problem.decompose(settings), checks.integer("seed", seed, 0), in_full=True)
 
 

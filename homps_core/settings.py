@@ -8,7 +8,8 @@ from fitting import MAX_MODES
 from homps_core import checks
 from homps_core.noise import SCHEMES
 
-METHODS = ("mps", "hops", "auto")
+METHODS = ("mps", "mps-only", "hops", "auto")
+ENGINES = {"hops": "direct hierarchy", "mps": "MPS"}
 NOISES = ("auto", "mixed", *SCHEMES)
 DECOMPOSITIONS = ("fit", "pade", "matsubara")
 CAPS = ("n_max", "depth", "max_bond")
@@ -39,7 +40,8 @@ def flag(name: str) -> str:
 class Settings:
     """How to solve a Model. Each field is also a flag of the drivers."""
 
-    method: str = "mps"  # "hops" for the direct hierarchy, or "auto" for whichever is cheaper
+    # "mps" corrects the direct hierarchy to an MPS, "mps-only" and "hops" use one of them, and "auto" the cheaper one.
+    method: str = "mps"
     tolerance: float = USUAL_TOLERANCE  # the bias in the observables that the automatic settings aim to stay below
     dt: float | None = None  # reduced, if need be, to divide the time between outputs
     modes: int | None = None  # K, the exponentials for each bath's continuous density
@@ -77,7 +79,7 @@ class Settings:
             raise ValueError(f"cutoff is {self.cutoff}; it must be below 1, the norm of the state")
         if self.method == "auto" and self.stated().keys() & {"depth", "cutoff", "max_bond", "two_site"}:
             object.__setattr__(self, "method", "hops" if self.depth else "mps")  # a truncation belongs to one engine
-        for name in ("depth",) if self.method == "mps" else ("max_bond", "two_site"):
+        for name in ("depth",) if self.method.startswith("mps") else ("max_bond", "two_site"):
             if name in self.stated():
                 raise ValueError(f"{name} has no effect with method {self.method}; leave it out, or change the method")
 

@@ -137,6 +137,26 @@ def test_bad_input_gets_one_line(call, module, flags, cause):
     assert (status, len(err.splitlines())) == (2, 1) and cause in err
 
 
+def test_paper_runs_every_trajectory_on_the_mps_and_the_default_says_where_they_ran(call):
+    flags = "hot --t-max 1 --target-error 0.03"
+    _, out, _ = call(run_sbm, flags)
+    *direct, top = (level.trajectories for level in homps.load("results/sbm_hot.npz").levels)
+    assert f"({' + '.join(map(str, direct))} on the direct hierarchy, {top} on the MPS)" in out
+    _, out, _ = call(run_sbm, f"{flags} --paper")
+    result = homps.load("results/sbm_hot.npz")
+    assert (
+        {each.settings.method for each in result.levels} == {each.coarse.method for each in result.history} == {"mps"}
+    )
+    assert "on the MPS" in out and "direct" not in out and call(run_sbm, f"{flags} --paper --resume")[0] == 0
+
+
+def test_a_paper_run_that_began_on_the_direct_hierarchy_resumes(call):
+    """As those of earlier releases did."""
+    flags = "hot --t-max 1 --target-error 0.03"
+    assert call(run_sbm, f"{flags} --modes 1 --n-max 39 --noise standard")[0] == 0
+    assert call(run_sbm, f"{flags} --paper --resume")[0] == 0
+
+
 def test_paper_takes_the_papers_settings(call):
     status, out, _ = call(run_sbm, "hot --paper --t-max 2 --dt 0.1 --cutoff 1e-3 --trajectories 300")
     settings = homps.load("results/sbm_hot.npz").settings

@@ -143,7 +143,9 @@ def add_shared(parser: Parser) -> None:
 
     add = parser.add_argument_group("numerics (what is left out is chosen for the tolerance)").add_argument
     add(
-        "--method", choices=METHODS, help="the hierarchy as an MPS (default), member by member, or whichever is cheaper"
+        "--method",
+        choices=METHODS,
+        help="mps (default): the direct hierarchy, corrected to an MPS; mps-only; hops: direct only; auto: the cheaper",
     )
     add(
         "--tolerance",
@@ -161,7 +163,9 @@ def add_shared(parser: Parser) -> None:
     add("--decomposition", choices=DECOMPOSITIONS, help="default fit; the series are for Debye baths")
     add("--two-site", action="store_true", help="mps: make every update two-site, with no short cuts")
     add("--linear", action="store_true", help="the linear equation")
-    add("--paper", action="store_true", help="the paper's K, n_max and standard noise")
+    add(
+        "--paper", action="store_true", help="the paper's K, n_max and standard noise, with every trajectory on the MPS"
+    )
 
 
 class Case:
@@ -261,8 +265,10 @@ class Case:
     @cached_property
     def settings(self) -> Settings:
         stated = {f.name: getattr(self.args, f.name) for f in fields(Settings) if self.given(f.name)}
-        paper = {**self.defaults["paper"], "noise": "standard"} if self.args.paper else {}
-        return Settings(**paper | stated)
+        if self.args.paper:
+            stated = {**self.defaults["paper"], "noise": "standard"} | stated
+            stated["method"] = "mps-only" if self.args.method in (None, "mps") else self.args.method
+        return Settings(**stated)
 
     def options(self, target: float = TARGET_ERROR) -> dict[str, Any]:
         """The arguments of `homps.solve` that say which trajectories to run, by default to this `target`."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from homps_core.equation import REFUSED, TOP_LEVEL
 from homps_core.readout import Columns
-from homps_core.settings import Settings
+from homps_core.settings import ENGINES, Settings
 from homps_core.signals import MAX_TRAJECTORIES
 from homps_run.results import late
 from homps_run.results.levels import Level, terms
@@ -267,9 +267,11 @@ class Sums:
         for name in self.columns.own_size:
             bias += f", and {self.bias_in(name):.2g} in the {name}" * bool(np.isfinite(self.bias_in(name)))
         bias += ", besides that of your own fits" * ("fits" in self.problem)
-        if self.exact:
-            count = "1 trajectory" if self.trajectories == 1 else f"{self.trajectories} trajectories"
-            return f"{count}, with no sampling error; {bias}"
-        counts = " + ".join(str(level.trajectories) for level in self.levels)
-        levels = f" ({counts} on {len(self.levels)} levels)" if len(self.levels) > 1 else ""
-        return f"{self.trajectories} trajectories{levels}, standard error up to {self.largest_error:.2g}; {bias}"
+        engines = []
+        for method, name in ENGINES.items():
+            if counts := [str(level.trajectories) for level in self.levels if level.settings.method == method]:
+                engines.append(f"{' + '.join(counts)} on the {name}")
+        count = "1 trajectory" if self.trajectories == 1 else f"{self.trajectories} trajectories"
+        where = f"({', '.join(engines)})" if len(self.levels) > 1 else f"on the {ENGINES[self.top.method]}"
+        error = "with no sampling error" if self.exact else f"standard error up to {self.largest_error:.2g}"
+        return f"{count} {where}, {error}; {bias}"

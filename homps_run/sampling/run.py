@@ -17,7 +17,7 @@ from homps_core.compiled import jit
 from homps_core.equation import WORK
 from homps_core.problem import Problem
 from homps_core.records import Batch
-from homps_core.settings import USUAL_TOLERANCE, Settings
+from homps_core.settings import ENGINES, USUAL_TOLERANCE, Settings
 from homps_run.results import late, loading, result
 from homps_run.results.levels import Level
 from homps_run.results.sums import Sums
@@ -29,7 +29,6 @@ SECOND = 1e9  # operations: about what one core does in that time. Work is count
 BATCH_WORK = 0.1 * SECOND  # long enough to hide the cost of handing out work, short enough to balance it
 BATCH_NUMBERS = 2**18  # of noise and output in one batch, which bounds the memory
 CHECKPOINT_SECONDS = 30.0
-ENGINES = {"mps": "MPS", "hops": "direct"}
 
 
 class TooCostly(Exception):
@@ -102,7 +101,7 @@ class Run:
     def compile(self, propagator: homps.Propagator) -> None:
         name = propagator.engine.name
         if name not in self._compiled and jit.is_cold(homps.trajectory, name):
-            stage = f"compiling the {ENGINES[name]} engine, once; this takes up to half a minute"
+            stage = f"compiling the {ENGINES[name]}, once; this takes up to half a minute"
             if not self.console.live:
                 self.console.say(stage)
             while name == "mps" and self.mps_compiler and self.mps_compiler.poll() is None:

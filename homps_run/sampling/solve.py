@@ -282,7 +282,7 @@ def _taken_up(path: Path, problem: Problem, given: Settings, optional: dict, not
 
     # A setting may be stated as it was before, or as the ladder then chose it.
     for name, value in vars(given).items():
-        unstated = value is None or (name, value) == ("method", "auto")
+        unstated = value is None or (name == "method" and value in ("auto", "mps-only"))
         if unstated or (name == "tolerance" and not given.states_tolerance):
             continue
         if differences(getattr(sums.given, name), value):
