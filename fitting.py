@@ -14,10 +14,11 @@ import numpy as np
 from scipy import linalg, optimize, special
 from scipy.interpolate import AAA
 
-from homps_core import checks, esprit, spectral_density
-from homps_core.given_spectra import spectrum_and_temperature
-from homps_core.noise import scheme_named
-from homps_core.spectral_density import Spectrum, polarization
+from homps_core import checks, esprit
+from homps_core.baths import spectral_density
+from homps_core.baths.given_spectra import spectrum_and_temperature
+from homps_core.baths.noise import scheme_named
+from homps_core.baths.spectral_density import Spectrum, polarization
 
 __all__ = ["Decomposition", "fit", "fit_correlation", "matsubara", "pade"]
 

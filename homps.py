@@ -34,25 +34,27 @@ from homps_core import __version__ as __version__
 
 # isort: split
 from fitting import Decomposition
-from homps_core import checks, defaults, reduction, stages, units
+from homps_core import checks, units
+from homps_core.baths.spectral_density import Spectrum
 from homps_core.checks import AccuracyWarning
 from homps_core.compiled import jit, linalg
 from homps_core.compiled.jit import by_type, inlined, kernel, leaf
 from homps_core.direct import hierarchy, selection, step
 from homps_core.direct.engine import DirectEngine
-from homps_core.equation import CONSTANT, LOGGED, WORK, Equation, Fields, Route, Row
+from homps_core.model.operators import Operator, on_site
+from homps_core.model.states import product_state
 from homps_core.mps import splitting, tdvp
 from homps_core.mps import state as mps
 from homps_core.mps.engine import MpsEngine
-from homps_core.operators import Operator, on_site
-from homps_core.problem import Problem
-from homps_core.readout import Measured
-from homps_core.records import Batch, Trajectory, named
-from homps_core.settings import Settings
-from homps_core.signals import Signals
-from homps_core.spectral_density import Spectrum
-from homps_core.states import product_state
-from homps_core.stretch import Feedback, Memory, Record, Stretch, new_memory, new_stretch
+from homps_core.path import reduction, stages
+from homps_core.path.equation import CONSTANT, LOGGED, WORK, Equation, Fields, Route, Row
+from homps_core.path.readout import Measured
+from homps_core.path.records import Batch, Trajectory, named
+from homps_core.path.stretch import Feedback, Memory, Record, Stretch, new_memory, new_stretch
+from homps_core.setup import defaults
+from homps_core.setup.problem import Problem
+from homps_core.setup.settings import Settings
+from homps_core.setup.signals import Signals
 
 # isort: off
 from models import LOWER, NUMBER, RAISE, SIGMA_MINUS, SIGMA_PLUS, SX, SY, SZ, Bath, Decay, Disorder, Drive, Model

@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from homps_core import aggregates, checks, from_qutip, geometry, operators, parts, states, vibrations
+from homps_core import checks, from_qutip
+from homps_core.baths.given_spectra import exponentials as exponentials
+from homps_core.baths.given_spectra import from_function as from_function
+from homps_core.baths.given_spectra import from_table as from_table
+from homps_core.baths.given_spectra import spectrum_and_temperature
+from homps_core.baths.spectral_density import Spectrum
 from homps_core.checks import FOR_LOSS
-from homps_core.given_spectra import exponentials as exponentials
-from homps_core.given_spectra import from_function as from_function
-from homps_core.given_spectra import from_table as from_table
-from homps_core.given_spectra import spectrum_and_temperature
-from homps_core.operators import LOWER, NUMBER, RAISE, Operator, on_site
-from homps_core.parts import Part, store
-from homps_core.spectral_density import Spectrum
-from homps_core.states import State
+from homps_core.model import aggregates, geometry, operators, parts, states, vibrations
+from homps_core.model.operators import LOWER, NUMBER, RAISE, Operator, on_site
+from homps_core.model.parts import Part, store
+from homps_core.model.states import State
 
 __all__ = ["LOWER", "NUMBER", "RAISE", "SIGMA_MINUS", "SIGMA_PLUS", "SX", "SY", "SZ"]
 __all__ += ["Bath", "Decay", "Disorder", "Drive", "Model", "chain", "spin_boson"]

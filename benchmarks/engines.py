@@ -70,7 +70,7 @@ def trajectories(name: str, **truncation: Any) -> Callable[[range], np.ndarray]:
         settings["n_max"] = 12
     judged = [each != "msd" for each in workload.model.observables]
     if hasattr(homps, "propagator"):
-        from homps_core.problem import Problem
+        from homps_core.setup.problem import Problem
 
         problem, complete = Problem(homps.equation_of_motion, *workload), homps.Settings(**settings)
         one = homps.Propagator(problem, complete, problem.decompose(complete), 0)

@@ -21,8 +21,8 @@ from threadpoolctl import threadpool_limits
 import homps
 from benchmarks.problems import BENCHMARKS, HOT, Workload
 from benchmarks.tables import heading, row, timed
-from homps_core import defaults
-from homps_core.problem import Problem
+from homps_core.setup import defaults
+from homps_core.setup.problem import Problem
 
 PEER = Path(__file__).with_name("peer")
 TARGET = 0.005

@@ -14,7 +14,7 @@ import numpy as np
 import homps_tables
 import models
 from homps_core import checks
-from homps_core.spectral_density import Spectrum
+from homps_core.baths.spectral_density import Spectrum
 
 TABLES = Path(homps_tables.__file__).parent
 # These are found by their names alone, unless the working folder has its own.

@@ -14,9 +14,10 @@ from scipy.sparse import csgraph
 
 import homps
 from homps import NUMBER, SX, SY, SZ
-from homps_core import memory, sector
+from homps_core import memory
 from homps_core.direct import engine, step, terms
-from homps_core.problem import Problem
+from homps_core.path import sector
+from homps_core.setup.problem import Problem
 
 
 @pytest.mark.parametrize(("modes", "depth", "n_max"), [(0, 2, 2), (1, 5, 5), (4, 3, 3), (3, 7, 2), (5, 4, 1)])

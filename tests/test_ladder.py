@@ -9,7 +9,8 @@ from helpers import HOT, TWO_PEAK, assert_agrees, populations, solve, table
 
 import homps
 from homps import Settings
-from homps_core import defaults, memory
+from homps_core import memory
+from homps_core.setup import defaults
 from homps_run.results.result import sums_of
 from homps_run.sampling import counts as counting
 from homps_run.sampling import ladder, measurement

@@ -15,7 +15,7 @@ import homps
 import run_chain
 import run_sbm
 from homps import NUMBER, SZ, AccuracyWarning, Settings
-from homps_core import defaults
+from homps_core.setup import defaults
 from homps_run.sampling import counts, measurement
 
 SPIN = replace(homps.spin_boson(1, 1, HOT, 2), observables={"sz": SZ, "lower": homps.SIGMA_MINUS})

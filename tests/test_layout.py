@@ -126,7 +126,7 @@ def test_the_manuals_new_noise_scheme(tmp_path):
         print(homps.solve(model, 2, 6000, points=2, settings=settings, progress=False).mean["c"][-1])
     """
     g = 0.1 * ((1 - np.cos(2)) / np.tanh(1 / 1.6) + 1j * (np.sin(2) - 2))
-    assert abs(with_the_manuals_edit(tmp_path, "homps_core/noise.py", code) - np.exp(-g)) < 0.025
+    assert abs(with_the_manuals_edit(tmp_path, "homps_core/baths/noise.py", code) - np.exp(-g)) < 0.025
 
 
 def test_resuming_and_merging_warn_of_an_edited_kernel_and_not_of_a_comment(tmp_path, monkeypatch):

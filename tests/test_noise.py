@@ -3,7 +3,7 @@ import pytest
 from helpers import HOT, TWO_PEAK, lineshape, propagator
 
 import homps
-from homps_core import noise
+from homps_core.baths import noise
 
 DT, STEPS, PATHS = 0.25, 8, 10000
 TIMES = DT * np.arange(STEPS + 2)

@@ -13,7 +13,7 @@ import pytest
 from helpers import DATA, HOT, TWO_PEAK, propagator
 
 import homps
-from homps_core.signals import Signals
+from homps_core.setup.signals import Signals
 from homps_run.sampling import parallel
 from homps_run.sampling import run as sampling
 

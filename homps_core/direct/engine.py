@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from homps_core import last_state, memory
+from homps_core import memory
 from homps_core.direct import terms
 from homps_core.direct.hierarchy import MEMBER, MODE, QUANTA, ROOM, SIZES, DirectPlan, Rule, Stored
 from homps_core.direct.selection import AHEAD, EVERY, gain
 from homps_core.direct.terms import DIAGONAL, OFF_DIAGONAL, SPREADING, Table, Terms
-from homps_core.equation import Equation, Kick, Route, rings, swing
-from homps_core.operators import Operator
-from homps_core.sector import Sector, TooLarge, from_levels, reached, to_levels
-from homps_core.states import State
+from homps_core.model.operators import Operator
+from homps_core.model.states import State
+from homps_core.path import last_state
+from homps_core.path.equation import Equation, Kick, Route, rings, swing
+from homps_core.path.sector import Sector, TooLarge, from_levels, reached, to_levels
 
 NO_LIMIT = 2**30
 FIRST_ROOM = (16, 32, 256)  # members, quanta and amplitudes; the first must be a power of 2

@@ -17,7 +17,7 @@ from homps_core.compiled.simd import LANES, load, store
 from homps_core.direct.hierarchy import Hierarchy, Members, Rule, link, padded, restrict, slot
 from homps_core.direct.step import insert_shifts
 from homps_core.direct.terms import RAISING, SPREADING
-from homps_core.equation import KEPT, REFUSED, TOP_LEVEL, WORK
+from homps_core.path.equation import KEPT, REFUSED, TOP_LEVEL, WORK
 
 EVERY = 4  # steps between two choices
 AHEAD = EVERY + 1  # steps that a choice must foresee, since Ψ is stored half a step behind

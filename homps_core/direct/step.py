@@ -22,7 +22,7 @@ from homps_core.compiled.simd import (
     zero,
 )
 from homps_core.direct.terms import DIAGONAL, HALF_TURN, OFF_DIAGONAL, WHOLE_TURN, Series, Table
-from homps_core.equation import WORK
+from homps_core.path.equation import WORK
 
 CHUNK = 4 * LANES  # members that A acts on together
 MOST_TERMS = 200  # A series for exp(hB) that has not ended by then has lost all its digits.

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from homps_core.equation import CONSTANT, Equation
-from homps_core.operators import Operator
-from homps_core.sector import Sector, Unfit
+from homps_core.model.operators import Operator
+from homps_core.path.equation import CONSTANT, Equation
+from homps_core.path.sector import Sector, Unfit
 
 # One element of a matrix, which is value × fields[field]. The label is the number of its mode or of its observable.
 ELEMENT = np.dtype([("row", "u4"), ("col", "u4"), ("label", "u4"), ("field", "u4"), ("value", "c16")])

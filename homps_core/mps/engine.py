@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from homps_core import last_state
-from homps_core.equation import CONSTANT, Equation, Kick, Route
+from homps_core.model.operators import Operator
+from homps_core.model.states import State
 from homps_core.mps import expectation, mpo, ordering
 from homps_core.mps.mpo import ROUNDING
 from homps_core.mps.splitting import limits_for
 from homps_core.mps.state import MpsPlan, Packed
-from homps_core.operators import Operator
-from homps_core.states import State
+from homps_core.path import last_state
+from homps_core.path.equation import CONSTANT, Equation, Kick, Route
 
 COMPRESSION = 0.01  # couplings are compressed to this share of cutoff/dt, as their error adds up over all steps
 

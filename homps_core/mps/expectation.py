@@ -18,7 +18,7 @@ from homps_core.compiled.linalg import (
     merge,
     scale,
 )
-from homps_core.operators import Operator
+from homps_core.model.operators import Operator
 
 STRING = np.dtype([("operator", "i8"), ("first", "i8"), ("last", "i8"), ("coefficient", "c16")])
 FACTOR = np.dtype([("site", "i8"), ("start", "i8"), ("stop", "i8")])

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from homps_core.operators import Term
+from homps_core.model.operators import Term
 
 START, DONE = 0, 1  # the channels of every bond that have only identities to their left, and to their right
 ROUNDING = 1e-14  # the relative size below which a singular value or a difference of sums means nothing

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from homps_core import operators, states
-from homps_core.operators import Operator
-from homps_core.states import State
+from homps_core.model import operators, states
+from homps_core.model.operators import Operator
+from homps_core.model.states import State
 
 GAIN = 0.9  # The user's order stays, unless another shortens the couplings to this share.
 MOST_SITES = 2000  # More sites than this that are coupled together keep the user's order.

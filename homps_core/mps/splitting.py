@@ -16,9 +16,9 @@ from homps_core.compiled.linalg import (
     in_basis,
     mirrored,
 )
-from homps_core.equation import REFUSED, TOP_LEVEL
 from homps_core.mps.mpo import ROUNDING
 from homps_core.mps.tdvp import OPEN, Action, Block, open_ahead
+from homps_core.path.equation import REFUSED, TOP_LEVEL
 
 # Every threshold is tied to the cutoff, so that lowering it refines them all. The ratios were tuned for speed on the
 # four benchmarks, and bear little on the error.

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from homps_core import checks, geometry
+from homps_core import checks
+from homps_core.model import geometry
 from homps_run import readers
 from homps_run.cli.flags import Case, whole
 from homps_run.sampling.solve import Relative

@@ -19,7 +19,7 @@ import numpy as np
 
 from homps_core import checks
 from homps_core.checks import AccuracyWarning
-from homps_core.readout import primary
+from homps_core.path.readout import primary
 from homps_run import text
 from homps_run.cli import flags, mpi
 from homps_run.cli.flags import Case, as_flags

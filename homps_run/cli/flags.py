@@ -16,8 +16,8 @@ import numpy as np
 
 import models
 from homps_core import checks, units
-from homps_core.settings import DECOMPOSITIONS, METHODS, NOISES, Settings, flag
-from homps_core.spectral_density import Spectrum
+from homps_core.baths.spectral_density import Spectrum
+from homps_core.setup.settings import DECOMPOSITIONS, METHODS, NOISES, Settings, flag
 from homps_run import readers
 
 NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from homps_core import states
-from homps_core.drives import Waveform, evaluate
-from homps_core.drives import waveforms as waveforms_of
-from homps_core.equation import CONSTANT, Equation
-from homps_core.operators import Integral, Operator, distinct_matrices, generic_values
-from homps_core.problem import Problem, generic_equation
+from homps_core.model import states
+from homps_core.model.drives import Waveform, evaluate
+from homps_core.model.drives import waveforms as waveforms_of
+from homps_core.model.operators import Integral, Operator, distinct_matrices, generic_values
+from homps_core.path.equation import CONSTANT, Equation
+from homps_core.setup.problem import Problem, generic_equation
 from models import NUMBER, SX, Bath, Drive, Model, chain, debye
 
 RELEASED_EQUATION = -107.6816824553  # the sum of its fingerprint, for the model in `is_edited`

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from homps_core.checks import AccuracyWarning
-from homps_core.records import Curves
+from homps_core.path.records import Curves
 from homps_run.results import ratios
 from homps_run.results.late import AVERAGE, CHANGE_OF_AVERAGE, CHANGE_OF_SLOPE, SLOPE
 from homps_run.results.levels import terms

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from fitting import Decomposition
-from homps_core.readout import Columns
-from homps_core.settings import Settings
+from homps_core.path.readout import Columns
+from homps_core.setup.settings import Settings
 from homps_run.results import late, migration
 from homps_run.results.description import complex_array, for_json
 from homps_run.results.levels import Level

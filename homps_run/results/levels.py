@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fitting import Decomposition
-from homps_core import states
-from homps_core.defaults import against_divergence
-from homps_core.equation import KEPT, LOGGED, WORK
-from homps_core.records import Batch
-from homps_core.settings import Settings
+from homps_core.model import states
+from homps_core.path.equation import KEPT, LOGGED, WORK
+from homps_core.path.records import Batch
+from homps_core.setup.defaults import against_divergence
+from homps_core.setup.settings import Settings
 from homps_run.results.moments import Moments
 
 HEADS = (1, 2, 3, 100, 1000, 10000)  # the sums over this many first trajectories are kept for the figures

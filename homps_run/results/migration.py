@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from homps_core import states
-from homps_core.readout import primary
-from homps_core.settings import USUAL_TOLERANCE
-from homps_core.signals import MAX_TRAJECTORIES
+from homps_core.model import states
+from homps_core.path.readout import primary
+from homps_core.setup.settings import USUAL_TOLERANCE
+from homps_core.setup.signals import MAX_TRAJECTORIES
 from homps_run.results.moments import Moments
 from homps_run.results.refinement import Verdict
 

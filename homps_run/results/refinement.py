@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from enum import StrEnum
 from typing import NamedTuple
 
-from homps_core.settings import Settings
+from homps_core.setup.settings import Settings
 
 DIVERGES = "diverges; "  # how the warning of a refinement begins if its finer level does
 

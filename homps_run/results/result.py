@@ -10,9 +10,9 @@ import numpy as np
 
 from fitting import Decomposition
 from homps_core import checks
-from homps_core.readout import primary
-from homps_core.records import Curves, named, of_an_mps
-from homps_core.settings import REFINED, Settings
+from homps_core.path.readout import primary
+from homps_core.path.records import Curves, named, of_an_mps
+from homps_core.setup.settings import REFINED, Settings
 from homps_run.results import estimates, figures, files, ratios, unfinished, writing
 from homps_run.results.estimates import Estimate
 from homps_run.results.levels import HEADS, terms

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from homps_core.equation import REFUSED, TOP_LEVEL
-from homps_core.readout import Columns
-from homps_core.settings import ENGINES, Settings
-from homps_core.signals import MAX_TRAJECTORIES
+from homps_core.path.equation import REFUSED, TOP_LEVEL
+from homps_core.path.readout import Columns
+from homps_core.setup.settings import ENGINES, Settings
+from homps_core.setup.signals import MAX_TRAJECTORIES
 from homps_run.results import late
 from homps_run.results.levels import Level, terms
 from homps_run.results.refinement import Refinement, Verdict

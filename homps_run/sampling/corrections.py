@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from fitting import MAX_MODES
-from homps_core import defaults
-from homps_core.equation import REFUSED
-from homps_core.problem import Problem
-from homps_core.settings import COUNTS, USUAL_TOLERANCE, Settings
+from homps_core.path.equation import REFUSED
+from homps_core.setup import defaults
+from homps_core.setup.problem import Problem
+from homps_core.setup.settings import COUNTS, USUAL_TOLERANCE, Settings
 from homps_run.results import ratios
 from homps_run.results.late import SLOPE
 from homps_run.results.levels import Level

@@ -7,9 +7,9 @@ settings, their correction. docs/ladder.md has the whole account.
 from contextlib import suppress
 from dataclasses import replace
 
-from homps_core import defaults
-from homps_core.sector import Unfit
-from homps_core.settings import USUAL_TOLERANCE, Settings
+from homps_core.path.sector import Unfit
+from homps_core.setup import defaults
+from homps_core.setup.settings import USUAL_TOLERANCE, Settings
 from homps_run.results.levels import Level
 from homps_run.results.refinement import DIVERGES, Refinement, Verdict
 from homps_run.results.sums import Sums

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from homps_core import defaults
-from homps_core.sector import Unfit
-from homps_core.settings import Settings
-from homps_core.signals import MAX_TRAJECTORIES
+from homps_core.path.sector import Unfit
+from homps_core.setup import defaults
+from homps_core.setup.settings import Settings
+from homps_core.setup.signals import MAX_TRAJECTORIES
 from homps_run.results.levels import Level
 from homps_run.results.refinement import DIVERGES, Refinement, Verdict
 from homps_run.sampling import corrections, counts

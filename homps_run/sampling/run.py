@@ -14,10 +14,10 @@ import numpy as np
 import homps
 from fitting import Decomposition
 from homps_core.compiled import jit
-from homps_core.equation import WORK
-from homps_core.problem import Problem
-from homps_core.records import Batch
-from homps_core.settings import ENGINES, USUAL_TOLERANCE, Settings
+from homps_core.path.equation import WORK
+from homps_core.path.records import Batch
+from homps_core.setup.problem import Problem
+from homps_core.setup.settings import ENGINES, USUAL_TOLERANCE, Settings
 from homps_run.results import late, loading, result
 from homps_run.results.levels import Level
 from homps_run.results.sums import Sums

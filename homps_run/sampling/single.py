@@ -9,9 +9,9 @@ import numpy as np
 import homps
 from homps_core import checks
 from homps_core.checks import AccuracyWarning
-from homps_core.problem import Problem
-from homps_core.records import named, of_an_mps
-from homps_core.settings import REFINED, Settings
+from homps_core.path.records import named, of_an_mps
+from homps_core.setup.problem import Problem
+from homps_core.setup.settings import REFINED, Settings
 from homps_run.sampling import ladder
 from homps_run.sampling.run import Run
 from homps_run.sampling.solve import DEFAULT_AIM, RunFailed, checked_settings, new_sums, resources

@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 import homps
-from homps_core import checks, defaults
+from homps_core import checks
 from homps_core.checks import AccuracyWarning
-from homps_core.problem import Problem, checked_model
-from homps_core.readout import Reading, observables
-from homps_core.settings import Settings
-from homps_core.signals import MAX_TRAJECTORIES
+from homps_core.path.readout import Reading, observables
+from homps_core.setup import defaults
+from homps_core.setup.problem import Problem, checked_model
+from homps_core.setup.settings import Settings
+from homps_core.setup.signals import MAX_TRAJECTORIES
 from homps_run.results import description, files, late, loading, provenance, writing
 from homps_run.results.description import differences, for_json
 from homps_run.results.sums import VERSION, Aim, Sums

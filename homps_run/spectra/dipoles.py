@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from homps_core import checks, states
-from homps_core.operators import Operator
+from homps_core import checks
+from homps_core.model import states
+from homps_core.model.operators import Operator
 
 INDEPENDENT = 1e-9  # the relative remainder below which one pattern of dipoles follows from the others
 # The probe's directions, in a frame whose first axis is the pump's. The magic angle is the mean of all three.

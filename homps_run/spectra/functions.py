@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import homps
-from homps_core import checks, defaults, geometry, operators, states
-from homps_core.problem import Problem, checked_model
-from homps_core.readout import Reading
+from homps_core import checks
+from homps_core.model import geometry, operators, states
+from homps_core.path.readout import Reading
+from homps_core.setup import defaults
+from homps_core.setup.problem import Problem, checked_model
 from homps_run.results import files
 from homps_run.results.description import for_json
 from homps_run.results.spectra import Correlation, PumpProbe, TwoDimensional

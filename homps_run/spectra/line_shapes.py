@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import special
 
-from homps_core import operators
-from homps_core.problem import Problem
-from homps_core.sector import Sector, from_levels
-from homps_core.spectral_density import Spectrum
+from homps_core.baths.spectral_density import Spectrum
+from homps_core.model import operators
+from homps_core.path.sector import Sector, from_levels
+from homps_core.setup.problem import Problem
 from models import undamped
 
 TAIL = 1e-4  # the share of a spectrum that may lie beyond the grid

@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from homps_core import operators, states
-from homps_core.equation import Equation
-from homps_core.operators import Operator, on_site
-from homps_core.readout import Columns, Measured, Readout
-from homps_core.reduction import Frame
-from homps_core.stages import Stage
+from homps_core.model import operators, states
+from homps_core.model.operators import Operator, on_site
+from homps_core.path.equation import Equation
+from homps_core.path.readout import Columns, Measured, Readout
+from homps_core.path.reduction import Frame
+from homps_core.path.stages import Stage
 from homps_run.results import transforms
 from homps_run.results.transforms import MAP_PADDING
 from homps_run.spectra.dipoles import on_all_sites, orientations

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 import homps
-from homps_core.problem import Problem
-from homps_core.readout import observables
-from homps_core.settings import REFINED, Settings
+from homps_core.path.readout import observables
+from homps_core.setup.problem import Problem
+from homps_core.setup.settings import REFINED, Settings
 from homps_run.results import description
 from homps_run.results.refinement import Verdict
 from homps_run.results.result import sums_of

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
-from homps_core.readout import primary
+from homps_core.path.readout import primary
 from homps_run import readers
 from homps_run.results.result import Result, sums_of
 from homps_run.results.writing import PathLike

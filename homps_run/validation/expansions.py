@@ -12,7 +12,7 @@ import numpy as np
 
 import fitting
 from fitting import Decomposition, Target
-from homps_core.spectral_density import Spectrum
+from homps_core.baths.spectral_density import Spectrum
 
 MOST_EXPONENTS = 24
 RELOCATIONS = 12  # of the rates; they settle within a few

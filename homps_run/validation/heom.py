@@ -12,11 +12,12 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline
 from threadpoolctl import threadpool_limits
 
-from homps_core import checks, drives, operators
-from homps_core.operators import Integral, Operator, Ratio
-from homps_core.problem import checked_model
-from homps_core.readout import primary
-from homps_core.sector import Unfit, reached
+from homps_core import checks
+from homps_core.model import drives, operators
+from homps_core.model.operators import Integral, Operator, Ratio
+from homps_core.path.readout import primary
+from homps_core.path.sector import Unfit, reached
+from homps_core.setup.problem import checked_model
 from homps_run.results import figures, writing
 from homps_run.results.writing import PathLike
 from homps_run.sampling.console import Console

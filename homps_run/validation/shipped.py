@@ -9,8 +9,8 @@ import numpy as np
 
 import models
 from homps_core import units
-from homps_core.operators import on_site
-from homps_core.readout import primary
+from homps_core.model.operators import on_site
+from homps_core.path.readout import primary
 from homps_run import readers
 from homps_run.readers import TABLES
 from homps_run.results.description import describe, differences

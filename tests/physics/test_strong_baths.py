@@ -13,8 +13,8 @@ import homps
 import homps_run.sampling.solve
 from benchmarks import aggregates, strong
 from homps import NUMBER, SX, SZ, Settings
-from homps_core import problem
-from homps_core.problem import Problem
+from homps_core.setup import problem
+from homps_core.setup.problem import Problem
 
 pytestmark = pytest.mark.usefixtures("means_only")
 ENGINES = [{"method": "hops", "cutoff": 0.003}, {"method": "mps", "cutoff": 3e-4}]

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from homps_core.operators import Factors, Operator, one_site_parts
-from homps_core.sector import Sector, TooLarge, reached, to_levels
+from homps_core.model.operators import Factors, Operator, one_site_parts
+from homps_core.path.sector import Sector, TooLarge, reached, to_levels
 from models import Model
 
 ROUNDING = 1e-9  # the relative size of what counts as zero after a projection

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from homps_core.equation import Kick
-from homps_core.operators import Factors, Operator, Term, collected
-from homps_core.states import State
+from homps_core.model.operators import Factors, Operator, Term, collected
+from homps_core.model.states import State
+from homps_core.path.equation import Kick
 
 MAX_STATES = 100_000  # Each of the direct hierarchy's choices looks at them all.
 LEVELS = 2**20  # more than any site has

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from homps_core.equation import Row
-from homps_core.reduction import Frame
+from homps_core.path.equation import Row
+from homps_core.path.reduction import Frame
 
 
 class MatrixProduct(NamedTuple):

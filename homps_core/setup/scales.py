@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from homps_core import operators
-from homps_core.drives import CELLS, Waveform
-from homps_core.operators import Factors, Operator
-from homps_core.spectral_density import Spectrum
+from homps_core.baths.spectral_density import Spectrum
+from homps_core.model import operators
+from homps_core.model.drives import CELLS, Waveform
+from homps_core.model.operators import Factors, Operator
 from models import Model
 
 ALLOWED_JUMP = 0.01  # A transition that cannot reach this amplitude, even on resonance, does not set the pace.

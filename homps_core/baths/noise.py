@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, sparse, special
 
-from homps_core import spectral_density
-from homps_core.spectral_density import Spectrum, polarization
+from homps_core.baths import spectral_density
+from homps_core.baths.spectral_density import Spectrum, polarization
 
 BIN_WIDTH = 8.0  # The spectrum is cut into bins of this width, in units of 1/t_max.
 LINES_PER_BIN = 6  # So many lines reproduce a bin's part of α(t) on the window to 2e-5.

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from homps_core import checks, from_qutip, spectral_density
-from homps_core.spectral_density import Spectrum
+from homps_core import checks, from_qutip
+from homps_core.baths import spectral_density
+from homps_core.baths.spectral_density import Spectrum
 
 
 def _table(w: np.ndarray, omega: np.ndarray, density: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from homps_core.operators import Factors, Operator, Term, distinct_matrices
+from homps_core.model.operators import Factors, Operator, Term, distinct_matrices
 
 CONSTANT = 0  # the field that is always 1
 RINGING = 10  # the |Im ν|/Re ν above which a mode rings

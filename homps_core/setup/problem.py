@@ -9,14 +9,16 @@ import numpy as np
 
 import fitting
 from fitting import Decomposition
-from homps_core import checks, drives, operators, scales, states, vibrations
-from homps_core.equation import Equation, number_fields
+from homps_core import checks
+from homps_core.baths.noise import scheme_named, share_for
+from homps_core.baths.spectral_density import Spectrum
+from homps_core.model import drives, operators, states, vibrations
+from homps_core.model.operators import Operator
 from homps_core.mps import ordering
-from homps_core.noise import scheme_named, share_for
-from homps_core.operators import Operator
-from homps_core.readout import Reading, observables
-from homps_core.settings import Settings
-from homps_core.spectral_density import Spectrum
+from homps_core.path.equation import Equation, number_fields
+from homps_core.path.readout import Reading, observables
+from homps_core.setup import scales
+from homps_core.setup.settings import Settings
 from models import Model
 
 Kind = tuple[Spectrum, float, str | float]  # the spectrum, temperature and noise scheme of a bath

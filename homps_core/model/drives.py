@@ -7,7 +7,8 @@ import numpy as np
 from scipy import fft
 from scipy.interpolate import CubicHermiteSpline
 
-from homps_core import checks, operators
+from homps_core import checks
+from homps_core.model import operators
 
 CELLS = 2**15  # A drive is sampled five times in each of these cells, which misses nothing wider than t_max/131072.
 ACCURACY = 1e-9  # the error allowed in one cell's area, relative to ∫|f|

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from homps_core.last_state import MatrixProduct, Members
-from homps_core.readout import Columns
+from homps_core.path.last_state import MatrixProduct, Members
+from homps_core.path.readout import Columns
 
 
 class Batch(NamedTuple):

@@ -10,9 +10,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from homps_core.equation import Kick, Route
-from homps_core.noise import Grid
-from homps_core.operators import Operator
+from homps_core.baths.noise import Grid
+from homps_core.model.operators import Operator
+from homps_core.path.equation import Kick, Route
 
 ROUNDING = 1e-9  # A stretch that is longer than whole steps by this share takes no further step.
 

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from homps_core import checks, noise, states
-from homps_core.equation import number_fields
-from homps_core.noise import Process, WhiteNoise
-from homps_core.problem import Kind, Problem
-from homps_core.stages import Timetable
+from homps_core import checks
+from homps_core.baths import noise
+from homps_core.baths.noise import Process, WhiteNoise
+from homps_core.model import states
+from homps_core.path.equation import number_fields
+from homps_core.path.stages import Timetable
+from homps_core.setup.problem import Kind, Problem
 
 MAX_TRAJECTORIES = 10**8  # A level of a run has at most so many, and numbers them from a multiple of this.
 DRAWN_AT_ONCE = 2**21  # random numbers, which bounds the memory

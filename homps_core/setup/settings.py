@@ -6,7 +6,7 @@ from typing import Any
 
 from fitting import MAX_MODES
 from homps_core import checks
-from homps_core.noise import SCHEMES
+from homps_core.baths.noise import SCHEMES
 
 METHODS = ("mps", "mps-only", "hops", "auto")
 ENGINES = {"hops": "direct hierarchy", "mps": "MPS"}

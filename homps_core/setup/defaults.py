@@ -8,11 +8,11 @@ import numpy as np
 
 import fitting
 from fitting import MAX_MODES, Decomposition
-from homps_core import noise
+from homps_core.baths import noise
 from homps_core.direct.engine import NO_LIMIT, count
-from homps_core.equation import rings
-from homps_core.problem import Problem
-from homps_core.settings import CAPS, USUAL_TOLERANCE, Settings
+from homps_core.path.equation import rings
+from homps_core.setup.problem import Problem
+from homps_core.setup.settings import CAPS, USUAL_TOLERANCE, Settings
 
 # These are for the usual tolerance, and err on the cheap side.
 STEP_PHASE = 1.2  # radians of the fastest resonance in a step

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from homps_core import aggregates, checks, states
-from homps_core.operators import NUMBER, Operator, on_site
+from homps_core import checks
+from homps_core.model import aggregates, states
+from homps_core.model.operators import NUMBER, Operator, on_site
 
 TAIL = 1e-4  # the weight that may lie beyond a vibration's last level
 COLD = 1.5e-3  # Below this thermal occupation a vibration has no second site to begin with,

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse, spatial
 
-from homps_core import checks, operators, states
-from homps_core.operators import NUMBER, Integral, Operator, Ratio
+from homps_core import checks
+from homps_core.model import operators, states
+from homps_core.model.operators import NUMBER, Integral, Operator, Ratio
 
 SHAPES = ("nearest", "dipole", "ring")
 NOTICEABLE = 0.1  # Couplings below this share of the strongest say nothing about the shape.

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from homps_core import checks, from_qutip, operators
-from homps_core.operators import Operator, on_site
+from homps_core import checks, from_qutip
+from homps_core.model import operators
+from homps_core.model.operators import Operator, on_site
 
 MAX_DENSITY_MATRIX = 64  # levels; ρ has the square of this many observables
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from homps_core.equation import rings, swing
+from homps_core.path.equation import rings, swing
 
 SMOOTHED_OVER = 0.05  # the share of the whole duration that the running mean of ln ‖Ψ‖/‖ψ⁰‖ looks back
 SIZE_MARGIN = 100  # ψ⁰ is a random projection of the state, and is that much smaller than usual for moments only

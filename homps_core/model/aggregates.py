@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from homps_core import checks, geometry, states
+from homps_core import checks
+from homps_core.baths.given_spectra import spectrum_and_temperature
+from homps_core.baths.spectral_density import Spectrum
 from homps_core.checks import FOR_LOSS
-from homps_core.given_spectra import spectrum_and_temperature
-from homps_core.operators import LOWER, NUMBER, RAISE, Factors
-from homps_core.spectral_density import Spectrum
-from homps_core.states import State
+from homps_core.model import geometry, states
+from homps_core.model.operators import LOWER, NUMBER, RAISE, Factors
+from homps_core.model.states import State
 
 # Setting up takes time and memory in proportion to these.
 MOST_SITES = 50_000

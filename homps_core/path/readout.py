@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import integrate
 
-from homps_core import reduction
-from homps_core.equation import Equation
-from homps_core.operators import Integral, Operator, Ratio, is_hermitian, on_site, strengths
-from homps_core.reduction import Frame
-from homps_core.stages import Stage
+from homps_core.model.operators import Integral, Operator, Ratio, is_hermitian, on_site, strengths
+from homps_core.path import reduction
+from homps_core.path.equation import Equation
+from homps_core.path.reduction import Frame
+from homps_core.path.stages import Stage
 from models import Model
 
 
