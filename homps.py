@@ -25,7 +25,7 @@ from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -183,7 +183,7 @@ def evolve(tensor: np.ndarray, G: tdvp.Generator, dt: float, tolerance: float, l
 def sweep(run: mps.MpsRun, fields: np.ndarray, whole_step: float, share: float, size: float) -> bool:
     """Advance the MPS (Eq. 13) by a step, by two-site projector splitting (Haegeman et al., PRB 94, 165116).
 
-    The centre starts where the last sweep left it, and crosses the window. Sweeps so alternate in direction, which
+    The centre starts where the last sweep left it, and crosses the region. Sweeps so alternate in direction, which
     makes each pair of them symmetric and the method second order. Legs are (behind, level, ahead) in either direction.
     `share` is 1 except within the first step, and `size` is ‖Ψ‖, which the thresholds are relative to.
     """
@@ -195,12 +195,12 @@ def sweep(run: mps.MpsRun, fields: np.ndarray, whole_step: float, share: float, 
     first, last, direction = mps.turn_round(state)
     if min(first, last) > 0:
         mps.refresh_outside(state, fields, min(first, last))
-    if abs(last - first) > 1:  # a lone pair has no environment inside the window
+    if abs(last - first) > 1:  # a lone pair has no environment inside the region
         mps.refresh_environments(state, fields, first, last, direction)
 
     centre = splitting.resize_mode(linalg.mirrored(tensors[first]), largest_dims[first], limits.level, log)
     site = tdvp.site_action(mpo, fields, first, centre.shape[1], direction)
-    if first == last:  # the window is one tensor
+    if first == last:  # the region is one tensor
         behind, ahead = blocks[mps.bond_ahead(last, -direction)], blocks[mps.bond_ahead(last, direction)]
         evolve(centre, tdvp.local_generator(centre, behind, site, ahead), dt, limits.series, log)
 
@@ -247,7 +247,7 @@ def sweep(run: mps.MpsRun, fields: np.ndarray, whole_step: float, share: float, 
             centre = splitting.resize_mode(linalg.merge(centre, following), largest_dims[j], limits.level, log)
             site = tdvp.site_action(mpo, fields, j, centre.shape[1], direction)
     tensors[last] = centre
-    state.window[0]["first_outside_environment"] = last - direction
+    state.region[0]["first_outside_environment"] = last - direction
     if not mps.at_an_end(state):
         mps.widen(state, fields, limits)
     return True
@@ -625,22 +625,29 @@ __all__ += ["Spectrum", "debye", "brownian", "ohmic", "lorentzian", "undamped", 
 __all__ += ["from_function", "from_table", "Model", "Bath", "Decay", "Drive", "Disorder", "product_state"]
 __all__ += ["spin_boson", "chain", "Settings", "propagator", "Trajectory", "AccuracyWarning"]
 
-# The method does without these, so `homps_run` is loaded only when one of them is first used.
-if TYPE_CHECKING:
-    from homps_run.public import *  # noqa: F403
-
-OF_THE_RUN = ["solve", "sample", "check", "heom", "compare", "load", "merge", "plot_fit"]
-OF_THE_RUN += ["correlation", "absorption", "fluorescence", "pump_probe", "two_dimensional"]
-OF_THE_RUN += ["read_spectral_density", "read_matrix", "read_vectors", "TABLES", "Interrupted", "RunFailed"]
-OF_THE_RUN += ["Result", "Correlation", "PumpProbe", "TwoDimensional", "Trajectories", "Budget"]
-__all__ += OF_THE_RUN
+# The method does without these, so each is loaded from its module in `homps_run` when it is first used.
+OF_THE_RUN = {
+    "sampling.solve": ["solve", "Interrupted", "RunFailed"],
+    "sampling.single": ["sample", "Trajectories"],
+    "spectra.functions": ["correlation", "absorption", "fluorescence", "pump_probe", "two_dimensional"],
+    "results.result": ["Result"],
+    "results.spectra": ["Correlation", "PumpProbe", "TwoDimensional"],
+    "results.loading": ["load", "merge"],
+    "results.figures": ["plot_fit"],
+    "validation.budget": ["check", "Budget"],
+    "validation.compare": ["compare"],
+    "validation.heom": ["heom"],
+    "readers": ["read_spectral_density", "read_matrix", "read_vectors", "TABLES"],
+}
+__all__ += [name for names in OF_THE_RUN.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in OF_THE_RUN:
-        raise AttributeError(f"module 'homps' has no attribute {name!r}")
-    return getattr(importlib.import_module("homps_run.public"), name)
+    for module, names in OF_THE_RUN.items():
+        if name in names:
+            return getattr(importlib.import_module(f"homps_run.{module}"), name)
+    raise AttributeError(f"module 'homps' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*globals(), *OF_THE_RUN]
+    return [*{*globals(), *__all__}]

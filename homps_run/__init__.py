@@ -1,6 +1,6 @@
 """From trajectories to a result that one can trust. All of it is a user of `homps.Propagator`.
 
-Imports point down this list, and `public` gathers the names that `homps` offers.
+Imports point down this list. The end of `homps.py` says where each public name is.
 
     cli          How do flags become a run?
     validation   Is it right?

@@ -14,6 +14,7 @@ import numpy as np
 import homps_tables
 import models
 from homps_core import checks
+from homps_core.baths.given_spectra import check_table
 from homps_core.baths.spectral_density import Spectrum
 
 TABLES = Path(homps_tables.__file__).parent
@@ -213,20 +214,11 @@ def read_spectral_density(path: PathLike, unit: float = 1.0) -> Spectrum:
     ):
         values = values[:, ::-1]
     omega, density = values.T
-    order = np.argsort(omega, kind="stable")
-    repeated = np.zeros(len(omega), bool)
-    repeated[order[1:]] = np.diff(omega[order]) == 0
-    turns = np.r_[False, False, np.diff(omega)[1:] * np.diff(omega)[:-1] < 0][: len(omega)]
-    for wrong, fault, cure in (
-        (omega < 0, "the frequency is negative", "give S for ω ≥ 0 only"),
-        (density < 0, "spectral density is negative", "clip it, or check the column order"),
-        ((omega == 0) & (density > 0), "spectral density is not zero", "S(0) > 0 makes λ infinite, so set it to 0"),
-        (repeated, "the frequency is repeated", "keep one row, or check the column order"),
-        (turns, "the frequencies change direction", "sort the rows, or check the column order"),
-    ):
-        if wrong.any():
-            i = int(wrong.argmax())
-            raise ValueError(f"{fault} at ω = {omega[i]:g} (line {lines[i]} of {path}); {cure}")
+    places = [f"line {line} of {path}" for line in lines]
+    check_table(omega, density, places)
+    if len(turns := 2 + np.flatnonzero(np.diff(omega)[1:] * np.diff(omega)[:-1] < 0)):
+        where = f"ω = {omega[turns[0]]:g} ({places[turns[0]]})"
+        raise ValueError(f"the frequencies change direction at {where}; sort the rows, or check the column order")
     if len(omega) < 2:
         raise ValueError(f"{path} has only one row (line {lines[0]}); a spectral density needs two or more")
     return models.from_table(unit * omega, unit * density)

@@ -7,7 +7,6 @@ from threadpoolctl import threadpool_limits
 
 from homps_run.cli import driver
 from homps_run.sampling import parallel
-from homps_run.sampling.run import Run
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -50,13 +49,6 @@ def figures_only_where_they_are_tested(request, monkeypatch):
     """A driver's figure takes longer than the run of most tests."""
     if not request.node.get_closest_marker("draws"):
         monkeypatch.setattr(driver, "_draw", lambda *_: False)
-
-
-@pytest.fixture
-def means_only():
-    """For a test of the curves at stated settings. Measuring the bias of those would add a third to its time."""
-    with mock.patch.object(Run, "measures_stated", False):
-        yield
 
 
 @pytest.fixture

@@ -166,7 +166,8 @@ def test_paper_takes_the_papers_settings(call):
 
 def test_validate_runs_on_levels_and_lists_its_verdicts(call, monkeypatch):
     for name in set(run_chain.DRIVER.tables) - {"chain5_debye", "chain3_trap"}:
-        assert prepared(run_chain, run_chain.DRIVER.tables[name])[1].notes["reference"]["file"] == f"{name}.csv"
+        args = run_chain.DRIVER.read(["debye", "--validate", *run_chain.DRIVER.tables[name].split()])
+        assert driver.prepare(run_chain.DRIVER, args, name)[1].notes["reference"]["file"] == f"{name}.csv"
         monkeypatch.delitem(run_chain.DRIVER.tables, name)
     status, out, _ = call(run_chain, "--validate --t-max 3")
     assert status == 0

@@ -24,7 +24,7 @@ def test_a_file_opens_whole_and_stays_whole_in_the_new_format(tmp_path, name):
             np.loadtxt(path, delimiter=",", skiprows=1) for path in (tmp_path / "new.csv", DATA / f"{name}.csv")
         )
         assert np.allclose(now, then, rtol=1e-14, atol=0)
-        (level,) = sums_of(result).levels
+        (level,) = sums_of(result).rungs
         assert all(np.array_equal(array, old[key]) for key, array in level.sums.items() if key in old)
         assert np.array_equal(level.own.squares[0], old["squares"])
 

@@ -114,10 +114,10 @@ def test_a_default_run_says_once_what_auto_would_take(monkeypatch):
 
 
 def test_the_corrections_remove_the_lowest_levels_bias(monkeypatch):
-    monkeypatch.setattr(counting, "cheapest", lambda run: run.levels)
+    monkeypatch.setattr(counting, "cheapest", lambda run: run.rungs)
     monkeypatch.setattr(defaults, "DIRECT_CUTOFF", 0.6)
     result = run(0.005, Settings(method="auto"))
-    assert np.abs(sums_of(result).levels[0].own.mean[:, :3] - EXACT).max() > 0.04
+    assert np.abs(sums_of(result).rungs[0].own.mean[:, :3] - EXACT).max() > 0.04
     assert_agrees(populations(result), populations(result, "error"), EXACT, 0.005)
 
 
@@ -202,7 +202,7 @@ def test_workers_and_executors_change_nothing(result):
 def assert_is_the_best_estimate(result):
     """It errs no more than its own top level does alone, and no more than it says."""
     sums = sums_of(result)
-    assert result.largest_error <= np.sqrt(sums.judged(sums.levels[-1].own.variance).max()) + 1e-12
+    assert result.largest_error <= np.sqrt(sums.judged(sums.rungs[-1].own.variance).max()) + 1e-12
     if not result.unmeasured:
         assert np.abs(populations(result) - EXACT).max() < result.bias[0] + 4 * result.largest_error
 
@@ -212,7 +212,7 @@ def test_a_run_that_is_stopped_on_many_levels_leaves_out_those_that_only_add_noi
 
     def stopping(run, name):
         sound(run, name)
-        if len(run.sums.levels) == 3:
+        if len(run.sums.rungs) == 3:
             stopped.append(run.sums.largest_error)
             raise KeyboardInterrupt
 
@@ -289,7 +289,7 @@ def test_the_errors_match_the_scatter_over_seeds(monkeypatch):
     """A short form of `benchmarks.honesty`."""
     monkeypatch.setattr(defaults, "DIRECT_CUTOFF", 0.5)
     monkeypatch.setattr(measurement, "BRIEF", 1e6)
-    monkeypatch.setattr(counting, "cheapest", lambda sums: sums.levels)
+    monkeypatch.setattr(counting, "cheapest", lambda sums: sums.rungs)
     options = {"points": 5, "settings": Settings(method="hops", dt=0.125, tolerance=0.03), "progress": False}
     runs = [homps.solve(MODEL, 3, target_error=0.02, seed=seed, workers=1, **options) for seed in range(50)]
     assert np.mean([len(each.levels) > 1 for each in runs]) > 0.5
@@ -318,9 +318,9 @@ def test_a_trajectory_that_diverges_on_any_level_takes_nothing_from_the_trace(mo
         return batch._replace(finite=batch.finite & ~lost)
 
     monkeypatch.setattr(homps.Propagator, "batch", poisoned)
-    monkeypatch.setattr(counting, "cheapest", lambda sums: sums.levels)
+    monkeypatch.setattr(counting, "cheapest", lambda sums: sums.rungs)
     found = run(0.02)
-    assert len(sums_of(found).levels[level].sums["diverged"]) == 1 < len(found.levels)
+    assert len(sums_of(found).rungs[level].sums["diverged"]) == 1 < len(found.levels)
     assert np.abs(populations(found).sum(axis=1) - 1).max() < 1e-12
     assert populations(found)[0] == pytest.approx([1, 0, 0], abs=1e-12)
     assert_agrees(populations(found), populations(found, "error"), EXACT, 0.02)
@@ -340,7 +340,7 @@ def test_the_direct_result_stays_if_the_mps_diverges_later(monkeypatch, target, 
     passed = []
     monkeypatch.setattr(homps.Propagator, "batch", poisoned)
     monkeypatch.setattr(counting, "needed", lambda sums, levels: np.full(len(levels), 200.0))
-    monkeypatch.setattr(counting, "cheapest", lambda sums: sums.levels)
+    monkeypatch.setattr(counting, "cheapest", lambda sums: sums.rungs)
     with pytest.warns(homps.AccuracyWarning, match="the MPS, which this run therefore ends without, diverges"):
         result = run(target, Settings(tolerance=0.005), trajectories=count)
     assert result.settings.method == "hops" and len(passed) > 64 and not len(result.diverged)

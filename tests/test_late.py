@@ -56,7 +56,7 @@ def test_their_errors_match_the_scatter_over_a_hundred_seeds(levels, monkeypatch
     monkeypatch.setattr(measurement, "BRIEF", 0)
     monkeypatch.setattr(measurement, "PATIENT", 0)
     monkeypatch.setattr(defaults, "DIRECT_CUTOFF", 0.5)
-    monkeypatch.setattr(counts, "cheapest", lambda sums: sums.levels)
+    monkeypatch.setattr(counts, "cheapest", lambda sums: sums.rungs)
     model = homps.chain(3, homps.exponentials(0.3, 1 + 1j), start=0, decay=[0, 0, 0.6])
     stated = Settings(method="hops", dt=0.25, cutoff=0.01 if levels == 1 else None)
     how = {"points": 7, "after": 1, "target_error": 0.03, "settings": stated, "progress": False}

@@ -20,15 +20,15 @@ from homps_run.results import provenance
 
 TOP = ["fitting", "homps", "models", "run_chain", "run_sbm"]
 # `homps` names the public functions of `homps_run` too, and loads them when they are first used.
-RANKS = ["homps_tables", "homps_core", "homps", "homps_run.text", "homps_run.readers", "homps_run.results"]
-RANKS += ["homps_run.sampling", "homps_run.spectra", "homps_run.validation", "homps_run.cli", "homps_run.public"]
+RANKS = ["homps_tables", "homps_core", *(f"homps_core.{name}" for name in ("compiled", "baths", "model")), "fitting"]
+RANKS += ["models", *(f"homps_core.{name}" for name in ("path", "direct", "mps", "setup")), "homps"]
+RANKS += [f"homps_run.{name}" for name in ("text", "readers", "results", "sampling", "spectra", "validation", "cli")]
 RANKS += ["run_sbm", "run_chain"]
 SOURCES = [*(ROOT / f"{name}.py" for name in TOP), *ROOT.glob("homps_core/**/*.py"), *ROOT.glob("homps_run/**/*.py")]
 SOURCES = [path for path in SOURCES if "__pycache__" not in path.parts]
 
 
 def rank(module):
-    module = "homps_core" if module.split(".")[0] in ("models", "fitting") else module
     return max((i for i, name in enumerate(RANKS) if f"{module}.".startswith(f"{name}.")), default=-1)
 
 

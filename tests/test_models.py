@@ -16,8 +16,6 @@ import homps
 from homps import LOWER, SX, SY, SZ, units
 from homps_run.results.description import describe
 
-pytestmark = pytest.mark.usefixtures("means_only")
-
 ONE = {"method": "hops", "depth": 1}
 
 

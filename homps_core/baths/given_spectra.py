@@ -37,20 +37,29 @@ def from_function(density: Callable[[Any], Any], features: Sequence[float] = ())
     return Spectrum((record,), (density,), scanned.features)
 
 
+def check_table(omega: np.ndarray, density: np.ndarray, places: Sequence[str] = ()) -> None:
+    """Refuse rows that no spectral density has. `places` says where each row stands in a file."""
+    order = np.argsort(omega, kind="stable")
+    repeated = np.zeros(len(omega), bool)
+    repeated[order[1:]] = np.diff(omega[order]) == 0
+    for wrong, fault, cure in (
+        (omega < 0, "the frequency is negative", "give S for ω ≥ 0 only"),
+        (density < 0, "spectral density is negative", "clip it, or check the column order"),
+        ((omega == 0) & (density > 0), "spectral density is not zero", "S(0) > 0 makes λ infinite, so set it to 0"),
+        (repeated, "the frequency is repeated", "keep one row, or check the column order"),
+    ):
+        if wrong.any():
+            i = int(wrong.argmax())
+            raise ValueError(f"{fault} at ω = {omega[i]:g}{f' ({places[i]})' if places else ''}; {cure}")
+
+
 def from_table(omega: ArrayLike, density: ArrayLike) -> Spectrum:
     """S on a grid in any order: straight lines between the points and from S(0) = 0, and zero beyond the last."""
     w, s = checks.real_array("omega", omega), checks.real_array("spectral density", density)
     if w.ndim != 1 or w.shape != s.shape or len(w) < 2:
         raise ValueError(f"omega and density have shapes {w.shape} and {s.shape}; give two equal lists of 2 or more")
+    check_table(w, s)
     w, s = np.sort(w), s[np.argsort(w)]
-    for wrong, message in (
-        (w < 0, "the table has the negative frequency ω = {}; give S for ω ≥ 0 only"),
-        (s < 0, "spectral density is negative at ω = {}; clip it, or check the column order"),
-        ((w == 0) & (s > 0), "spectral density is not zero at ω = {}, so its reorganisation energy diverges"),
-        (np.diff(w, append=np.inf) == 0, "ω = {} stands twice in the table; keep one"),
-    ):
-        if wrong.any():
-            raise ValueError(message.format(f"{w[wrong][0]:g}"))
     w, s = np.r_[0, w[w > 0]], np.r_[0, s[w > 0]]
     record = {"family": "table", "omega": w, "density": s}
     return Spectrum((record,), (partial(_table, omega=w, density=s),), tuple(w[1:]))

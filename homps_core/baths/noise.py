@@ -117,8 +117,8 @@ def normals(generators: Sequence[np.random.Generator], count: int) -> np.ndarray
 class Process:
     """ξ(t) = Σ_j u_j z_j* e^{iω_j t} + v_j z_j e^{−iω_j t}, with independent complex normals z_j.
 
-    The lines are not evenly spaced, so they are spread onto an even grid with a Kaiser-Bessel window,
-    summed by an FFT, and the window is divided out again.
+    The lines are not evenly spaced, so they are spread onto an even grid with a Kaiser-Bessel taper,
+    summed by an FFT, and the taper is divided out again.
     """
 
     def __init__(self, omega: np.ndarray, u: np.ndarray, v: np.ndarray, grid: Grid) -> None:
@@ -126,14 +126,14 @@ class Process:
         start, dt, steps = grid
         size = fft.next_fast_len(2 * max(steps, REACH))
         centre = steps // 2
-        shape = 1.5 * np.pi * REACH  # the best window for a grid that is twice as long as needed
+        shape = 1.5 * np.pi * REACH  # the best taper for a grid that is twice as long as needed
         spread = []
         for w, amplitude in ((omega, u), (-omega, v)):
             position = w * dt * size / (2 * np.pi)
             rows = np.floor(position).astype(int)[:, None] + np.arange(1 - REACH, REACH + 1)
-            window = special.i0(shape * np.sqrt(np.maximum(1 - ((rows - position[:, None]) / REACH) ** 2, 0)))
+            taper = special.i0(shape * np.sqrt(np.maximum(1 - ((rows - position[:, None]) / REACH) ** 2, 0)))
             step_average = np.sinc(w * dt / (2 * np.pi))
-            values = window * (amplitude * step_average)[:, None] / np.sqrt(2)
+            values = taper * (amplitude * step_average)[:, None] / np.sqrt(2)
             columns = np.repeat(np.arange(len(w)), 2 * REACH)
             spread.append(sparse.csr_array((values.ravel(), (rows.ravel() % size, columns)), (size, len(w))))
             spread[-1].eliminate_zeros()
@@ -141,13 +141,13 @@ class Process:
         self._phases = np.exp(-1j * omega * (start + dt * (centre + 0.5)))[:, None]
         self._offsets = np.arange(steps) - centre
         root = np.sqrt(shape**2 - (2 * np.pi * REACH * self._offsets / size) ** 2)
-        self._unwindow = root / (2 * REACH * np.sinh(root))
+        self._untaper = root / (2 * REACH * np.sinh(root))
 
     def paths(self, z: np.ndarray) -> np.ndarray:
         """The step averages of the paths that these `normals` make, as (path, step)."""
         turned = np.multiply(z, self._phases, order="C").view(float)
         grid = (self._up @ turned).view(complex).conj() + (self._down @ turned).view(complex)
-        return fft.ifft(grid.T, norm="forward")[:, self._offsets] * self._unwindow
+        return fft.ifft(grid.T, norm="forward")[:, self._offsets] * self._untaper
 
 
 class WhiteNoise:

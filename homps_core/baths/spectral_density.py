@@ -52,14 +52,14 @@ def resolve(density: Density, edges: np.ndarray, features: Sequence[float]) -> t
         x, weight = panels(a, b)
         return x, weight * density(x.ravel()).reshape(x.shape)
 
-    for level in range(MAX_HALVINGS + 1):
+    for halvings in range(MAX_HALVINGS + 1):
         middle, bins = (lower + upper) / 2, np.searchsorted(edges, lower, "right") - 1
         x, mass = integrate(lower, upper)
         finer = integrate(lower, middle)[1].sum(1) + integrate(middle, upper)[1].sum(1)
-        if level == 0:
+        if halvings == 0:
             allowed = ACCURACY * np.bincount(bins, np.abs(finer), len(edges)) + 1e-200
         rough = np.abs(mass.sum(1) - finer) > allowed[bins]
-        if level == MAX_HALVINGS or rough.sum() > MAX_PANELS:
+        if halvings == MAX_HALVINGS or rough.sum() > MAX_PANELS:
             rough[:] = False
         points.append(x[~rough].ravel())
         masses.append(mass[~rough].ravel())

@@ -146,29 +146,6 @@ def flat(array: np.ndarray) -> np.ndarray:
     return array.reshape(-1)
 
 
-def _emit_borrowed(context: Any, builder: Any, signature: Any, arguments: list[Any]) -> Any:
-    def strip(kind: Any, value: Any) -> Any:
-        if isinstance(kind, types.Array):
-            array = context.make_array(kind)(context, builder, value)
-            array.meminfo = cgutils.get_null_value(array.meminfo.type)
-            return array._getvalue()
-        if hasattr(kind, "types"):  # a tuple
-            members = enumerate(cgutils.unpack_tuple(builder, value))
-            return context.make_tuple(builder, kind, [strip(kind.types[i], member) for i, member in members])
-        return value
-
-    return strip(signature.args[0], arguments[0])
-
-
-@_instruction(_emit_borrowed, lambda kind: kind(kind), types.Any)
-def borrowed(value: Any) -> Any:
-    """An array, or nested tuples of arrays and numbers, without reference counts. Others must keep them alive.
-
-    This makes a spin's MPS trajectory about 10% quicker.
-    """
-    return value
-
-
 @_instruction(_emit_add_product, types.none, types.Array, types.int64, types.complex128, types.Array, types.int64)
 def add_product(out: np.ndarray, to: int, factor: complex, source: np.ndarray, at: int) -> None:
     """One complex number, with its two parts side by side in a register."""

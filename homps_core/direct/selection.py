@@ -17,7 +17,7 @@ from homps_core.compiled.simd import LANES, load, store
 from homps_core.direct.hierarchy import Hierarchy, Members, Rule, link, padded, restrict, slot
 from homps_core.direct.step import insert_shifts
 from homps_core.direct.terms import RAISING, SPREADING
-from homps_core.path.equation import KEPT, REFUSED, TOP_LEVEL, WORK
+from homps_core.path.equation import AT_A_CAP, KEPT, REFUSED, WORK
 
 EVERY = 4  # steps between two choices
 AHEAD = EVERY + 1  # steps that a choice must foresee, since Ψ is stored half a step behind
@@ -238,7 +238,7 @@ def admit_members(state: Hierarchy, kept: int, fields: np.ndarray) -> bool:
 
     sizes["members"] = _compact(state.members, state.psi, width, count)
     link(state.members, plan.modes, sizes)
-    state.log[TOP_LEVEL] = max(state.log[TOP_LEVEL], at_a_cap)
+    state.log[AT_A_CAP] = max(state.log[AT_A_CAP], at_a_cap)
     state.log[REFUSED] += (refused + _unreached(state) / rule.state_share**2) * EVERY * plan.h / rule.duration
     state.log[KEPT] += sizes["members"] * n
     state.log[WORK] += kept * (20 + 2 * n) + 15 * (candidates + sizes["links"])

@@ -44,7 +44,7 @@ class Waveform:
         self.peak = 0.0  # the largest |f|
         self.bulk = 0.0  # ∫|f|
         halved = 0
-        for level in range(MAX_HALVINGS + 1):
+        for halvings in range(MAX_HALVINGS + 1):
             quarters = (times[:, :-1] + times[:, 1:]) / 2
             times = np.insert(times, [1, 2], quarters, axis=1)
             values = np.insert(values, [1, 2], evaluate(function, quarters), axis=1)
@@ -54,7 +54,7 @@ class Waveform:
             self.bulk = max(self.bulk, np.sum(width * np.abs(values).mean(axis=1)))
             rough = np.abs(area - width * (values @ [1, 0, 4, 0, 1]) / 6) > ACCURACY * self.bulk
             halved += int(rough.sum())
-            if level == MAX_HALVINGS or halved > MAX_ROUGH:
+            if halvings == MAX_HALVINGS or halved > MAX_ROUGH:
                 rough[:] = False
             cells.append(np.column_stack([times[:, 0], values[:, 0], area])[~rough])
             if not rough.any():

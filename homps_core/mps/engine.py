@@ -94,7 +94,7 @@ def _pack(tensors: list[np.ndarray], low: int, high: int, canonical: bool) -> Pa
 
 
 def _start(equation: Equation, sites: np.ndarray, system: list[np.ndarray]) -> Packed:
-    """The system's state with empty modes, and the least window that meets every term which acts on it."""
+    """The system's state with empty modes, and the least region that meets every term which acts on it."""
     tensors = []
     for tensor, modes in zip(system, np.diff(sites) - 1, strict=True):
         vacuum = np.einsum("ab,n->anb", np.eye(tensor.shape[2]), [1, 0])

@@ -18,7 +18,7 @@ from homps_core.compiled.linalg import (
 )
 from homps_core.mps.mpo import ROUNDING
 from homps_core.mps.tdvp import OPEN, Action, Block, open_ahead
-from homps_core.path.equation import REFUSED, TOP_LEVEL
+from homps_core.path.equation import AT_A_CAP, REFUSED
 
 # Every threshold is tied to the cutoff, so that lowering it refines them all. The ratios were tuned for speed on the
 # four benchmarks, and bear little on the error.
@@ -139,7 +139,7 @@ def resize_mode(centre: np.ndarray, most: int, threshold: float, log: np.ndarray
             top += abs2(centre[a, n - 1, b])
             below += abs2(centre[a, n - 2, b])
     if n == most:
-        log[TOP_LEVEL] = max(log[TOP_LEVEL], top)
+        log[AT_A_CAP] = max(log[AT_A_CAP], top)
     if top > threshold**2 and n < most:
         return arrange(centre, n + 1, False)
     if n > 2 and top + below < SHRINK_RATIO * threshold**2:

@@ -1,7 +1,7 @@
 """The hierarchy as an MPS: what a sweep works on, and how it begins, is measured and ends.
 
-Only a window of sites is swept. Outside it the state is still the initial product, which no term of G that lies
-wholly out there can change. The window widens as soon as the terms that cross its edge carry any flux to speak of.
+Only a region of sites is swept. Outside it the state is still the initial product, which no term of G that lies
+wholly out there can change. The region widens as soon as the terms that cross its edge carry any flux to speak of.
 After a sweep every tensor has legs (behind, level, ahead) as that sweep saw them, and all but the last are isometries.
 """
 
@@ -11,18 +11,17 @@ import numpy as np
 
 from homps_core.compiled.jit import inlined, kernel, leaf
 from homps_core.compiled.linalg import abs2, arrange, as_columns, copy_into, empty, in_basis, merge, norm2, scale
-from homps_core.compiled.simd import borrowed
 from homps_core.mps import expectation
 from homps_core.mps.expectation import Physical, Strings
 from homps_core.mps.mpo import ROUNDING, Mpo
 from homps_core.mps.splitting import Limits, span
 from homps_core.mps.tdvp import OPEN, Block, extend, new_block, renew, site_action
 
-EDGE_RATIO = 0.1  # the window widens at this share of the flux that opens a bond, since the flux is only an estimate
+EDGE_RATIO = 0.1  # the region widens at this share of the flux that opens a bond, since the flux is only an estimate
 EXACT = 100 * ROUNDING  # the threshold of a split that is to lose nothing
 
 # The latest sweep: its first and last site, its direction, and the first of its sites that is in no environment.
-WINDOW = np.dtype([(name, "i8") for name in ("first", "last", "direction", "first_outside_environment")])
+REGION = np.dtype([(name, "i8") for name in ("first", "last", "direction", "first_outside_environment")])
 
 
 class MpsPlan(NamedTuple):
@@ -39,7 +38,7 @@ class MpsPlan(NamedTuple):
 
 
 class Packed(NamedTuple):
-    """An MPS in one flat array, with legs (left, level, right), and its window."""
+    """An MPS in one flat array, with legs (left, level, right), and its region."""
 
     data: np.ndarray
     shapes: np.ndarray
@@ -58,7 +57,7 @@ class Mps(NamedTuple):
     tensors: list[np.ndarray]
     blocks: list[Block]  # at each bond, the side away from the centre
     flux: np.ndarray  # the rate at which the state was leaving each bond's bases at its last split
-    window: np.ndarray  # one record
+    region: np.ndarray  # one record
     log: np.ndarray
 
 
@@ -75,8 +74,7 @@ class MpsRun(NamedTuple):
 
 @kernel
 def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> MpsRun:
-    """The initial state, with the environments of the sites outside the window."""
-    plan, log = borrowed(plan), borrowed(log)
+    """The initial state, with the environments of the sites outside the region."""
     tensors = []
     offset = 0
     for i in range(len(start.shapes)):
@@ -102,12 +100,12 @@ def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> 
     for s in range(len(plan.sites) - 1):
         system.append(tensors[plan.sites[s]])
     psi = Physical(system, system.copy(), system.copy())
-    window = np.empty(1, WINDOW)
-    latest = window[0]
+    region = np.empty(1, REGION)
+    latest = region[0]
     latest["first"], latest["last"], latest["direction"] = start.low, start.high, 1
     latest["first_outside_environment"] = start.low
     flux = np.full(len(blocks), np.inf)
-    state = Mps(plan.mpo, plan.largest_dims, plan.carriers, plan.limits, tensors, blocks, flux, window, log)
+    state = Mps(plan.mpo, plan.largest_dims, plan.carriers, plan.limits, tensors, blocks, flux, region, log)
     return MpsRun(state, psi, plan.means, plan.observables, plan.basis, plan.sites)
 
 
@@ -130,7 +128,7 @@ def _rescale(tensors: list[np.ndarray], centre: int, factor: float) -> float:
 
 @inlined
 def observe(run: MpsRun, means: np.ndarray, values: np.ndarray, bonds: np.ndarray, psi: np.ndarray) -> None:
-    """Fill in the `means`, and the observables' `values`, the `bonds` in the window and ψ⁰ unless they are empty."""
+    """Fill in the `means`, and the observables' `values`, the `bonds` in the region and ψ⁰ unless they are empty."""
     state = run.state
     expectation.expectations(run.psi, run.means, means)
     expectation.expectations(run.psi, run.observables, values)
@@ -169,8 +167,8 @@ def finish(run: MpsRun) -> Packed:
 @inlined
 def latest_sweep(state: Mps) -> tuple[int, int, int]:
     """Its first site, its last site and its direction."""
-    window = state.window[0]
-    return window["first"], window["last"], window["direction"]
+    region = state.region[0]
+    return region["first"], region["last"], region["direction"]
 
 
 @leaf
@@ -180,16 +178,16 @@ def bond_ahead(site: int, direction: int) -> int:
 
 @inlined
 def turn_round(state: Mps) -> tuple[int, int, int]:
-    """Begin a sweep back across the window. Returns the first site, the last site and the direction."""
+    """Begin a sweep back across the region. Returns the first site, the last site and the direction."""
     first, last, direction = latest_sweep(state)
-    window = state.window[0]
-    window["first"], window["last"], window["direction"] = last, first, -direction
+    region = state.region[0]
+    region["first"], region["last"], region["direction"] = last, first, -direction
     return last, first, -direction
 
 
 @kernel
 def refresh_outside(state: Mps, fields: np.ndarray, bond: int) -> None:
-    """The first factor of a term carries its field, so the environment left of the window changes with the fields."""
+    """The first factor of a term carries its field, so the environment left of the region changes with the fields."""
     tensors, blocks, built = state.tensors, state.blocks, state.mpo
     for i in range(state.carriers[bond], bond):
         blocks[i + 1] = extend(blocks[i], site_action(built, fields, i, tensors[i].shape[1], 1), tensors[i])
@@ -205,7 +203,7 @@ def refresh_environments(state: Mps, fields: np.ndarray, first: int, last: int, 
     for i in range(last, first, -direction):
         bond = bond_ahead(i, -direction)
         action = site_action(built, fields, i, tensors[i].shape[1], -direction)
-        if (i - state.window[0]["first_outside_environment"]) * direction > 0 and state.carriers[bond] == bond:
+        if (i - state.region[0]["first_outside_environment"]) * direction > 0 and state.carriers[bond] == bond:
             renew(blocks[bond], blocks[bond + direction], action, tensors[i])
         else:
             blocks[bond] = extend(blocks[bond + direction], action, tensors[i])
@@ -242,4 +240,4 @@ def widen(state: Mps, fields: np.ndarray, limits: Limits) -> None:
             break
         edge += direction
     scale(tensors[edge], norm)
-    state.window[0]["last"] = edge
+    state.region[0]["last"] = edge

@@ -11,7 +11,7 @@ import numpy as np
 
 from homps_core.compiled.jit import inlined, kernel, leaf
 from homps_core.compiled.linalg import abs2, as_rows, clear, column_norms, combine, empty, matmul, norm2
-from homps_core.compiled.simd import LANES, add_product, add_scaled, borrowed, load, store
+from homps_core.compiled.simd import LANES, add_product, add_scaled, load, store
 from homps_core.mps.mpo import DONE, ROUNDING, Mpo
 
 OPEN = 2
@@ -174,11 +174,9 @@ def grouped(elements: np.ndarray, dim: int, channels: int, first: int, width: in
     """The elements that lead from any of the `channels` to those from `first` up to `width`, `pitch` rows apart."""
     count = len(elements)
     indices = np.zeros(2 * count + dim * width + 2 + channels + width, np.uint32)  # one array is quicker than five
-    view = borrowed(indices)
-    sources, order, starts = view[:count], view[count : 2 * count], view[2 * count : -channels - width]
-    site = Site(
-        np.empty(count, np.complex128), sources, starts, order, view[-channels - width : -width], indices[-width:]
-    )
+    sources, order, starts = indices[:count], indices[count : 2 * count], indices[2 * count : -channels - width]
+    places, passed = indices[-channels - width : -width], indices[-width:]
+    site = Site(np.empty(count, np.complex128), sources, starts, order, places, passed)
     _group(elements, dim, first, pitch, site)
     return site
 
@@ -237,7 +235,7 @@ def local_generator(tensor: np.ndarray, behind: Block, action: Action, ahead: Bl
     else:
         cost = _find_live(behind.kets, action.elements, turned, n, fed, live)
     room = np.empty((4 + (len(behind.operators) + width) // left, left, n, right), np.complex128)
-    return Generator(borrowed(behind), site, turned, fed, live, alone, room, cost)
+    return Generator(behind, site, turned, fed, live, alone, room, cost)
 
 
 @leaf

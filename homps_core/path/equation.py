@@ -13,10 +13,10 @@ RINGING = 10  # the |Im ν|/Re ν above which a mode rings
 
 Route = tuple[int, ...]  # the branch that a trajectory has taken at each stage of its run so far
 
-# The entries of a log: operations; the largest weight on a top level; what the truncation refused, which is the largest
+# The entries of a log: operations; the largest weight at a cap; what the truncation refused, which is the largest
 # norm that max_bond cut from an MPS, or the mean weight of the members and states that the direct hierarchy left out;
 # and the amplitudes that the direct hierarchy kept, summed over its choices.
-WORK, TOP_LEVEL, REFUSED, KEPT = range(LOGGED := 4)
+WORK, AT_A_CAP, REFUSED, KEPT = range(LOGGED := 4)
 
 
 class Kick(NamedTuple):

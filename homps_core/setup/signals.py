@@ -16,7 +16,7 @@ from homps_core.path.equation import number_fields
 from homps_core.path.stages import Timetable
 from homps_core.setup.problem import Kind, Problem
 
-MAX_TRAJECTORIES = 10**8  # A level of a run has at most so many, and numbers them from a multiple of this.
+MAX_TRAJECTORIES = 10**8  # A rung of the ladder has at most so many, and numbers them from a multiple of this.
 DRAWN_AT_ONCE = 2**21  # random numbers, which bounds the memory
 
 # These fix what a seed means.

@@ -16,16 +16,9 @@ from models import Model
 # The default targets, as shares of the largest value. All but absorption scatter by more than their mean.
 SPECTRUM_ERRORS = {"absorption": 0.005, "fluorescence": 0.02, "pump-probe": 0.02, "2d": 0.02}
 PULSED = ("pump-probe", "2d")
-FMO = "--hamiltonian fmo_hamiltonian.txt --units cm-1 --reorganization 35 --gamma 53 --temperature 300"
-TABLES = {
-    "chain5_debye": "debye --sites 5 --start 2",
-    "chain5_debye_dipole": "debye --sites 5 --start 0 --coupling dipole",
-    "chain4_debye_two_excitons": "debye --sites 4 --start 0 1",
-    "chain3_two_peak": "two-peak --sites 3 --start 0",
-    "fmo_300K": f"debye {FMO} --start 0 --t-max 1000",
-    "chain3_trap": "debye --sites 3 --start 0 --trap 2 0.5",
-    "chain4_annihilation": "debye --sites 4 --start 0 3 --annihilation 0.5",
-}
+# The shipped tables that --validate runs, with any flags that their window needs.
+TABLES = dict.fromkeys(["chain5_debye", "chain5_debye_dipole", "chain4_debye_two_excitons", "chain3_two_peak"], "")
+TABLES |= {"fmo_300K": "--units cm-1 --t-max 1000", "chain3_trap": "", "chain4_annihilation": ""}
 
 
 def add_flags(add: Any) -> None:

@@ -20,6 +20,7 @@ import numpy as np
 from homps_core import checks
 from homps_core.checks import AccuracyWarning
 from homps_core.path.readout import primary
+from homps_core.setup.settings import flag
 from homps_run import text
 from homps_run.cli import flags, mpi
 from homps_run.cli.flags import Case, as_flags
@@ -33,7 +34,7 @@ from homps_run.sampling.solve import Interrupted, RunFailed
 from homps_run.validation import compare
 from homps_run.validation.compare import Comparison, Reference
 from homps_run.validation.heom import heom
-from homps_run.validation.shipped import shipped_table
+from homps_run.validation.shipped import SHIPPED, shipped_table
 from models import Model
 
 VALIDATION_ERROR = "0.01"
@@ -52,7 +53,7 @@ class Driver:
     solve: Callable[[Model, Case], Any]
     plot: Callable[[Any, Any, Comparison | None], None]  # into a figure, from a result and its comparison with a table
     check: Callable[..., Any]
-    tables: dict[str, str] = field(default_factory=dict)  # the flags that --validate runs for each shipped table
+    tables: dict[str, str] = field(default_factory=dict)  # those that --validate runs, with the flags of their window
 
     def read(self, words: Sequence[str]) -> Namespace:
         parser = flags.Parser(description=self.description, allow_abbrev=False)
@@ -72,7 +73,10 @@ def say(message: str) -> None:
 def prepare(driver: Driver, args: Namespace, name: str, executor: Executor | None = None) -> tuple[Model, Case]:
     """Check all input for one case, before any trajectory. Only --reference heom may take long."""
     case = Case(args, driver.cases[args.case])
-    model = driver.model(case)
+    if getattr(args, "validate", False):
+        model, case.used["--table"] = SHIPPED[name](), name
+    else:
+        model = driver.model(case)
     name += case.suffix
     stem = name + (".shard{}of{}".format(*args.shard) if args.shard else "")
     case.checkpoint = (args.out or Path("results")) / f"{stem}.npz"
@@ -184,12 +188,16 @@ def _cases(driver: Driver, args: Namespace, words: list[str], executor: Executor
 
     if args.case:
         raise ValueError("--validate runs the cases of the shipped tables; name no case")
+    physics = [*flags.BATH_FLAGS, "beta", "temperature", "reference"]
+    driver.add_flags(lambda first, *_, **__: physics.append(first[2:].replace("-", "_")))
+    given = [flag(name) for name in physics if name != "validate" and getattr(args, name) is not None]
+    if given := given + ["--units"] * (args.units != "natural"):
+        raise ValueError(f"--validate fixes the physics of each table; leave out {' and '.join(given)}")
     aim = [] if args.trajectories or args.target_error else ["--target-error", VALIDATION_ERROR]
-    tables = driver.tables.items()
-    prepared = [prepare(driver, driver.read(flags.split() + aim + words), name, executor) for name, flags in tables]
-    if any((case.notes["reference"] or {}).get("file") != case.notes["name"] + ".csv" for _, case in prepared):
-        raise ValueError("--validate fixes the physics of each table; leave out the flags that change it")
-    return prepared
+    commands = {
+        name: [next(iter(driver.cases)), *window.split(), *aim, *words] for name, window in driver.tables.items()
+    }
+    return [prepare(driver, driver.read(command), name, executor) for name, command in commands.items()]
 
 
 def _run(driver: Driver, words: list[str], executor: Executor | None) -> int:

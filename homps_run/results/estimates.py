@@ -9,8 +9,8 @@ from homps_core.checks import AccuracyWarning
 from homps_core.path.records import Curves
 from homps_run.results import ratios
 from homps_run.results.late import AVERAGE, CHANGE_OF_AVERAGE, CHANGE_OF_SLOPE, SLOPE
-from homps_run.results.levels import terms
 from homps_run.results.moments import roots
+from homps_run.results.rungs import terms
 from homps_run.results.sums import Sums
 
 SIGMAS = 3  # standard errors, beyond which a number is not zero
@@ -72,7 +72,7 @@ def late_numbers(sums: Sums) -> dict[str, Late]:
     if sums.after is None:
         return {}
     means, variances = ratios.divided(sums, sums.means()), ratios.variances(sums, sums.variances())
-    largest = np.sqrt(np.max([term.largest_term[len(sums.grid) + SLOPE] for term in terms(sums.levels)], axis=0))
+    largest = np.sqrt(np.max([term.largest_term[len(sums.grid) + SLOPE] for term in terms(sums.rungs)], axis=0))
     for name in sums.columns.ratios:  # whose sums are of the numerator
         largest[sums.columns.names.index(name)] = 0
     errors = roots(variances[len(sums.grid) :])

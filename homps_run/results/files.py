@@ -13,9 +13,9 @@ from homps_core.path.readout import Columns
 from homps_core.setup.settings import Settings
 from homps_run.results import late, migration
 from homps_run.results.description import complex_array, for_json
-from homps_run.results.levels import Level
 from homps_run.results.moments import Moments
 from homps_run.results.refinement import Refinement, Verdict
+from homps_run.results.rungs import Rung
 from homps_run.results.sums import VERSION, Aim, Sums
 from homps_run.results.writing import PathLike, write_atomically
 
@@ -33,15 +33,15 @@ def write(sums: Sums, path: PathLike, outcome: dict[str, Any]) -> None:
         each._asdict() | {"coarse": each.coarse.plain(), "fine": each.fine.plain()} for each in sums.history
     ]
     arrays = {"format": FORMAT, "version": VERSION, "grid": sums.grid, **outcome}
-    arrays["trajectories"] = [level.trajectories for level in sums.levels]
-    for i, level in enumerate([*sums.levels, *sums.trials.values()]):
-        fits = [(f.d + 0j, f.nu + 0j, f.delta + 0j, f.time_error, f.frequency_error) for f in level.decompositions]
-        entry = {"settings": level.settings.plain(), "first": level.first, "wanted": level.wanted}
+    arrays["trajectories"] = [rung.trajectories for rung in sums.rungs]
+    for i, rung in enumerate([*sums.rungs, *sums.trials.values()]):
+        fits = [(f.d + 0j, f.nu + 0j, f.delta + 0j, f.time_error, f.frequency_error) for f in rung.decompositions]
+        entry = {"settings": rung.settings.plain(), "first": rung.first, "wanted": rung.wanted}
         entry["decompositions"] = [dict(zip(FIT_HEADER, fit, strict=True)) for fit in fits]
         header["levels"].append(for_json(entry))
-        arrays |= {f"level{i}_{key}": array for key, array in level.sums.items()}
+        arrays |= {f"level{i}_{key}": array for key, array in rung.sums.items()}
         for name in ("own", "change"):
-            arrays |= {f"level{i}_{name}_{key}": array for key, array in vars(getattr(level, name)).items()}
+            arrays |= {f"level{i}_{name}_{key}": array for key, array in vars(getattr(rung, name)).items()}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     write_atomically(path, lambda file: np.savez(file, **arrays))
 
@@ -81,24 +81,24 @@ def _settings(stored: dict[str, Any]) -> Settings:
     return Settings(**{name: value for name, value in stored.items() if value is not None})
 
 
-def _level(entry: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str, shape: tuple[int, int]) -> Level:
+def _rung(entry: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str, shape: tuple[int, int]) -> Rung:
     fits = []
     for fit in entry["decompositions"]:
         d, nu, delta, *errors = (fit[key] for key in FIT_HEADER)
         fits.append(Decomposition(complex_array(d), complex_array(nu), complex(*delta), *errors))
     sizes, shares = (len(arrays["grid"]), *shape, arrays[prefix + "bonds"].shape[-1]), arrays[prefix + "own_shares"]
-    level = Level.empty(_settings(entry["settings"]), fits, entry["first"], entry["wanted"], sizes, shares)
-    level.sums = _checked(level.sums, arrays, prefix)
-    level.own = Moments(**_checked(vars(level.own), arrays, prefix + "own_"))
-    level.change = Moments(**_checked(vars(level.change), arrays, prefix + "change_"))
-    return level
+    rung = Rung.empty(_settings(entry["settings"]), fits, entry["first"], entry["wanted"], sizes, shares)
+    rung.sums = _checked(rung.sums, arrays, prefix)
+    rung.own = Moments(**_checked(vars(rung.own), arrays, prefix + "own_"))
+    rung.change = Moments(**_checked(vars(rung.change), arrays, prefix + "change_"))
+    return rung
 
 
 def _sums(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Sums:
     columns = Columns(**header["columns"])
     shape = len(arrays["grid"]) + len(late.weights(arrays["grid"], header["after"])), len(columns.names)
-    levels = [_level(entry, arrays, f"level{i}_", shape) for i, entry in enumerate(header["levels"])]
-    in_use = len(levels) - len(header["trials"])
+    rungs = [_rung(entry, arrays, f"level{i}_", shape) for i, entry in enumerate(header["levels"])]
+    in_use = len(rungs) - len(header["trials"])
     history = []
     for each in header["history"]:
         settings = {key: _settings(each[key]) for key in ("coarse", "fine")}
@@ -108,8 +108,8 @@ def _sums(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Sums:
         columns=columns,
         given=_settings(header["given"]),
         aim=Aim(**header["aim"]),
-        levels=levels[:in_use],
-        trials=dict(zip(header["trials"], levels[in_use:], strict=True)),
+        rungs=rungs[:in_use],
+        trials=dict(zip(header["trials"], rungs[in_use:], strict=True)),
         history=history,
         has_file=True,
         **{key: header[key] for key in HEADER},

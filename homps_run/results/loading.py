@@ -11,8 +11,8 @@ from fitting import Decomposition
 from homps_core.checks import AccuracyWarning
 from homps_run.results import files, provenance
 from homps_run.results.description import differences
-from homps_run.results.levels import Level
 from homps_run.results.result import Average, Result
+from homps_run.results.rungs import Rung
 from homps_run.results.spectra import Correlation, Fluorescence, PumpProbe, TwoDimensional
 from homps_run.results.sums import Sums
 from homps_run.results.writing import PathLike
@@ -50,7 +50,7 @@ def merge(paths: Sequence[PathLike]) -> Any:
                 raise ValueError(f"{other} and {path} overlap: both hold trajectory {both[0]}; give each part once")
         seen[str(path)] = part.done
 
-        for ours, theirs in zip(total.levels, part.levels, strict=True):
+        for ours, theirs in zip(total.rungs, part.rungs, strict=True):
             ours.merge(theirs)
         total.frozen |= part.frozen
         total.began = min(total.began, part.began)
@@ -64,25 +64,25 @@ def merge(paths: Sequence[PathLike]) -> Any:
     return result_of(total)
 
 
-def _settings(level: Level) -> dict[str, Any]:
-    return asdict(level.settings) | {"extra_quanta": level.settings.extra_quanta or 0}  # which earlier releases lack
+def _settings(rung: Rung) -> dict[str, Any]:
+    return asdict(rung.settings) | {"extra_quanta": rung.settings.extra_quanta or 0}  # which earlier releases lack
 
 
 def _mismatches(first: Sums, second: Sums) -> list[str]:
     ours, theirs = (
-        {"seed": run.seed, "after": run.after, **run.problem, **_settings(run.levels[-1])} for run in (first, second)
+        {"seed": run.seed, "after": run.after, **run.problem, **_settings(run.rungs[-1])} for run in (first, second)
     )
-    our_levels, their_levels = (
-        [_settings(level) | {"first": level.first} for level in run.levels] for run in (first, second)
+    our_rungs, their_rungs = (
+        [_settings(rung) | {"first": rung.first} for rung in run.rungs] for run in (first, second)
     )
     found = differences(ours, theirs)
-    if not found and differences(our_levels, their_levels):
+    if not found and differences(our_rungs, their_rungs):
         found = ["their levels"]
     if not found and first.columns.names != second.columns.names:
         found = ["their columns, as different releases wrote them"]
-    if not found and len(first.levels[0].own.shares) != len(second.levels[0].own.shares):
+    if not found and len(first.rungs[0].own.shares) != len(second.rungs[0].own.shares):
         found = ["how they share out the mixed initial state"]
-    if not found and not all(map(_same_fit, first.levels[-1].decompositions, second.levels[-1].decompositions)):
+    if not found and not all(map(_same_fit, first.rungs[-1].decompositions, second.rungs[-1].decompositions)):
         found = ["the exponentials fitted to the baths"]
     return found
 
@@ -97,7 +97,7 @@ def _warn_of_gaps(total: Sums) -> None:
     missing = [f"{i}/{n}" for n in sorted({n for _, n in present}) for i in range(n) if (i, n) not in present]
     short = []
     for i, n, counts in shards:
-        done = [np.count_nonzero(level.sums["done"][i:c:n]) for level, c in zip(total.levels, counts, strict=True)]
+        done = [np.count_nonzero(rung.sums["done"][i:c:n]) for rung, c in zip(total.rungs, counts, strict=True)]
         if done != [len(range(i, count, n)) for count in counts]:
             short.append(f"{i}/{n}")
     for which, state in ((missing, "missing"), (short, "unfinished")):

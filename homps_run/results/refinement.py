@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from homps_core.setup.settings import Settings
 
-DIVERGES = "diverges; "  # how the warning of a refinement begins if its finer level does
+DIVERGES = "diverges; "  # how the warning of a refinement begins if its finer rung does
 
 
 class Verdict(StrEnum):

@@ -15,9 +15,9 @@ from homps_core.path.records import Curves, named, of_an_mps
 from homps_core.setup.settings import REFINED, Settings
 from homps_run.results import estimates, figures, files, ratios, unfinished, writing
 from homps_run.results.estimates import Estimate
-from homps_run.results.levels import HEADS, terms
 from homps_run.results.moments import roots
 from homps_run.results.refinement import Refinement
+from homps_run.results.rungs import HEADS, terms
 from homps_run.results.sums import Sums
 from homps_run.results.writing import PathLike
 from homps_run.text import printable
@@ -26,7 +26,7 @@ PRINTED_TIMES = 6
 PRINTED_OBSERVABLES = 5
 
 
-class LevelSummary(NamedTuple):
+class RungSummary(NamedTuple):
     settings: Settings
     trajectories: int
 
@@ -37,27 +37,27 @@ class Average:
     def __init__(self, stored: Sums) -> None:
         self._stored = stored  # all that the run has computed,
         self._sums = sums = unfinished.best(stored)  # and the part of it that the means are made of
-        top = sums.levels[-1]
-        self.settings: Settings = top.settings  # as used on the top level, with every choice filled in
+        top = sums.rungs[-1]
+        self.settings: Settings = top.settings  # as used on the top rung, with every choice filled in
         self.decompositions: list[Decomposition] = top.decompositions  # of each bath
         self.seed, self.versions, self.notes = sums.seed, sums.versions, sums.notes
         self.exact = sums.exact  # whether there is no sampling error
-        self.trajectories = sums.trajectories  # on all levels together
-        self.levels = [LevelSummary(level.settings, level.trajectories) for level in sums.levels]  # cheapest first
+        self.trajectories = sums.trajectories  # on all rungs together
+        self.levels = [RungSummary(rung.settings, rung.trajectories) for rung in sums.rungs]  # cheapest first
         self.history: list[Refinement] = stored.history  # all that the ladder has measured, in its order
         self.unmeasured = sums.unmeasured  # the settings whose bias is not known
-        self.diverged = top.first + top.sums["diverged"]  # the indices of such trajectories on the top level
+        self.diverged = top.first + top.sums["diverged"]  # the indices of such trajectories on the top rung
 
     @property
     def bonds(self) -> np.ndarray:
-        """The mean dimension of each MPS bond on the top level, as (time, bond)."""
-        top = self._sums.levels[-1]
+        """The mean dimension of each MPS bond on the top rung, as (time, bond)."""
+        top = self._sums.rungs[-1]
         return of_an_mps(top.sums["bonds"] / max(top.trajectories, 1), self.settings.method == "mps")
 
     @property
     def largest_bond(self) -> np.ndarray:
         """The mean of the largest one, at each time."""
-        top = self._sums.levels[-1]
+        top = self._sums.rungs[-1]
         return of_an_mps(top.sums["largest_bond"] / max(top.trajectories, 1), self.settings.method == "mps")
 
     @property
@@ -126,7 +126,7 @@ def write(result: Average, path: PathLike) -> None:
 
 
 class Result(Average):
-    """Means and standard errors of the observables. `levels` says how many trajectories each level took."""
+    """Means and standard errors of the observables. `levels` says how many trajectories each rung took."""
 
     def __repr__(self) -> str:
         return f"<Result: {len(self.names)} observables at {len(self.times)} times, {self.trajectories} trajectories>"
@@ -208,20 +208,20 @@ class Result(Average):
         return _matrix(self.error)
 
     def first(self, count: int) -> dict[str, np.ndarray] | None:
-        """The mean after 100, 1000 or 10000 trajectories on the lowest level, or None if they are not all in."""
+        """The mean after 100, 1000 or 10000 trajectories on the lowest rung, or None if they are not all in."""
         if count not in HEADS:
             raise ValueError(f"count is {count}; sums are kept for the first {', '.join(map(str, HEADS))} trajectories")
-        head = self._sums.levels[0].head(count)
+        head = self._sums.rungs[0].head(count)
         if head is None:
             return None
-        corrections = self._sums.means() - terms(self._sums.levels)[0].mean
+        corrections = self._sums.means() - terms(self._sums.rungs)[0].mean
         return self._named(corrections + head / count)
 
     def trajectory(self, index: int) -> dict[str, np.ndarray] | None:
-        """Trajectory 0, 1 or 2 of the top level, or None if it is not in. `homps.sample` gives any, with its noise."""
+        """Trajectory 0, 1 or 2 of the top rung, or None if it is not in. `homps.sample` gives any, with its noise."""
         if index not in (0, 1, 2):
             raise ValueError(f"index is {index}; a result keeps trajectories 0, 1 and 2, and homps.sample gives any")
-        before, through = self._sums.levels[-1].head(index), self._sums.levels[-1].head(index + 1)
+        before, through = self._sums.rungs[-1].head(index), self._sums.rungs[-1].head(index + 1)
         return None if before is None or through is None else self._named(through - before)
 
     def _prominent(self, count: int) -> list[str]:

@@ -1,4 +1,4 @@
-"""All that a run has computed: the sums over its trajectories, level by level, and what the ladder has measured."""
+"""All that a run has computed: the sums over its trajectories, rung by rung, and what the ladder has measured."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from homps_core.path.equation import REFUSED, TOP_LEVEL
+from homps_core.path.equation import AT_A_CAP, REFUSED
 from homps_core.path.readout import Columns
 from homps_core.setup.settings import ENGINES, Settings
 from homps_core.setup.signals import MAX_TRAJECTORIES
 from homps_run.results import late
-from homps_run.results.levels import Level, terms
 from homps_run.results.refinement import Refinement, Verdict
+from homps_run.results.rungs import Rung, terms
 
 VERSION = 5  # of the format of the files
 HARMLESS_CUT = 0.2  # max_bond may refuse a norm of this share of the tolerance without a warning.
@@ -44,11 +44,11 @@ class Sums:
     exact: bool  # whether one trajectory for each stratum is the whole answer
     aim: Aim
     after: float | None = None  # the time from which averages and slopes are taken
-    levels: list[Level] = field(default_factory=list)  # those of the average, cheapest first
-    trials: dict[str, Level] = field(default_factory=dict)  # the finer levels that test the top one, by setting
+    rungs: list[Rung] = field(default_factory=list)  # those of the average, cheapest first
+    trials: dict[str, Rung] = field(default_factory=dict)  # the finer rungs that test the top one, by setting
     history: list[Refinement] = field(default_factory=list)
     has_file: bool = False  # whether they are kept in one, from which the run can go on
-    settled: bool = False  # whether the ladder has ended, and the levels are those for the aim
+    settled: bool = False  # whether the ladder has ended, and the rungs are those for the aim
     began: int = VERSION  # the format in which the run began; 3 stands for the earlier ones too
     frozen: bool = False  # whether an earlier release chose the settings, which then stay as they are
     remarks: list[str] = field(default_factory=list)  # warnings that do not follow from the sums
@@ -59,11 +59,11 @@ class Sums:
 
     @property
     def trajectories(self) -> int:
-        return sum(level.trajectories for level in self.levels)
+        return sum(rung.trajectories for rung in self.rungs)
 
     @property
     def done(self) -> np.ndarray:
-        return np.sort(np.concatenate([level.first + np.flatnonzero(level.sums["done"]) for level in self.levels]))
+        return np.sort(np.concatenate([rung.first + np.flatnonzero(rung.sums["done"]) for rung in self.rungs]))
 
     @cached_property
     def late_weights(self) -> np.ndarray:
@@ -79,12 +79,12 @@ class Sums:
         return len(self.grid) + len(self.late_weights)
 
     def means(self) -> np.ndarray:
-        """As (row, column). NaN while any level is empty."""
-        return np.sum([term.mean for term in terms(self.levels)], axis=0)
+        """As (row, column). NaN while any rung is empty."""
+        return np.sum([term.mean for term in terms(self.rungs)], axis=0)
 
     def variances(self) -> np.ndarray:
         """Of the `means`: that of the real part, plus i times that of the imaginary part."""
-        return 0 * self.means() if self.exact else np.sum([term.variance for term in terms(self.levels)], axis=0)
+        return 0 * self.means() if self.exact else np.sum([term.variance for term in terms(self.rungs)], axis=0)
 
     def judged(self, variances: np.ndarray) -> np.ndarray:
         """The variances that the target error refers to, with their real and imaginary parts added."""
@@ -114,8 +114,8 @@ class Sums:
 
     @property
     def top(self) -> Settings:
-        """Those of the top level, for the non-linear equation. It has the same bias, without the heavy tails."""
-        return replace(self.levels[-1].settings, linear=False)
+        """Those of the top rung, for the non-linear equation. It has the same bias, without the heavy tails."""
+        return replace(self.rungs[-1].settings, linear=False)
 
     def is_open(self, name: str) -> bool:
         """Whether the user left this setting to the ladder."""
@@ -124,9 +124,9 @@ class Sums:
     @property
     def relevant(self) -> list[str]:
         """The settings that can leave a bias. A cap does so only if it is reached, and n_max rises with a depth."""
-        top, logs = self.top, self.levels[-1].sums["logs"]
+        top, logs = self.top, self.rungs[-1].sums["logs"]
         found = [name for name in ("modes", "dt", "cutoff") if getattr(top, name)]
-        found += ["depth" if top.depth else "n_max"] * bool(logs[TOP_LEVEL])
+        found += ["depth" if top.depth else "n_max"] * bool(logs[AT_A_CAP])
         found += ["extra_quanta"] * (top.extra_quanta is not None)
         return found + ["max_bond"] * bool(top.max_bond and logs[REFUSED])
 
@@ -139,23 +139,23 @@ class Sums:
 
     @property
     def is_vouched_for(self) -> bool:
-        """Whether the top level needs no refinements of its own, as it has the bias of the one below, and a bit."""
+        """Whether the top rung needs no refinements of its own, as it has the bias of the one below, and a bit."""
         return self._handover is not None
 
     @property
     def refinements(self) -> dict[str, Refinement]:
-        """Those that speak for the top level."""
+        """Those that speak for the top rung."""
         settings = handover.coarse if (handover := self._handover) else self.top
         return {each.setting: each for each in self.history if each.coarse == settings}
 
     @property
     def biases(self) -> dict[str, Refinement]:
-        """Those of them that have measured a bias of the top level."""
+        """Those of them that have measured a bias of the top rung."""
         found = {name: each for name, each in self.refinements.items() if each.verdict != Verdict.FAILED}
         return {name: each for name, each in found.items() if name != "method" or self.is_vouched_for}
 
     def inherited(self, name: str) -> Refinement | None:
-        """The bias that a setting leaves on the top level, if its latest measurement up to there showed one."""
+        """The bias that a setting leaves on the top rung, if its latest measurement up to there showed one."""
         top = self.top
         for each in reversed(self.history):
             if each.setting == name and each.verdict != Verdict.FAILED and top.is_as_fine_as(each.coarse, name):
@@ -167,7 +167,7 @@ class Sums:
 
     @property
     def is_fine_enough(self) -> bool:
-        """Whether all the settings that the ladder chooses are so on the top level."""
+        """Whether all the settings that the ladder chooses are so on the top rung."""
         known = {name: each for name, each in self.refinements.items() if each.verdict != Verdict.FAILED}
         return all(name in known and not known[name].is_coarse for name in self.relevant if self.is_open(name))
 
@@ -176,7 +176,7 @@ class Sums:
         """Because the direct hierarchy has failed, or because it is done with and the MPS is to be on top."""
         known = self.refinements
         chosen = [known[name] for name in self.relevant if self.is_open(name) and name in known]
-        if self.levels[-1].is_unstable or any(each.verdict == Verdict.FAILED for each in chosen):
+        if self.rungs[-1].is_unstable or any(each.verdict == Verdict.FAILED for each in chosen):
             return True
         return self.given.method == "mps" and self.is_fine_enough and known.keys() >= set(self.relevant)
 
@@ -206,7 +206,7 @@ class Sums:
 
     @property
     def bias_warnings(self) -> list[str]:
-        top, tolerance = self.levels[-1], self.top.tolerance
+        top, tolerance = self.rungs[-1], self.top.tolerance
         found = []
         for name, each in self.refinements.items():
             allowed = tolerance * each.bias / (each.relative or 1)
@@ -226,7 +226,7 @@ class Sums:
 
         unknown = self.unmeasured + [name for name, each in self.biases.items() if each.verdict == Verdict.UNRESOLVED]
         for cap in set(unknown) & {"n_max", "depth"}:
-            if top.mean_log(TOP_LEVEL) > tolerance and (self.began > 3 or not self.is_open(cap)):
+            if top.mean_log(AT_A_CAP) > tolerance and (self.began > 3 or not self.is_open(cap)):
                 found.append(f"the hierarchy fills its top level; raise {cap}= or measure the effect with homps.check")
         if "max_bond" in unknown and top.mean_log(REFUSED) > HARMLESS_CUT * tolerance:
             most = top.settings.max_bond
@@ -241,12 +241,12 @@ class Sums:
     @property
     def warnings(self) -> list[str]:
         """Every reason to distrust the means."""
-        found, top = list(self.remarks), self.levels[-1]
+        found, top = list(self.remarks), self.rungs[-1]
         if self.settled:
             found += self.bias_warnings
         elif not self.frozen:
             found.append(f"this is a rough result: the ladder has got to {self.top.brief()}; {self.way_on}")
-        if self.trajectories and (missing := max(each.shares[each.counts == 0].sum() for each in terms(self.levels))):
+        if self.trajectories and (missing := max(each.shares[each.counts == 0].sum() for each in terms(self.rungs))):
             found.append(
                 f"initial states or orientations with {missing:.0%} of the weight have no trajectory yet, and the "
                 f"average leaves them out; {self.way_on}"
@@ -269,9 +269,9 @@ class Sums:
         bias += ", besides that of your own fits" * ("fits" in self.problem)
         engines = []
         for method, name in ENGINES.items():
-            if counts := [str(level.trajectories) for level in self.levels if level.settings.method == method]:
+            if counts := [str(rung.trajectories) for rung in self.rungs if rung.settings.method == method]:
                 engines.append(f"{' + '.join(counts)} on the {name}")
         count = "1 trajectory" if self.trajectories == 1 else f"{self.trajectories} trajectories"
-        where = f"({', '.join(engines)})" if len(self.levels) > 1 else f"on the {ENGINES[self.top.method]}"
+        where = f"({', '.join(engines)})" if len(self.rungs) > 1 else f"on the {ENGINES[self.top.method]}"
         error = "with no sampling error" if self.exact else f"standard error up to {self.largest_error:.2g}"
         return f"{count} {where}, {error}; {bias}"

@@ -13,8 +13,8 @@ from homps_core.setup.problem import Problem
 from homps_core.setup.settings import COUNTS, USUAL_TOLERANCE, Settings
 from homps_run.results import ratios
 from homps_run.results.late import SLOPE
-from homps_run.results.levels import Level
 from homps_run.results.refinement import Refinement
+from homps_run.results.rungs import Rung
 from homps_run.results.sums import USUAL_SHARE, Sums
 from homps_run.sampling import sizes
 
@@ -70,7 +70,7 @@ def _more_modes(problem: Problem, given: Settings, settings: Settings, faintness
     return next((each for each in coarser if problem.fit_error(each) > 2 * error > 2 * tolerance), None)
 
 
-def leaves_out_the_same(coarse: Level, fine: Level) -> bool:
+def leaves_out_the_same(coarse: Rung, fine: Rung) -> bool:
     """Whether a finer cutoff of the direct hierarchy has kept no more, although there was more to keep."""
     after, on_the_same_noise = fine.sums["kept"]
     before = on_the_same_noise or coarse.sums["kept"][0]  # a run without noise has no partners
@@ -95,7 +95,7 @@ def _hides_the_signal(problem: Problem, sums: Sums, settings: Settings) -> bool:
     return amplitude < 1 and (settings.cutoff or 0) > amplitude * coarsest_cutoff(problem, settings)
 
 
-def removed_share(problem: Problem, sums: Sums, name: str, coarse: Level, fine: Level) -> float:
+def removed_share(problem: Problem, sums: Sums, name: str, coarse: Rung, fine: Rung) -> float:
     """How much of a setting's bias the refinement takes away. Next to nothing means that it has tested nothing.
 
     The error of a step falls as dt². That of a fit is taken to follow the fit's own error, and that of the direct
@@ -135,8 +135,8 @@ class Correction(NamedTuple):
     is_smooth: Any = False  # of each column
 
     @classmethod
-    def between(cls, sums: Sums, coarse: Level, fine: Level, least_size: np.ndarray | float) -> "Correction":
-        if sums.exact:  # the level has no partners, as they would only repeat the coarse one
+    def between(cls, sums: Sums, coarse: Rung, fine: Rung, least_size: np.ndarray | float) -> "Correction":
+        if sums.exact:  # the rung has no partners, as they would only repeat the coarse one
             change = np.nan_to_num(fine.own.mean - coarse.own.mean, nan=1.0)
             variances = 0 * change
         else:

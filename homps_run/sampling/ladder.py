@@ -10,12 +10,12 @@ from dataclasses import replace
 from homps_core.path.sector import Unfit
 from homps_core.setup import defaults
 from homps_core.setup.settings import USUAL_TOLERANCE, Settings
-from homps_run.results.levels import Level
 from homps_run.results.refinement import DIVERGES, Refinement, Verdict
+from homps_run.results.rungs import Rung
 from homps_run.results.sums import Sums
 from homps_run.sampling import counts
 from homps_run.sampling.console import duration
-from homps_run.sampling.measurement import FEWEST_PAIRS, expected_bias, measure, next_level
+from homps_run.sampling.measurement import FEWEST_PAIRS, expected_bias, measure, next_rung
 from homps_run.sampling.run import SECOND, Run, TooCostly
 
 COSTLY = 0.1 * SECOND  # A direct trajectory that takes more is held against one on the MPS.
@@ -24,9 +24,9 @@ DIVERGED = "diverged"
 
 
 def climb(run: Run) -> None:
-    """Each turn measures one more setting at the top level, or moves up. Every setting has an end, and so has this.
+    """Each turn measures one more setting at the top rung, or moves up. Every setting has an end, and so has this.
 
-    All that the loop knows is in the run's levels and their history, so it can be stopped and started again anywhere.
+    All that the loop knows is in the run's rungs and their history, so it can be stopped and started again anywhere.
     """
     sums = run.sums
     while name := least_settled(run):
@@ -41,7 +41,7 @@ def climb(run: Run) -> None:
 
 def least_settled(run: Run) -> str | None:
     """The setting to measure or to refine next. The engine counts as one, by the name "method". Or else DIVERGED."""
-    sums, top, known = run.sums, run.sums.levels[-1], run.sums.refinements
+    sums, top, known = run.sums, run.sums.rungs[-1], run.sums.refinements
     if sums.is_vouched_for:
         return DIVERGED if top.is_unstable else None
     if _turns_to_the_mps(run):
@@ -63,27 +63,27 @@ def least_settled(run: Run) -> str | None:
 
 
 def _turns_to_the_mps(run: Run) -> bool:
-    """It does where it must, and on each costly direct level it tries whether the MPS is cheaper."""
+    """It does where it must, and on each costly direct rung it tries whether the MPS is cheaper."""
     sums, tried = run.sums, run.sums.refinements.get("method")
     if sums.top.method == "mps" or sums.given.method == "hops" or (tried and tried.warning):
         return False
     if tried:
         return tried.verdict != Verdict.FAILED or sums.needs_the_mps
-    return sums.needs_the_mps or sums.levels[-1].cost > COSTLY
+    return sums.needs_the_mps or sums.rungs[-1].cost > COSTLY
 
 
 def step_up(run: Run, name: str) -> None:
-    """Make the finer level of a measurement the top one."""
+    """Make the finer rung of a measurement the top one."""
     sums = run.sums
     if name not in sums.trials:  # the ladder had ended here, and has been given a reason to go on
         measure(run, name)
     trial, without = sums.trials[name], counts.work_left(sums, counts.cheapest(sums))
-    sums.levels = [*sums.levels, trial] if run.stacks else [trial]
+    sums.rungs = [*sums.rungs, trial] if run.stacks else [trial]
     sums.trials.clear()
     sums.settled = False
     run.forget_unused()
 
-    if sums.is_vouched_for:  # so "auto" would have ended on the level below
+    if sums.is_vouched_for:  # so "auto" would have ended on the rung below
         spent = trial.count * trial.cost
         on_the_mps = spent + counts.work_left(sums, counts.cheapest(sums)) - without
         if on_the_mps > max(direct := max(run.work - spent, 0) + without, NOTICEABLE):
@@ -92,22 +92,22 @@ def step_up(run: Run, name: str) -> None:
 
 
 def leave_the_mps(run: Run) -> None:
-    """Go back to the direct level from which an MPS that diverges took over. If there is none, the run has failed."""
-    sums, advice = run.sums, run.sums.levels[-1].against_divergence
+    """Go back to the direct rung from which an MPS that diverges took over. If there is none, the run has failed."""
+    sums, advice = run.sums, run.sums.rungs[-1].against_divergence
     direct = [each.coarse for each in sums.history if each.setting == "method"]
     if sums.top.method != "mps" or not direct:
         raise ArithmeticError(f"the trajectories diverge; {advice}")
     settings = replace(direct[-1], tolerance=sums.top.tolerance)
-    left = [each for each in sums.levels if each.settings.method != "mps"] or [next_level(run, settings)]
+    left = [each for each in sums.rungs if each.settings.method != "mps"] or [next_rung(run, settings)]
     sums.history.append(Refinement("method", settings, sums.top, Verdict.FAILED, warning=DIVERGES + advice))
-    sums.levels = left
+    sums.rungs = left
     sums.trials.clear()
     sums.settled = False
-    run.fill(list(zip(sums.levels, [None, *sums.levels], strict=False)))
+    run.fill(list(zip(sums.rungs, [None, *sums.rungs], strict=False)))
 
 
 def _engines(given: Settings) -> list[str]:
-    """Those that the first level may run on."""
+    """Those that the first rung may run on."""
     if given.method == "hops":
         return ["hops"]
     only_mps = given.method == "mps-only" or given.stated().keys() & {"cutoff", "max_bond", "two_site"}
@@ -119,22 +119,22 @@ def climbs_to_the_mps(sums: Sums) -> bool:
     return sums.given.method == "mps" and len(_engines(sums.given)) > 1 and not sums.settled
 
 
-def first_level(run: Run, method: str | None = None) -> Level:
+def first_rung(run: Run, method: str | None = None) -> Rung:
     """The cheapest settings, on the direct hierarchy unless it is unfit or a setting of the MPS is stated."""
     sums, problem, engines = run.sums, run.problem, _engines(run.sums.given)
     try:
         settings = defaults.completed(
             problem, replace(defaults.with_noise(problem, sums.given), linear=False), method or engines[0]
         )
-        level = run.new_level(settings, 0, len(problem.shares))
+        rung = run.new_rung(settings, 0, len(problem.shares))
     except Unfit:
         if method or len(engines) == 1:
             raise
-        return first_level(run, "mps")
+        return first_rung(run, "mps")
     chooses = any(getattr(settings, name) and sums.is_open(name) for name in ("dt", "modes", "cutoff"))
     if (chooses or sums.aim.target_error) and not sums.exact:
-        level.wanted = max(FEWEST_PAIRS, 3 * level.wanted)
-    return level
+        rung.wanted = max(FEWEST_PAIRS, 3 * rung.wanted)
+    return rung
 
 
 def race(run: Run) -> None:
@@ -143,18 +143,18 @@ def race(run: Run) -> None:
     if len(_engines(sums.given)) == 1 or sums.settled or sums.frozen or len(sums.done):
         return
     while True:
-        level = sums.levels[-1]
+        rung = sums.rungs[-1]
         try:
-            run.fill([(replace(level, wanted=1), None)], most_work=most)
+            run.fill([(replace(rung, wanted=1), None)], most_work=most)
             return
         except Unfit:
-            sums.levels = [first_level(run, "mps")]
+            sums.rungs = [first_rung(run, "mps")]
             return
         except TooCostly:
             run.stage = f"the first trajectory, which takes over {duration(most / SECOND)}"
             most *= 2
         with suppress(Unfit):
-            sums.levels = [first_level(run, "hops" if level.settings.method == "mps" else "mps")]
+            sums.rungs = [first_rung(run, "hops" if rung.settings.method == "mps" else "mps")]
 
 
 def follow_the_target(run: Run) -> None:
@@ -163,12 +163,12 @@ def follow_the_target(run: Run) -> None:
     if sums.given.states_tolerance or not sums.target or sums.aim.relative:
         return
     size = float(f"{sums.sizes(run.problem.readout.least_size).max():.1g}")
-    tolerance, present = min(USUAL_TOLERANCE, sums.target / size), sums.levels[-1].settings.tolerance
+    tolerance, present = min(USUAL_TOLERANCE, sums.target / size), sums.rungs[-1].settings.tolerance
     if tolerance >= present * (0.7 if sums.history else 1):  # the sizes wander a little
         return
     if sums.frozen:
         sums.remark(f"an earlier release chose these settings for a bias of {present:g}, above the target")
     else:
         sums.trials.clear()
-        for level in sums.levels:
-            level.settings = replace(level.settings, tolerance=tolerance)
+        for rung in sums.rungs:
+            rung.settings = replace(rung.settings, tolerance=tolerance)

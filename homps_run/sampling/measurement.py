@@ -1,4 +1,4 @@
-"""The measurement of one setting's bias on the top level: how many pairs it gets, and the verdict."""
+"""The measurement of one setting's bias on the top rung: how many pairs it gets, and the verdict."""
 
 from dataclasses import replace
 
@@ -8,8 +8,8 @@ from homps_core.path.sector import Unfit
 from homps_core.setup import defaults
 from homps_core.setup.settings import Settings
 from homps_core.setup.signals import MAX_TRAJECTORIES
-from homps_run.results.levels import Level
 from homps_run.results.refinement import DIVERGES, Refinement, Verdict
+from homps_run.results.rungs import Rung
 from homps_run.sampling import corrections, counts
 from homps_run.sampling.corrections import Correction
 from homps_run.sampling.run import SECOND, Run, TooCostly
@@ -17,16 +17,16 @@ from homps_run.sampling.run import SECOND, Run, TooCostly
 # These are counts of operations and not seconds, so that every machine climbs the same ladder.
 BRIEF = 0.2 * SECOND  # A measurement may always take this long,
 PATIENT = 8 * SECOND  # and this long for ENOUGH_PAIRS, or else a quarter of the sampling that is still to come.
-LONGEST = 15 * SECOND  # Only a stated tolerance is pursued to a level on which a trajectory takes more.
+LONGEST = 15 * SECOND  # Only a stated tolerance is pursued to a rung on which a trajectory takes more.
 FEWEST_PAIRS, HOPPING_PAIRS, ENOUGH_PAIRS = 8, 64, 256
 LEAST_SHARE = 0.2  # A refinement that removes less of the bias has measured nothing.
 STRICTEST = 0.05  # A run without noise aims at this share of the tolerance, as long as that costs next to nothing.
 
 
 def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement, Correction | None]:
-    """Refine one setting of the top level, and run pairs until its bias is plainly small or large, or too costly."""
+    """Refine one setting of the top rung, and run pairs until its bias is plainly small or large, or too costly."""
     sums, problem = run.sums, run.problem
-    top = replace(sums.levels[-1], settings=sums.top)
+    top = replace(sums.rungs[-1], settings=sums.top)
     run.stage = "trying the MPS" if name == "method" else f"refining {name}={getattr(top.settings, name):.3g}"
     unmeasured = Refinement(name, top.settings, top.settings, Verdict.FAILED)
     if not at_any_cost and name != "method" and 2 * _fewest(run) * top.cost > _budget(run, name):
@@ -42,7 +42,7 @@ def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement,
 
     try:
         if name not in sums.trials:
-            sums.trials[name] = next_level(run, fine)
+            sums.trials[name] = next_rung(run, fine)
         return _compare(run, name, top, sums.trials[name], at_any_cost)
     except TooCostly:
         found = _without_pairs(run, unmeasured._replace(fine=fine))
@@ -52,13 +52,13 @@ def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement,
     return found, None
 
 
-def next_level(run: Run, settings: Settings) -> Level:
-    """Levels that stay together need noises of their own."""
+def next_rung(run: Run, settings: Settings) -> Rung:
+    """Rungs that stay together need noises of their own."""
     first = (len(run.sums.history) + 1) * MAX_TRAJECTORIES if run.stacks else 0
-    return run.new_level(settings, first, _fewest(run))
+    return run.new_rung(settings, first, _fewest(run))
 
 
-def _compare(run: Run, name: str, top: Level, trial: Level, at_any_cost: bool) -> tuple[Refinement, Correction | None]:
+def _compare(run: Run, name: str, top: Rung, trial: Rung, at_any_cost: bool) -> tuple[Refinement, Correction | None]:
     sums, least_size = run.sums, run.problem.readout.least_size
     while True:
         run.fill([(trial, top)], most_work=np.inf if at_any_cost else _most_work(run, name))
@@ -67,7 +67,7 @@ def _compare(run: Run, name: str, top: Level, trial: Level, at_any_cost: bool) -
             return found._replace(warning=DIVERGES + trial.against_divergence), None
         if name == "cutoff" and corrections.leaves_out_the_same(top, trial):  # then their agreement shows nothing
             if finer := corrections.finer(run.problem, sums, trial.settings, name):
-                trial = sums.trials[name] = run.new_level(finer, trial.first, trial.wanted)
+                trial = sums.trials[name] = run.new_rung(finer, trial.first, trial.wanted)
                 continue
 
         share = corrections.removed_share(run.problem, sums, name, top, trial)
@@ -132,7 +132,7 @@ def expected_bias(run: Run, name: str) -> float:
 
 
 def _seems_small(run: Run, name: str) -> bool:
-    """Whether cheaper levels have shown a bias that is not worth a costly measurement."""
+    """Whether cheaper rungs have shown a bias that is not worth a costly measurement."""
     target = run.sums.relative_target(run.problem.readout.least_size)
     return expected_bias(run, name) <= max(run.sums.top.tolerance, target / 2)
 
@@ -167,7 +167,7 @@ def _limit(run: Run, name: str, cost: float) -> float:
 def _fewest(run: Run) -> int:
     """The pairs that a measurement begins with. Their differences have heavy tails, so cheap ones get more."""
     strata = len(run.problem.shares)
-    affordable = np.clip(BRIEF / 8 / run.sums.levels[-1].cost, FEWEST_PAIRS, ENOUGH_PAIRS / 4)
+    affordable = np.clip(BRIEF / 8 / run.sums.rungs[-1].cost, FEWEST_PAIRS, ENOUGH_PAIRS / 4)
     return strata if run.sums.exact else max(int(affordable), 3 * strata)
 
 
@@ -178,8 +178,6 @@ def _budget(run: Run, name: str, at_any_cost: bool = False, pair: float = np.inf
     """
     sums = run.sums
     optional = not at_any_cost and not sums.is_open(name)
-    if optional and not run.measures_stated:
-        return 0.0
     to_come = counts.work_left(sums, counts.cheapest(sums)) if optional or sums.target else 0.0
     return max(to_come / 4, min(ENOUGH_PAIRS * pair, 2 * BRIEF if optional and not sums.exact else PATIENT))
 
@@ -187,10 +185,10 @@ def _budget(run: Run, name: str, at_any_cost: bool = False, pair: float = np.inf
 def _most_work(run: Run, name: str) -> float:
     """For one of the finer trajectories.
 
-    An MPS that is not needed must be cheaper than the direct hierarchy is going to be. That looks up to three levels
+    An MPS that is not needed must be cheaper than the direct hierarchy is going to be. That looks up to three rungs
     ahead, each with a quarter of the bias and four times the cost.
     """
-    sums, top = run.sums, run.sums.levels[-1]
+    sums, top = run.sums, run.sums.rungs[-1]
     if not sums.is_open(name):
         return 2 * _budget(run, name) / _fewest(run)
     unlimited = sums.given.states_tolerance or top.is_unstable

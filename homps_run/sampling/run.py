@@ -1,4 +1,4 @@
-"""A run under way. It maps propagators over the indices that its levels lack, and adds what comes back to its sums."""
+"""A run under way. It maps propagators over the indices that its rungs lack, and adds what comes back to its sums."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -19,7 +19,7 @@ from homps_core.path.records import Batch
 from homps_core.setup.problem import Problem
 from homps_core.setup.settings import ENGINES, USUAL_TOLERANCE, Settings
 from homps_run.results import late, loading, result
-from homps_run.results.levels import Level
+from homps_run.results.rungs import Rung
 from homps_run.results.sums import Sums
 from homps_run.sampling import counts
 from homps_run.sampling.console import Console, duration
@@ -37,9 +37,9 @@ class TooCostly(Exception):
 
 @dataclass
 class Queue:
-    """The trajectories that one level still lacks."""
+    """The trajectories that one rung still lacks."""
 
-    level: Level
+    rung: Rung
     propagators: list[homps.Propagator]  # its own, and any partners'
     indices: Iterator[int]
     left: int
@@ -47,9 +47,7 @@ class Queue:
 
 
 class Run:
-    """`stacks` says whether the levels that the ladder has climbed stay, to reach a target error together."""
-
-    measures_stated = True  # whether the bias of the settings that the user stated is of interest
+    """`stacks` says whether the rungs that the ladder has climbed stay, to reach a target error together."""
 
     def __init__(
         self, problem: Problem, sums: Sums, pool: Pool, console: Console, checkpoint: Path | None = None
@@ -65,7 +63,7 @@ class Run:
         problem.before_fitting = lambda modes: self.tick(f"fitting the baths with {modes} exponentials")
 
     def propagator(self, settings: Settings, fits: Sequence[Decomposition] | None = None) -> homps.Propagator:
-        """A stored level brings its own `fits`."""
+        """A stored rung brings its own `fits`."""
         key = replace(settings, tolerance=USUAL_TOLERANCE)
         if key not in self._propagators:
             fits = self.problem.decompose(settings) if fits is None else fits
@@ -74,20 +72,18 @@ class Run:
         return self._propagators[key]
 
     def forget_unused(self) -> None:
-        """Free the matrices of the settings that are no longer among the levels."""
-        used = {replace(level.settings, tolerance=USUAL_TOLERANCE) for level in self.sums.levels}
+        """Free the matrices of the settings that are no longer among the rungs."""
+        used = {replace(rung.settings, tolerance=USUAL_TOLERANCE) for rung in self.sums.rungs}
         self._propagators = {key: each for key, each in self._propagators.items() if key in used}
 
-    def new_level(self, settings: Settings, first: int, wanted: int) -> Level:
+    def new_rung(self, settings: Settings, first: int, wanted: int) -> Rung:
         shape = (
             len(self.sums.grid),
             self.sums.rows,
             len(self.sums.columns.names),
             self.propagator(settings).engine.bonds,
         )
-        return Level.empty(
-            settings, self.propagator(settings).decompositions, first, wanted, shape, self.problem.shares
-        )
+        return Rung.empty(settings, self.propagator(settings).decompositions, first, wanted, shape, self.problem.shares)
 
     def map(self, calls: Iterator[Callable[..., Any]] | list[Any], stage: str | None = None) -> Iterator[Any]:
         """What each call returns. A stop raises KeyboardInterrupt, once all that is finished is handed on."""
@@ -111,14 +107,14 @@ class Run:
         self._compiled.add(name)
 
     def fill(
-        self, pairs: Sequence[tuple[Level, Level | None]], shard: Sequence[Any] = (0, 1), *, most_work: float = np.inf
+        self, pairs: Sequence[tuple[Rung, Rung | None]], shard: Sequence[Any] = (0, 1), *, most_work: float = np.inf
     ) -> None:
-        """Bring each level up to its `wanted`, with partners from the level that it is paired with.
+        """Bring each rung up to its `wanted`, with partners from the rung that it is paired with.
 
-        It gives up once the last of the levels has proved unstable, and raises TooCostly if one of the levels' own
+        It gives up once the last of the rungs has proved unstable, and raises TooCostly if one of the rungs' own
         trajectories would take over `most_work` operations.
         """
-        queues = [self._queue(level, None if self.sums.exact else below, *shard[:2]) for level, below in pairs]
+        queues = [self._queue(rung, None if self.sums.exact else below, *shard[:2]) for rung, below in pairs]
         queues = [queue for queue in queues if queue.left]
         for queue in queues:
             self.compile(queue.propagators[0])
@@ -127,7 +123,7 @@ class Run:
             if np.any(batches[0].logs[:, WORK] > most_work):
                 raise TooCostly
             if len(batches[0].indices):
-                queues[number].level.add(*map(self._as_summed, batches))
+                queues[number].rung.add(*map(self._as_summed, batches))
             self.work += sum(float(np.nansum(batch.logs[:, WORK])) for batch in batches)
             self._seconds += time.perf_counter() - clock
             clock = time.perf_counter()
@@ -141,24 +137,24 @@ class Run:
             values = values[:, :, [names.index(name) for name in self.sums.columns.names]]
         return batch._replace(values=late.appended(values, self.sums.late_weights))
 
-    def _queue(self, level: Level, below: Level | None, part: int, parts: int) -> Queue:
-        done = level.sums["done"].copy()
-        ours = range(part, level.wanted, parts)
-        left = len(ours) - int(done[part : level.wanted : parts].sum())
-        indices = (level.first + i for i in ours if i >= len(done) or not done[i])
-        propagators = [self.propagator(each.settings, each.decompositions) for each in (level, below) if each and left]
-        return Queue(level, propagators, indices, left, left)
+    def _queue(self, rung: Rung, below: Rung | None, part: int, parts: int) -> Queue:
+        done = rung.sums["done"].copy()
+        ours = range(part, rung.wanted, parts)
+        left = len(ours) - int(done[part : rung.wanted : parts].sum())
+        indices = (rung.first + i for i in ours if i >= len(done) or not done[i])
+        propagators = [self.propagator(each.settings, each.decompositions) for each in (rung, below) if each and left]
+        return Queue(rung, propagators, indices, left, left)
 
     def tick(self, stage: str | None = None) -> None:
         """Stop, save and show progress, as each is due. The first curve is saved at once."""
         if self.pool.stop[0]:
             raise KeyboardInterrupt
-        if self.sums.levels and time.monotonic() - self._saved > CHECKPOINT_SECONDS:
+        if self.sums.rungs and time.monotonic() - self._saved > CHECKPOINT_SECONDS:
             self.save()
         self.console.show(partial(self._status, stage or self.stage))
 
     def save(self) -> None:
-        if self.checkpoint is not None and self.sums.levels:
+        if self.checkpoint is not None and self.sums.rungs:
             result.write(loading.result_of(self.sums), self.checkpoint)
         self._saved = time.monotonic()
 
@@ -169,7 +165,7 @@ class Run:
     def _status(self, stage: str) -> str:
         sums = self.sums
         parts = [stage]
-        if sums.levels and not sums.exact and np.isfinite(sums.largest_error):
+        if sums.rungs and not sums.exact and np.isfinite(sums.largest_error):
             parts.append(f"error {sums.largest_error:.2g}")
         if not sums.settled and not stage.startswith("compiling"):
             parts.append("time left: not known until the settings are")
@@ -179,12 +175,12 @@ class Run:
 
 
 def _abreast(queues: list[Queue], workers: int, most_work: float) -> Iterator[Callable[..., Any]]:
-    """Batches from the queue that is furthest behind, so that a run that is stopped has some of each level."""
+    """Batches from the queue that is furthest behind, so that a run that is stopped has some of each rung."""
     while any(queue.left for queue in queues):
         number = max(range(len(queues)), key=lambda i: queues[i].left / queues[i].total)
         queue, own = queues[number], queues[number].propagators[0]
         numbers = own.timetable.steps * own.signals.fields.mean.stop + len(own.outputs) * len(own.readout.columns.names)
-        by_work = BATCH_WORK / queue.level.cost if queue.level.count else 1
+        by_work = BATCH_WORK / queue.rung.cost if queue.rung.count else 1
         size = max(1, int(min(by_work, BATCH_NUMBERS / numbers, queue.left / workers)))
         queue.left -= size
         yield partial(_run_batch, number, queue.propagators, list(islice(queue.indices, size)), most_work)

@@ -11,10 +11,11 @@ from homps_core import checks
 from homps_core.checks import AccuracyWarning
 from homps_core.path.records import named, of_an_mps
 from homps_core.setup.problem import Problem
-from homps_core.setup.settings import REFINED, Settings
+from homps_core.setup.settings import Settings
+from homps_run.results.sums import Aim
 from homps_run.sampling import ladder
 from homps_run.sampling.run import Run
-from homps_run.sampling.solve import DEFAULT_AIM, RunFailed, checked_settings, new_sums, resources
+from homps_run.sampling.solve import RunFailed, checked_settings, new_sums, resources
 from models import Model
 
 
@@ -63,13 +64,11 @@ def sample(
     problem, given = Problem(homps.equation_of_motion, model, t_max, points), checked_settings(settings)
 
     with resources(workers, None, progress) as (pool, console):
-        sums = new_sums(problem, given, seed, DEFAULT_AIM, console)
+        sums = new_sums(problem, given, seed, Aim(max(len(wanted), len(problem.shares))), console)
         run = Run(problem, sums, pool, console)
-        run.measures_stated = False
-        sums.levels = [ladder.first_level(run)]
+        sums.rungs = [ladder.first_rung(run)]
         ladder.race(run)
-        if any(getattr(sums.top, name) and sums.is_open(name) for name in REFINED):
-            run.fill([(sums.levels[0], None)])
+        run.fill([(sums.rungs[0], None)])
         try:
             ladder.climb(run)
         except ArithmeticError as error:

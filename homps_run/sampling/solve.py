@@ -82,7 +82,7 @@ def solve(
     seed: by default 0. Trajectory i depends on the seed and on i alone.
     target_error: go on until the largest standard error is below this.
     time_limit: return what there is after this many seconds of wall time.
-    levels: whether a target may be reached with mostly cheap trajectories, which a few pairs correct to the top level.
+    levels: whether a target may be reached with mostly cheap trajectories, which a few pairs correct to the top rung.
     workers: how many trajectories run at once; by default one for each available core.
     executor: any concurrent.futures.Executor, in place of the threads.
     shard: (I, N) runs only the trajectories I, I + N, I + 2N, ...; `merge` pools the files.
@@ -125,21 +125,21 @@ def solve(
 
 
 def follow(run: Run, shard: tuple[int, int] | None, warn: Callable[[], None]) -> None:
-    """Fill the levels, let the ladder have its say, and raise the counts, until the aim is met."""
+    """Fill the rungs, let the ladder have its say, and raise the counts, until the aim is met."""
     sums = run.sums
     ladder.race(run)
     starting = True
     while True:
         run.stage = "sampling" if sums.settled else "a first curve"
-        run.fill(list(zip(sums.levels, [None, *sums.levels], strict=False)), *sums.shards[:1])
+        run.fill(list(zip(sums.rungs, [None, *sums.rungs], strict=False)), *sums.shards[:1])
         if starting:
             run.save()
         if starting and (sums.settled or not sums.history):
             ladder.follow_the_target(run)
         starting = False
         if sums.shards or sums.frozen:
-            if sums.levels[-1].is_unstable:
-                raise ArithmeticError(f"the trajectories diverge; {sums.levels[-1].against_divergence}")
+            if sums.rungs[-1].is_unstable:
+                raise ArithmeticError(f"the trajectories diverge; {sums.rungs[-1].against_divergence}")
         else:
             ladder.climb(run)
         if sums.shards:  # whose counts are fixed
@@ -149,11 +149,11 @@ def follow(run: Run, shard: tuple[int, int] | None, warn: Callable[[], None]) ->
             _settle(run, shard)
             warn()
         elif sums.target:
-            sums.levels = counts.cheapest(sums)
-        if all(level.count >= level.wanted for level in sums.levels):
-            for level, count in zip(sums.levels, counts.next_stage(sums), strict=True):
-                level.wanted = int(count)
-        if all(level.count >= level.wanted for level in sums.levels):
+            sums.rungs = counts.cheapest(sums)
+        if all(rung.count >= rung.wanted for rung in sums.rungs):
+            for rung, count in zip(sums.rungs, counts.next_stage(sums), strict=True):
+                rung.wanted = int(count)
+        if all(rung.count >= rung.wanted for rung in sums.rungs):
             return
 
 
@@ -161,20 +161,20 @@ def _settle(run: Run, shard: tuple[int, int] | None) -> None:
     """The settings are known. The ladder's trajectories stay, unless they are not the ones that were asked for."""
     sums = run.sums
     sums.settled = True
-    sums.levels = counts.cheapest(sums)
-    if sum(level.count for level in sums.levels) > sums.aim.most:
-        sums.levels = sums.levels[-1:]
-    if shard or sums.given.linear or (sums.levels[-1].count > sums.aim.most and not sums.exact):
-        wanted = counts.needed(sums, sums.levels)
+    sums.rungs = counts.cheapest(sums)
+    if sum(rung.count for rung in sums.rungs) > sums.aim.most:
+        sums.rungs = sums.rungs[-1:]
+    if shard or sums.given.linear or (sums.rungs[-1].count > sums.aim.most and not sums.exact):
+        wanted = counts.needed(sums, sums.rungs)
         if not sums.exact:
             least = 3 * shard[1] if shard and sums.target else 1  # so that each shard has a mean and an error
             wanted = wanted.clip(least, sums.aim.most)
-        sums.levels = [
-            run.new_level(replace(level.settings, linear=sums.given.linear), level.first, int(count))
-            for level, count in zip(sums.levels, wanted, strict=True)
+        sums.rungs = [
+            run.new_rung(replace(rung.settings, linear=sums.given.linear), rung.first, int(count))
+            for rung, count in zip(sums.rungs, wanted, strict=True)
         ]
     if shard:
-        sums.shards = [[*shard, [level.wanted for level in sums.levels]]]
+        sums.shards = [[*shard, [rung.wanted for rung in sums.rungs]]]
 
 
 def _finish(run: Run, shard: tuple[int, int] | None, deadline: float) -> Any:
@@ -189,8 +189,8 @@ def _finish(run: Run, shard: tuple[int, int] | None, deadline: float) -> Any:
             warned.add(message)
 
     warn(sums.remarks)
-    if not sums.levels:
-        sums.levels = [ladder.first_level(run)]
+    if not sums.rungs:
+        sums.rungs = [ladder.first_rung(run)]
         drawn = {"kind", "physics"} <= sums.notes.keys()
         if run.checkpoint and (folder := writing.move_aside(run.checkpoint, drawn)):
             console.say(f"moved the earlier result to {folder}")
@@ -253,7 +253,7 @@ def resources(
 def new_sums(
     problem: Problem, given: Settings, seed: int | None, aim: Aim, console: Console, after: float | None = None
 ) -> Sums:
-    """Those of a run that has no level yet."""
+    """Those of a run that has no rung yet."""
     if reason := defaults.check_length(problem, given):
         console.warn(reason, UserWarning)
     if aim.most < len(problem.shares):
@@ -287,20 +287,20 @@ def _taken_up(path: Path, problem: Problem, given: Settings, optional: dict, not
         if unstated or (name == "tolerance" and not given.states_tolerance):
             continue
         if differences(getattr(sums.given, name), value):
-            chosen = sums.levels[-1].settings if sums.settled or sums.frozen else sums.given
+            chosen = sums.rungs[-1].settings if sums.settled or sums.frozen else sums.given
             found += differences(
                 getattr(chosen, name), problem.t_max / problem.steps(value) if name == "dt" else value, name
             )
     for name, value in optional.items():
         found += [] if value is None else differences(getattr(sums, name), value, name)
-    if len(sums.levels) > 1 and not levels:
+    if len(sums.rungs) > 1 and not levels:
         found.append("having several levels (leave out levels=False)")
     if found:
         raise ValueError(f"cannot resume {path}: the stored run differs from this one in {', '.join(found)}")
-    problem.set_strata(len(sums.levels[0].own.shares))
+    problem.set_strata(len(sums.rungs[0].own.shares))
     if sums.began < VERSION and not sums.frozen:
-        # An earlier release was stopped on the ladder. Its corrections belong to its own cheap levels, and not to ours.
-        sums.levels, sums.trials, sums.began = sums.levels[-1:], {}, VERSION
+        # An earlier release was stopped on the ladder. Its corrections belong to its own cheap rungs, and not to ours.
+        sums.rungs, sums.trials, sums.began = sums.rungs[-1:], {}, VERSION
     return sums
 
 
@@ -308,10 +308,10 @@ def _change_aim(sums: Sums, aim: Aim | None, shard: tuple[int, int] | None) -> N
     """A stored run keeps its aim unless it is given another."""
     before, sums.aim = sums.aim, aim or sums.aim
     if sums.settled and sums.aim != before:
-        fresh = counts.needed(sums, sums.levels) if shard else [len(each.sums["done"]) for each in sums.levels]
-        for level, count in zip(sums.levels, fresh, strict=True):
-            level.wanted = int(count)
-    sums.shards = [[*shard, [level.wanted for level in sums.levels]]] if shard and sums.settled else []
+        fresh = counts.needed(sums, sums.rungs) if shard else [len(each.sums["done"]) for each in sums.rungs]
+        for rung, count in zip(sums.rungs, fresh, strict=True):
+            rung.wanted = int(count)
+    sums.shards = [[*shard, [rung.wanted for rung in sums.rungs]]] if shard and sums.settled else []
 
 
 def checked_settings(settings: Any) -> Settings:

@@ -29,7 +29,7 @@ from homps_run.spectra.two_time import Request, columns_for, with_marker, with_s
 from models import LOWER, RAISE, Model
 
 MOST_MAP_POINTS = 201  # the marker's operators then take a quarter of a gigabyte
-MOST_MAP_VALUES = 500_000  # waits × t1 × t3; the running sums of a level then take half a gigabyte
+MOST_MAP_VALUES = 500_000  # waits × t1 × t3; the running sums of a rung then take half a gigabyte
 
 
 class Pulses(NamedTuple):

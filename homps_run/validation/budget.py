@@ -65,13 +65,13 @@ def check(
     request = stored.problem.get("two_time")
     model, reading = functions.setup(model, request, stored.view) if request else (model, observables)
     problem = Problem(homps.equation_of_motion, model, float(stored.grid[-1]), len(stored.grid), reading)
-    problem.own_fits = stored.levels[-1].decompositions if "fits" in stored.problem else None
+    problem.own_fits = stored.rungs[-1].decompositions if "fits" in stored.problem else None
     if found := description.differences(stored.problem, description.of_problem(problem)):
         raise ValueError(f"the result is not this model's; they differ in {', '.join(found)}")
-    problem.set_strata(len(stored.levels[0].own.shares))
+    problem.set_strata(len(stored.rungs[0].own.shares))
 
     # To the ladder all settings now look stated, so that it holds each of them to the tolerance.
-    sums, settings = replace(stored, given=stored.top, history=[], trials={}), stored.levels[-1].settings
+    sums, settings = replace(stored, given=stored.top, history=[], trials={}), stored.rungs[-1].settings
     sizes = {name: 0.0 for name in REFINED if name in settings.stated()}  # as for a cap that is never reached
     errors, corrections, suspects = dict(sizes), [], []
     with resources(workers, executor, progress) as (pool, console):

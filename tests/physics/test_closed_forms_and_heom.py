@@ -9,8 +9,6 @@ from scipy.linalg import expm
 import homps
 from homps import LOWER, NUMBER, SX, SY, SZ
 
-pytestmark = pytest.mark.usefixtures("means_only")
-
 GRID = np.linspace(0, 8, 33)
 FAMILIES = {
     "debye": homps.debye(0.5, 1),

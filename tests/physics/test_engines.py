@@ -23,8 +23,6 @@ from scipy.linalg import expm
 import homps
 from fitting import Decomposition
 
-pytestmark = pytest.mark.usefixtures("means_only")
-
 T_MAX, POINTS, N_MAX, DIMS = 1.0, 5, 2, (2, 3)
 FITS = [
     Decomposition(np.array([0.4 - 0.2j, 0.1 + 0.15j]), np.array([0.7 + 1.1j, 1.5 - 0.4j]), 0.05 - 0.02j),

@@ -22,8 +22,6 @@ import homps
 from homps import LOWER, NUMBER, RAISE, SX, on_site
 from homps_run.validation.shipped import SHIPPED
 
-pytestmark = pytest.mark.usefixtures("means_only")
-
 TABLES = ["chain3_correlated", "chain3_peierls", "chain3_trap", "chain4_annihilation"]
 BOND = on_site(0, RAISE) * on_site(1, LOWER) + on_site(1, RAISE) * on_site(0, LOWER)
 

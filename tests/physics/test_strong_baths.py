@@ -16,7 +16,6 @@ from homps import NUMBER, SX, SZ, Settings
 from homps_core.setup import problem
 from homps_core.setup.problem import Problem
 
-pytestmark = pytest.mark.usefixtures("means_only")
 ENGINES = [{"method": "hops", "cutoff": 0.003}, {"method": "mps", "cutoff": 3e-4}]
 SLOW = homps.debye(4, 0.1)  # λ/γ = 20
 

@@ -110,7 +110,6 @@ def test_a_mode_that_the_system_pumps_has_not_run_away():
 
 
 @pytest.mark.parametrize("stated", [{"method": "hops", "cutoff": 0.01}, {"cutoff": 1e-4, "extra_quanta": 3}])
-@pytest.mark.usefixtures("means_only")
 def test_a_weak_vibration_in_resonance_gets_the_levels_that_it_fills(stated):
     warm = homps.chain(2, None, OMEGA, hopping=OMEGA / 2, start=0, vibration=(0.001, OMEGA))
     result = homps.solve(warm, 100 / OMEGA, points=21, settings=Settings(dt=0.5 / OMEGA, **stated), progress=False)

@@ -1,4 +1,7 @@
-"""The sums over the trajectories that a run has at one set of settings."""
+"""The sums over the trajectories that a run has at one set of settings, which is a rung of the ladder.
+
+The public names and the files call the rungs `levels`, as multilevel Monte Carlo does.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,13 +16,13 @@ from homps_core.setup.settings import Settings
 from homps_run.results.moments import Moments
 
 HEADS = (1, 2, 3, 100, 1000, 10000)  # the sums over this many first trajectories are kept for the figures
-MOST_DIVERGED = 0.05  # the share of a level's trajectories that may diverge
+MOST_DIVERGED = 0.05  # the share of a rung's trajectories that may diverge
 MANY_DIVERGED = 16
 
 
 @dataclass(eq=False, repr=False)
-class Level:
-    """The trajectories at one set of settings. Each has a partner on the level below, which sees the same noise."""
+class Rung:
+    """The trajectories at one set of settings. Each has a partner on the rung below, which sees the same noise."""
 
     settings: Settings
     decompositions: list[Decomposition]  # of each bath
@@ -38,7 +41,7 @@ class Level:
         wanted: int,
         shape: tuple[int, int, int, int],
         shares: np.ndarray,
-    ) -> "Level":
+    ) -> "Rung":
         """`shape` has the numbers of output times, of rows and columns of the values, and of bonds."""
         points, rows, columns, bonds = shape
         sums = {
@@ -88,7 +91,7 @@ class Level:
         return self.is_unstable and len(self.sums["diverged"]) >= min(MOST_DIVERGED * self.wanted, MANY_DIVERGED)
 
     def head(self, size: int) -> np.ndarray | None:
-        """The sum of this level's own values over its first `size` trajectories, if they are all in."""
+        """The sum of this rung's own values over its first `size` trajectories, if they are all in."""
         if size == 0:
             return np.zeros_like(self.sums["heads"][0])
         complete = np.count_nonzero(self.sums["done"][:size]) == size and not np.any(self.sums["diverged"] < size)
@@ -118,7 +121,7 @@ class Level:
             self.change.take(values - partners.or_zeros, strata)
         self._count(indices, new)
 
-    def merge(self, other: "Level") -> None:
+    def merge(self, other: "Rung") -> None:
         self.own.add(other.own)
         self.change.add(other.change)
         self.wanted = max(self.wanted, other.wanted)
@@ -142,15 +145,15 @@ def _head_weights(size: int, shares: np.ndarray) -> np.ndarray:
     return size * shares / np.maximum(np.bincount(states.stratum(np.arange(size), shares), minlength=len(shares)), 1)
 
 
-def terms(levels: list[Level]) -> list[Moments]:
-    """The independent means that add up to that of the top level.
+def terms(rungs: list[Rung]) -> list[Moments]:
+    """The independent means that add up to that of the top rung.
 
-    A trajectory that diverged counts as the lowest level's mean, both on its own level and as a partner. Below the top
+    A trajectory that diverged counts as the lowest rung's mean, both on its own rung and as a partner. Below the top
     that cancels, and on the top it leaves the trajectory out.
     """
-    found = [levels[0].own]
-    for level in levels[1:]:
-        change, shares = level.change, level.sums["unmatched"] / np.maximum(level.change.counts, 1)
+    found = [rungs[0].own]
+    for rung in rungs[1:]:
+        change, shares = rung.change, rung.sums["unmatched"] / np.maximum(rung.change.counts, 1)
         found.append(
             replace(change, means=change.means + shares[:, None, None] * found[0].means) if shares.any() else change
         )
