@@ -11,19 +11,20 @@ import numpy as np
 from homps_run.results import ratios
 from homps_run.results.late import AVERAGE, SLOPE
 from homps_run.results.sums import Sums
+from homps_run.sampling.counts import FEWEST
 
 OWN_SIZE = 4  # times the value, which allows 2% of it at the usual tolerance
-USUAL_COUNT = 1000  # The settings must not depend on how many trajectories were asked for, so the error is for these.
+USUAL_COUNT = 1000  # stands for any count, since the settings must not depend on how many trajectories were asked for
 LEAST_SLOPE = 0.1  # of the steepest among its like; the slopes of barely reached sites would refine a run without end
 FAINTEST = 1e-6  # the change over a whole run, as a share of the natural size, below which no slope is pursued
 NOTHING = 1e-100  # in place of a size of zero
 
 
 def _expected_errors(sums: Sums) -> np.ndarray:
-    """The standard errors once the target is met, or with the usual count if those are smaller."""
-    own = sums.levels[-1].own
+    """The standard errors that the run will end with."""
+    own = max(sums.rungs, key=lambda rung: rung.count).own
     scatter = np.nan_to_num(own.variance * own.counts.sum() * (not sums.exact))
-    count = max(USUAL_COUNT, sums.judged(scatter).max() / (sums.target or np.inf) ** 2)
+    count = max(sums.judged(scatter).max() / sums.target**2, FEWEST) if sums.target else USUAL_COUNT
     scatter = ratios.variances(sums, scatter)
     return np.sqrt((scatter.real + scatter.imag) / count)
 
