@@ -24,7 +24,7 @@ def name_the_kernels(engine_name: str) -> Path:
     """perf cannot see into code compiled at run time, unless this file tells it where each function lies."""
     kernel: Any = jit._dispatcher(homps.trajectory, engine_name)
     engine, names = kernel.targetctx.codegen()._engine._ee, {b"NRT_incref", b"NRT_decref"}
-    for path in (jit._folder(homps.trajectory, engine_name) or Path()).glob("*/*trajectory*.nbc"):
+    for path in (jit._folder(homps.trajectory, engine_name) or Path()).glob("*.nbc"):
         names.update(re.findall(rb"_ZN\w+", path.read_bytes()))
     found = sorted((at, name.decode()) for name in names if (at := engine.get_function_address(name.decode())))
     sizes = np.diff([at for at, _ in found], append=found[-1][0] + 30_000).clip(max=200_000)

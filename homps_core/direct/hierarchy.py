@@ -89,7 +89,9 @@ class States(NamedTuple):
     kept: np.ndarray
     places: np.ndarray  # of each state of the system among those that are kept, or −1
     table: Table
-    by_mode: Table  # with a column for each mode, in which each element of U_k is followed by its partner in V_k
+    # With a column for each mode, in which each element of U_k is followed by its partner in V_k. Its label counts the
+    # pairs from there on that continue it along a diagonal, as the copies of a spectrum's wave function do.
+    by_mode: Table
 
 
 class Members(NamedTuple):
@@ -215,6 +217,17 @@ def restrict(states: States, full: Table, n: int) -> None:
         by_mode[starts[following]] = own.elements[e]
         by_mode[starts[following] + 1] = own.elements[e + last - first]
         starts[following] += 2
+    for k in range(len(starts) - 2):
+        for e in range(np.int64(starts[k + 1]) - 2, np.int64(starts[k]) - 1, -2):
+            goes_on = e + 2 < starts[k + 1] and _continues(by_mode, e) and _continues(by_mode, e + 1)
+            by_mode[e]["label"] = by_mode[e + 2]["label"] + 1 if goes_on else 1
+
+
+@inlined
+def _continues(elements: np.ndarray, e: int) -> bool:
+    this, later = elements[e], elements[e + 2]
+    is_next = later["row"] == this["row"] + 1 and later["col"] == this["col"] + 1
+    return is_next and later["field"] == this["field"] and later["value"] == this["value"]
 
 
 @inlined

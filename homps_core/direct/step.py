@@ -25,6 +25,7 @@ from homps_core.direct.terms import DIAGONAL, HALF_TURN, OFF_DIAGONAL, WHOLE_TUR
 from homps_core.path.equation import WORK
 
 CHUNK = 4 * LANES  # members that A acts on together
+BLOCK = 4  # elements that are applied together if they are alike; it is a multiple of any register's length
 MOST_TERMS = 200  # A series for exp(hB) that has not ended by then has lost all its digits.
 
 
@@ -106,12 +107,15 @@ def insert_fields(state: Any, fields: np.ndarray) -> tuple[bool, np.ndarray, np.
         drawn &= not np.isnan(fields[elements[i]["field"]].real)
 
     clear(diagonal)
+    before, factor = 0j, 1 + 0j
     for j in range(n):
         total = 0j
         for i in range(starts.flat[DIAGONAL * n + j], starts.flat[DIAGONAL * n + j + 1]):
             total += elements[i]["value"] * fields[elements[i]["field"]]
-        size, phase = np.exp(h / 2 * total.real), h / 2 * total.imag
-        diagonal[j] = complex(size * np.cos(phase), size * np.sin(phase))
+        if total != before:
+            size, phase = np.exp(h / 2 * total.real), h / 2 * total.imag
+            before, factor = total, complex(size * np.cos(phase), size * np.sin(phase))
+        diagonal[j] = factor
     insert_shifts(state.plan.shifts, fields, shifts)
     for i in range(by_mode.starts[-1]):
         values[i] = by_mode.elements[i]["value"] * fields[by_mode.elements[i]["field"]]
@@ -180,26 +184,33 @@ def _apply_links(
         lower, upper, root, mode = link["lower"], link["upper"], h * link["root"], link["mode"]
 
         # ψ[n] += √(n_k + 1) ψ[n + e_k] times the number in V_k, for all states at once
-        weight = times(root, shifts[mode])
-        for j in range(0, width, LANES):
-            z = plus_product(load(image, lower + j, LANES), weight, load(term, upper + j, LANES))
-            store(image, lower + j, LANES, z)
+        _add_multiple(image, lower, times(root, shifts[mode]), term, upper, width)
 
         # ψ[n + e_k] += √(n_k + 1) ψ[n] times the number in U_k, which only a displaced mode has
         if shifts[modes + mode] != 0:
-            weight = times(root, shifts[modes + mode])
-            for j in range(0, width, LANES):
-                z = plus_product(load(image, upper + j, LANES), weight, load(term, lower + j, LANES))
-                store(image, upper + j, LANES, z)
+            _add_multiple(image, upper, times(root, shifts[modes + mode]), term, lower, width)
             products += 1
 
         # ψ[n + e_k] += √(n_k + 1) U_k ψ[n], and ψ[n] += √(n_k + 1) V_k ψ[n + e_k]
         i, end = np.int64(by_mode.starts[mode]), by_mode.starts[mode + np.uint64(1)]
-        products += end - i
         while i < end:
             e = by_mode.elements[np.uint64(i)]
             above, below = upper + e["row"], lower + e["col"]
-            add_product(image, above, times(root, values.flat[i]), term, below)
-            add_product(image, below, times(root, values.flat[i + 1]), term, above)
-            i += 2
+            up, down = times(root, values.flat[i]), times(root, values.flat[i + 1])
+            if e["label"] < BLOCK:
+                add_product(image, above, up, term, below)
+                add_product(image, below, down, term, above)
+                i, products = i + 2, products + 2
+            else:
+                count = np.int64(e["label"]) // BLOCK * BLOCK
+                _add_multiple(image, above, up, term, below, count)
+                _add_multiple(image, below, down, term, above, count)
+                i, products = i + 2 * count, products + 2 + count
     return products
+
+
+@inlined
+def _add_multiple(out: np.ndarray, to: int, factor: complex, source: np.ndarray, at: int, count: int) -> None:
+    """out[to : to + count] += factor × source[at : at + count], in whole registers."""
+    for j in range(0, count, LANES):
+        store(out, to + j, LANES, plus_product(load(out, to + j, LANES), factor, load(source, at + j, LANES)))

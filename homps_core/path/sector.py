@@ -111,7 +111,11 @@ class Sector:
         layers = [_joined([unseen(seeds)])]
         while len(layers[-1]):
             layers.append(_joined([unseen(part.row) for part in products.apply(layers[-1])]))
-        self.states = _joined(layers)
+
+        # States that differ only on the last sites stand side by side, so that a term acts on neighbours alike.
+        states = _joined(layers)
+        ascending = np.sort(np.where(states, states, np.iinfo(states.dtype).max), axis=1)
+        self.states = states[np.lexsort(ascending.T[::-1])]
         keys = _keys(self.states)
         self._order = np.argsort(keys)
         self._keys = keys[self._order]
