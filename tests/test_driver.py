@@ -313,7 +313,7 @@ def test_the_console_ends_with_what_matters_and_the_history_is_behind_a_flag(cal
     settings, summary, verdict = out.splitlines()
     assert "--cutoff" in settings and "standard error" in summary and "bias up to" in summary and "agrees" in verdict
     assert len(err.splitlines()) == 1  # the flags of the case
-    assert "cutoff -> " in call(run_sbm, f"{flags} --history")[1]
+    assert "pairs with cutoff=" in call(run_sbm, f"{flags} --history")[1]
 
 
 def test_a_vibration_in_wavenumbers():

@@ -242,7 +242,7 @@ def test_a_run_that_is_stopped_after_every_stage_climbs_on_to_the_same_result(re
         except homps.Interrupted as stop:
             assert stop.result.trajectories == homps.load(tmp_path / "r.npz").trajectories > 0
             stops.append(stop)
-    assert "the ladder had got to" in str(stops[0]) and "ladder" not in str(stops[-1])
+    assert "while it chose the settings" in str(stops[0]) and "chose" not in str(stops[-1])
     assert 0 < stops[0].result.largest_error < 0.2 and "rough result" in stops[0].result.warnings[0]
     assert_same(resumed, result)
     for stop in stops:

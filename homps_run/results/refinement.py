@@ -71,10 +71,9 @@ class Refinement(NamedTuple):
 
     def __str__(self) -> str:
         finer = getattr(self.fine, self.setting)
-        shown = finer if isinstance(finer, str) else f"{finer or 0:.3g}"
-        tried = f"{self.coarse.brief()}: {self.setting} -> {shown}"
+        tried = f"{self.setting}={finer}" if isinstance(finer, str) else f"{self.setting}={finer or 0:.3g}"
         if self.verdict == Verdict.FAILED:
-            return f"{tried}, {self.verdict}"
-        tried = f"{tried}, {self.pairs} pairs" if self.pairs else f"{self.coarse.brief()}: {self.setting}"
-        other = f" and {self.largest}" if self.largest.where else ""
-        return f"{tried}, bias {self.bias:.2g} +- {self.error:.1g}{other}, {self.verdict}"
+            return f"{self.coarse.brief()}: {self.setting} is {self.verdict}"
+        bias = f"{self.bias:.2g} +- {self.error:.1g}" + (f", and {self.largest}" if self.largest.where else "")
+        source = f"{self.pairs} pairs with {tried} show" if self.pairs else f"{self.setting} has"
+        return f"{self.coarse.brief()}: {source} a bias of {bias}; {self.verdict}"

@@ -212,12 +212,12 @@ class Sums:
             allowed = tolerance * each.bias / (each.relative or 1)
             value = "mps" if name == "method" else f"{getattr(each.coarse, name) or 0:.4g}"
             leaves = f"{name}={value} leaves a bias of up to"
-            advice = "a smaller target_error= gives it more pairs" if self.is_open(name) else f"refine {name}="
+            advice = "a smaller target_error= measures it better" if self.is_open(name) else f"refine {name}="
             if each.warning:
                 finer = "the MPS, which this run therefore ends without," if name == "method" else f"a finer {name}="
                 found.append(f"{finer} " * each.diverged + each.warning)
             elif each.verdict == Verdict.TOO_LARGE:
-                advice = "it is at its limit, or another setting leaves more"
+                advice = "it cannot be refined further, or another setting leaves so much more that it would not help"
                 advice = advice if self.is_open(name) else f"refine {name}= or leave it out"
                 limit = "" if each.largest.where else f" {tolerance:g}"
                 found.append(f"{leaves} {each.largest}, above the tolerance{limit}; {advice}")
@@ -245,7 +245,7 @@ class Sums:
         if self.settled:
             found += self.bias_warnings
         elif not self.frozen:
-            found.append(f"this is a rough result: the ladder has got to {self.top.brief()}; {self.way_on}")
+            found.append(f"this is a rough result, at {self.top.brief()}, which may be too coarse; {self.way_on}")
         if self.trajectories and (missing := max(each.shares[each.counts == 0].sum() for each in terms(self.rungs))):
             found.append(
                 f"initial states or orientations with {missing:.0%} of the weight have no trajectory yet, and the "

@@ -168,7 +168,7 @@ class Run:
         if sums.rungs and not sums.exact and np.isfinite(sums.largest_error):
             parts.append(f"error {sums.largest_error:.2g}")
         if not sums.settled and not stage.startswith("compiling"):
-            parts.append("time left: not known until the settings are")
+            parts.append("time left: unknown while the settings are chosen")
         elif sums.settled and sums.trajectories:
             parts.append(f"time left: about {duration(self.seconds_for(counts.work_to_go(sums)))}")
         return " | ".join(parts)

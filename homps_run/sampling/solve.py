@@ -204,7 +204,7 @@ def _finish(run: Run, shard: tuple[int, int] | None, deadline: float) -> Any:
             follow(run, shard, warn)
         except KeyboardInterrupt:
             stopped = f"stopped after {sums.trajectories} trajectories"
-            stopped += "" if sums.settled else f", while the ladder had got to {sums.top.brief()}"
+            stopped += "" if sums.settled else f", while it chose the settings (so far {sums.top.brief()})"
             failure = None if time.monotonic() >= deadline else Interrupted(stopped)
         except Warning:  # which the user has made an error
             raise
