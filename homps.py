@@ -129,12 +129,12 @@ def apply_mpo(tensor: np.ndarray, G: tdvp.Generator, out: np.ndarray, work: tdvp
     A tensor without bonds sees G as one sparse matrix.
     """
     if tdvp.stands_alone(tensor):
-        tdvp.contract_sparse(G.alone, tensor, out)  # (n')
+        tdvp.contract_sparse(G.site, tensor, out)  # (n')
     else:
-        for a in range(len(tensor)):  # one a' at a time, so that the buffers stay in the processor's cache
-            tdvp.contract_behind(G.behind, a, G.site.places, tensor, work.stack)  # (w, n, b)
-            tdvp.contract_site(G.site, G.fed[a], work.stack, tensor.shape[1])  # (v, n', b)
-            tdvp.contract_ahead(work.stack, G.fed[a], G.live[a], G.ahead, out[a])  # (n', b')
+        n, right, width = tensor.shape[1], tensor.shape[2], len(G.ahead)
+        tdvp.contract_behind(G.behind, tensor, work.before)  # (w, a', n, b)
+        tdvp.contract_site(G.site, work.before, work.after, (right, n * width * right, width * right))  # (a', n', v, b)
+        tdvp.contract_ahead(work.after, G.ahead, out)  # (a', n', b')
 
 
 @leaf

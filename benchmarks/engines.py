@@ -60,6 +60,8 @@ ROWS = {
     "LHCII, MPS": Row(lambda: Workload(aggregates.lhcii(), 250), {"dt": 2.5, "modes": 2}, None, 1e-4),
     "two-peak chain, MPS": Row(BENCHMARKS["chain two-peak"], {"dt": 0.1}, None, 5e-4),
     "sbm hot, MPS": Row(BENCHMARKS["sbm hot"], {"dt": 0.1, "modes": 1}, None, 1e-3),
+    "sbm cold, MPS": Row(BENCHMARKS["sbm cold"], {"dt": 0.025, "modes": 3}, None, 1e-3),
+    "Debye chain, MPS": Row(BENCHMARKS["chain debye"], {"dt": 0.1, "modes": 1}, None, 5e-4),
 }
 
 
@@ -70,9 +72,7 @@ def trajectories(name: str, **truncation: Any) -> Callable[[range], np.ndarray]:
         settings["n_max"] = 12
     judged = [each != "msd" for each in workload.model.observables]
     if hasattr(homps, "propagator"):
-        from homps_core.setup.problem import Problem
-
-        problem, complete = Problem(homps.equation_of_motion, *workload), homps.Settings(**settings)
+        problem, complete = homps.Problem(homps.equation_of_motion, *workload), homps.Settings(**settings)
         one = homps.Propagator(problem, complete, problem.decompose(complete), 0)
         return lambda indices: one.batch(indices).values[:, :, judged].real
     earlier = sys.modules["homps_run.problem"].Problem(vars(homps)["METHOD"], *workload)

@@ -1,13 +1,11 @@
 """Pump-probe and two-dimensional spectra with no numerical setting: their times, and their HEOM table.
 
-    python -m benchmarks.third_order [table] [dimer-2d] [warm-dimer-2d] [fmo-pump-probe] [fmo-2d] [--method auto mps]
+    python -m benchmarks.third_order [table] [dimer-2d] [fmo-pump-probe] [fmo-2d] [--method auto mps]
 
-The times are CPU seconds on one thread, to a standard error of 2% of the largest value: first in time, and then in
-the spectrum too.
+The times are CPU seconds on one thread, to a standard error of 2% of the largest value in time.
 """
 
 import argparse
-import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -27,19 +25,26 @@ SHARE = 0.02
 FMO = aggregates.fmo(homps.debye(70 * cm, 53 * cm))
 
 
-def dimer_maps(reorganization: float, gamma: float, kelvin: float) -> Callable[..., Any]:
-    bath = homps.debye(2 * reorganization * cm, gamma * cm)
-    dimer = homps.chain(2, bath, kelvin * units.K, hopping=100 * cm, energies=[12600 * cm, 12300 * cm])
-    return partial(homps.two_dimensional, dimer, 250, [[1, 0, 0], [0.6, 0.8, 0]], [0, 200, 1000], points=32)
+DIMER = homps.chain(
+    2, homps.debye(120 * cm, 100 * cm), 77 * units.K, coupling=homps.read_matrix("dimer_hamiltonian.txt", cm)
+)
+MAPS: dict[str, Any] = {"points": 32, "broadening": 20 * cm}
 
-
+# Those of docs/spectra.md
 CASES: dict[str, Callable[..., Any]] = {
-    "dimer-2d": dimer_maps(60, 100, 77),
-    "warm-dimer-2d": dimer_maps(35, 53, 300),
+    "dimer-2d": partial(
+        homps.two_dimensional,
+        DIMER,
+        250,
+        homps.read_vectors("dimer_dipoles.txt"),
+        [0, 200, 1000],
+        polarization="magic",
+        **MAPS,
+    ),
     "fmo-pump-probe": partial(homps.pump_probe, FMO, 500, aggregates.fmo_dipoles(), [0, 100, 200, 500, 1000]),
-    "fmo-2d": partial(homps.two_dimensional, FMO, 400, aggregates.fmo_dipoles(), [1000], points=32, broadening=20 * cm),
+    "fmo-2d": partial(homps.two_dimensional, FMO, 400, aggregates.fmo_dipoles(), [1000], **MAPS),
 }
-TOLERANCES = {"fmo-2d": {"tolerance": 0.02}}  # The default is far more costly. This map stops at 2% in time.
+TOLERANCES: dict[str, Any] = {"fmo-2d": {"tolerance": 0.02}}  # The default is far more costly.
 
 
 def table(methods: list[str]) -> None:
@@ -62,19 +67,11 @@ def _error_of_the_spectrum(result: Any) -> float:
 
 
 def times(name: str, method: str) -> None:
-    """A target refers to the functions of time, so the run is resumed with a smaller one if the spectrum needs that."""
-    stated: dict[str, Any] = TOLERANCES.get(name, {})
-    with tempfile.TemporaryDirectory() as folder:
-        options = {"checkpoint": f"{folder}/run.npz", "resume": True, "workers": 1, "progress": False}
-        run = partial(CASES[name], settings=homps.Settings(method=method, **stated), **options)
-        result, seconds = timed(partial(run, target_error=Relative(SHARE)))
-        in_time = f"{seconds:.0f}", f"{_error_of_the_spectrum(result):.1%}"
-        while (error := _error_of_the_spectrum(result)) > SHARE and name not in TOLERANCES:
-            result, more = timed(partial(run, target_error=result.largest_error * max(SHARE / error, 0.8)))
-            seconds += more
+    settings = homps.Settings(method=method, **TOLERANCES.get(name, {}))
+    result, seconds = timed(CASES[name], settings=settings, target_error=Relative(SHARE), workers=1, progress=False)
     counts = " + ".join(str(level.trajectories) for level in result.levels)
     bias = f"{result.bias[0] / np.abs(result.rephasing if result.kind == '2d' else result.correlation).max():.1%}"
-    row(name, method, *in_time, f"{seconds:.0f}" if error <= SHARE else "", result.settings.brief(), counts, bias)
+    row(name, method, f"{seconds:.0f}", f"{_error_of_the_spectrum(result):.1%}", result.settings.brief(), counts, bias)
 
 
 def main() -> None:
@@ -87,7 +84,7 @@ def main() -> None:
     if "table" in args.names:
         table(args.method)
     if names := [name for name in args.names if name != "table"]:
-        heading("case", "method", "in time, s", "spectrum's error", "in both, s", "top level", "trajectories", "bias")
+        heading("case", "method", "seconds", "spectrum's error", "top level", "trajectories", "bias")
     for name in names:
         for method in args.method:
             times(name, method)

@@ -42,10 +42,7 @@ def test_the_sweep_follows_the_dense_exponential(two_site):
     assert abs(one(0, np.zeros((80, 1))).values["o"][-1] - expected) < 1e-5
 
 
-@pytest.mark.parametrize("has_masks", [True, False])
-def test_a_product_reads_and_writes_only_the_beginnings_of_its_arrays(has_masks, monkeypatch):
-    """Without masked loads, as on ARM, it goes through BLAS."""
-    monkeypatch.setattr(linalg, "HAS_MASKS", has_masks)
+def test_a_product_reads_and_writes_only_the_beginnings_of_its_arrays():
     rng = np.random.default_rng(0)
     a, b, out = random_matrix(rng, 4, 5), random_matrix(rng, 2, 5, 6), np.ones((4, 6), complex)
     linalg.matmul(a, b, out, (3, 5, 6))

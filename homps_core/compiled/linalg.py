@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from homps_core.compiled.jit import inlined, kernel, leaf
-from homps_core.compiled.simd import HAS_MASKS, LANES, add_scaled, add_squares, flat, load, store, times_i, zero
-
-BLAS_ABOVE = 16  # elements of the right-hand matrix, on a processor without masked loads
+from homps_core.compiled.simd import LANES, add_scaled, add_squares, flat, load, store, times_i, zero
 
 
 @leaf
@@ -69,101 +67,11 @@ def copy_into(source: np.ndarray, out: np.ndarray) -> None:
 
 
 @inlined
-def _narrow_product(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int], first: int) -> None:
-    """One register's worth of the columns of a @ b, from column `first` on."""
-    rows, depth, columns = shape
-    count = columns - first
-    for i in range(rows):
-        real = imaginary = zero()  # the sums over Re a and over Im a
-        for k in range(depth):
-            factor = a.flat[i * depth + k]
-            z = load(b, k * columns + first, count)
-            real = add_scaled(real, factor.real, z)
-            imaginary = add_scaled(imaginary, factor.imag, z)
-        store(out, i * columns + first, count, add_scaled(real, 1.0, times_i(imaginary)))
-
-
-@leaf
-def _wide_product(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int], first: int) -> None:
-    """The same for four registers. Conserved excitons leave most of `a` exactly zero, and that part is skipped."""
-    rows, depth, columns = shape
-    count = columns - first
-    for i in range(rows):
-        real0 = real1 = real2 = real3 = imaginary0 = imaginary1 = imaginary2 = imaginary3 = zero()
-        for k in range(depth):
-            factor = a.flat[i * depth + k]
-            if factor == 0:
-                continue
-            at = k * columns + first
-            z0 = load(b, at, count)
-            z1 = load(b, at + LANES, count - LANES)
-            z2 = load(b, at + 2 * LANES, count - 2 * LANES)
-            z3 = load(b, at + 3 * LANES, count - 3 * LANES)
-            real0, imaginary0 = add_scaled(real0, factor.real, z0), add_scaled(imaginary0, factor.imag, z0)
-            real1, imaginary1 = add_scaled(real1, factor.real, z1), add_scaled(imaginary1, factor.imag, z1)
-            real2, imaginary2 = add_scaled(real2, factor.real, z2), add_scaled(imaginary2, factor.imag, z2)
-            real3, imaginary3 = add_scaled(real3, factor.real, z3), add_scaled(imaginary3, factor.imag, z3)
-        at = i * columns + first
-        store(out, at, count, add_scaled(real0, 1.0, times_i(imaginary0)))
-        store(out, at + LANES, count - LANES, add_scaled(real1, 1.0, times_i(imaginary1)))
-        store(out, at + 2 * LANES, count - 2 * LANES, add_scaled(real2, 1.0, times_i(imaginary2)))
-        store(out, at + 3 * LANES, count - 3 * LANES, add_scaled(real3, 1.0, times_i(imaginary3)))
-
-
-@inlined
 def gain(sums: Any, factor: complex, source: np.ndarray, start: int, count: int) -> Any:
     """Add factor × up to two registers of `source` to their sums, which keep Re factor and Im factor apart."""
     z0, z1 = load(source, start, count), load(source, start + LANES, count - LANES)
     real0, real1 = add_scaled(sums[0], factor.real, z0), add_scaled(sums[1], factor.real, z1)
     return real0, real1, add_scaled(sums[2], factor.imag, z0), add_scaled(sums[3], factor.imag, z1)
-
-
-@inlined
-def put(sums: Any, out: np.ndarray, at: int, count: int) -> None:
-    store(out, at, count, add_scaled(sums[0], 1.0, times_i(sums[2])))
-    if count > LANES:
-        store(out, at + LANES, count - LANES, add_scaled(sums[1], 1.0, times_i(sums[3])))
-
-
-@inlined
-def combine(
-    weights: np.ndarray,
-    offset: int,
-    picks: np.ndarray,
-    rows: np.ndarray,
-    terms: tuple[int, int],
-    source: np.ndarray,
-    width: int,
-    out: np.ndarray,
-    at: int,
-) -> None:
-    """out[at : at + width] = Σ weights[offset + picks[i]] source[rows[i]], for i in the range of the `terms`.
-
-    `source` has rows of this width, and all other arrays are read as flat.
-    """
-    first = 0
-    while first < width:
-        count = width - first
-        low = middle = high = (zero(), zero(), zero(), zero())
-        if count > 4 * LANES:
-            for i in range(terms[0], terms[1]):
-                factor, start = weights.flat[offset + picks.flat[i]], rows.flat[i] * width + first
-                low = gain(low, factor, source, start, 2 * LANES)
-                middle = gain(middle, factor, source, start + 2 * LANES, 2 * LANES)
-                high = gain(high, factor, source, start + 4 * LANES, count - 4 * LANES)
-            put(high, out, at + first + 4 * LANES, count - 4 * LANES)
-        elif count > 2 * LANES:
-            for i in range(terms[0], terms[1]):
-                factor, start = weights.flat[offset + picks.flat[i]], rows.flat[i] * width + first
-                low = gain(low, factor, source, start, 2 * LANES)
-                middle = gain(middle, factor, source, start + 2 * LANES, count - 2 * LANES)
-        else:
-            for i in range(terms[0], terms[1]):
-                low = gain(low, weights.flat[offset + picks.flat[i]], source, rows.flat[i] * width + first, count)
-        put(low, out, at + first, count)
-        if count > 2 * LANES:
-            put(middle, out, at + first + 2 * LANES, count - 2 * LANES)
-        first += 6 * LANES
 
 
 @inlined
@@ -179,24 +87,10 @@ def _zgemm(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int,
     np.dot(first, second, out[: rows * columns].reshape(rows, columns))
 
 
-@leaf
-def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int]) -> None:
-    columns = shape[2]
-    if not HAS_MASKS:  # decided at compile time
-        if shape[1] * columns > BLAS_ABOVE:
-            _zgemm(a, b, out, shape)
-            return
-    for first in range(0, columns, 4 * LANES):
-        if columns - first > LANES:
-            _wide_product(a, b, out, shape, first)
-        else:
-            _narrow_product(a, b, out, shape, first)
-
-
 @inlined
 def matmul(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int]) -> None:
     """out = a @ b, for shape = (rows of a, columns of a, columns of b), from the beginnings of arrays of any shape."""
-    _product(flat(a), flat(b), flat(out), shape)
+    _zgemm(flat(a), flat(b), flat(out), shape)
 
 
 @kernel

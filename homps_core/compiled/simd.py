@@ -1,7 +1,7 @@
-"""A few complex numbers in one processor register, for the two innermost loops.
+"""A few complex numbers in one processor register, for the innermost loops.
 
-Our matrices are too small for BLAS to pay back its set-up, and Numba does not vectorise short complex loops. Each
-function's body says what it does, and is what runs outside a kernel. Inside one, it becomes a vector instruction.
+The direct hierarchy is too sparse for BLAS, and Numba does not vectorise short complex loops. Each function's body
+says what it does, and is what runs outside a kernel. Inside one, it becomes a vector instruction.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,6 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 _CHOSEN = getattr(config, "CPU_FEATURES", None)
 _FEATURES = (codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(",")
-HAS_MASKS = "+avx2" in _FEATURES  # without masked loads, BLAS is the better choice
 LANES = 4 if "+avx512f" in _FEATURES else 2  # complex numbers in a register
 
 _DOUBLES = 2 * LANES

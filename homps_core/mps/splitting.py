@@ -75,12 +75,12 @@ def openings(tensor: np.ndarray, behind: Block, action: Action, ahead: Block, fl
     equation. That is what freezes an exciton, and keeping O's image in the basis on this side prevents it.
     """
     left, n, right = tensor.shape
-    half = open_ahead(behind, action, tensor, OPEN, action.width)
+    half = open_ahead(behind, action, tensor)
     vectors = empty((action.width - OPEN) * right, left, n)
-    norms = half[0]  # of no other use, as that channel was not asked for
+    norms = half[0]  # that channel is of no other use
     count = 0
     for w in range(OPEN, action.width):
-        column_norms(half[w * left : (w + 1) * left], half.shape[-1], norms)
+        column_norms(half[w], half.shape[-1], norms)
         for ket in range(right):
             if ahead.leak[w, ket] * (norms.flat[ket].real + norms.flat[ket].imag) > floor**2:
                 weight = np.sqrt(ahead.leak[w, ket])
