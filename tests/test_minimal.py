@@ -49,7 +49,7 @@ def test_the_noise_has_the_correlation_function_of_its_bath():
 
 
 def test_the_hot_spin_agrees_with_heom():
-    mean, error = minimal.average(minimal.hot_spin()._replace(steps=25, n_max=20), minimal.SZ, 300)
+    mean, error = minimal.average(minimal.hot_spin()._replace(steps=25, n_max=20), minimal.SZ, 400)
     assert_agrees(mean[:, 0], error[:, 0], table("sbm_hot")[:26, 3], 0.035)
 
 

@@ -202,7 +202,7 @@ def _apply_links(
                 add_product(image, below, down, term, above)
                 i, products = i + 2, products + 2
             else:
-                count = np.int64(e["label"]) // BLOCK * BLOCK
+                count: Any = np.int64(e["label"]) // BLOCK * BLOCK
                 _add_multiple(image, above, up, term, below, count)
                 _add_multiple(image, below, down, term, above, count)
                 i, products = i + 2 * count, products + 2 + count

@@ -9,6 +9,7 @@ from typing import Any
 
 SCREEN_SECONDS = 0.5  # between updates of the line,
 LOG_SECONDS = 30  # and if it goes into a file, where each update is a new line
+OURS = ("homps_run", "contextlib")  # modules that a warning is not blamed on
 
 
 class Console:
@@ -47,7 +48,7 @@ class Console:
         """The warning is blamed on the first caller outside HOMPS."""
         self.clear()
         frame, level = inspect.currentframe(), 1
-        while frame and frame.f_back and frame.f_globals["__name__"].startswith(("homps_run", "contextlib")):
+        while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(OURS):
             frame, level = frame.f_back, level + 1
         warnings.warn(message, category, stacklevel=level)
 

@@ -179,7 +179,7 @@ class Correction(NamedTuple):
 
     def exceeds(self, limit: float, least: float = 0.0) -> bool:
         """Whether at some time the bias is certainly above `least`, and was measured above `limit`."""
-        values = np.where(self.is_smooth, SMOOTH_VALUES, max(np.count_nonzero(self.scale < np.inf), FEW_VALUES))
+        values = np.where(self.is_smooth, SMOOTH_VALUES, max(int(np.sum(self.scale < np.inf)), FEW_VALUES))
         errors = special.stdtrit(max(self.pairs - 1, 1), 1 - FALSE_ALARM / values)
         return bool(np.any((self._relative(-errors) > least) & (self._relative(0) > limit)))
 

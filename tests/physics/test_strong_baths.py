@@ -130,7 +130,7 @@ def test_a_bath_that_is_weaker_than_every_coupling_is_not_mixed(hopping, share):
 
 def test_the_rule_goes_bath_by_bath_and_by_the_size_of_l():
     assert shares(homps.chain(3, [HOT, SLOW, HOT], 1)) == [0, 0.1, 0]
-    model, weak = homps.chain(2, None), homps.debye(0.4, 0.1)
+    model, weak = homps.chain(2, None, hopping=0.1), homps.debye(0.4, 0.1)
     shared = 2 * (homps.on_site(0, NUMBER) - homps.on_site(1, NUMBER))
     assert shares(replace(model, baths=[homps.Bath(shared, weak, 1), homps.Bath(homps.LOWER, SLOW, 1)])) == [0.1, 0]
     for weaker in (homps.spin_boson(1, 1, HOT, 2), aggregates.ring(), aggregates.lhcii(), aggregates.line(3)):
