@@ -2,21 +2,27 @@ import os
 from unittest import mock
 
 import pytest
+from helpers import ROOT
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from homps_run.cli import driver
-from homps_run.sampling import parallel
+from homps_run.sampling import measurement, parallel
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 
-WITHOUT_THE_MPS = ["hops", "jit", "mpo", "splitting", "noise", "readers", "heom"]
+WITHOUT_THE_MPS = ["minimal", "hops", "jit", "mpo", "splitting", "noise", "readers", "heom"]
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Each worker starts on one half. The first compiles the MPS at once, and the second has other work meanwhile."""
+    long = [line for line in (ROOT / "benchmarks/long_tests.txt").read_text().splitlines() if line and line[0] != "#"]
+    for item in items:
+        if item.name.startswith(tuple(long)):
+            item.add_marker("long")
 
     def of(names):
         return [item for name in names for item in items if item.path.stem == f"test_{name}"]
@@ -49,6 +55,17 @@ def figures_only_where_they_are_tested(request, monkeypatch):
     """A driver's figure takes longer than the run of most tests."""
     if not request.node.get_closest_marker("draws"):
         monkeypatch.setattr(driver, "_draw", lambda *_: False)
+
+
+@pytest.fixture
+def no_time_for_stated_settings(monkeypatch):
+    """For a test of the curves. Measuring the bias of the settings that it states would add a third to its time."""
+    usual = measurement._budget
+
+    def budget(run, name, at_any_cost=False, *more):
+        return usual(run, name, at_any_cost, *more) if at_any_cost or run.sums.is_open(name) else 0.0
+
+    monkeypatch.setattr(measurement, "_budget", budget)
 
 
 @pytest.fixture

@@ -18,6 +18,7 @@ from homps_run.results.result import sums_of
 
 PAGES = [path.relative_to(ROOT).as_posix() for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))]
 DRIVERS = {"run_sbm.py": run_sbm, "run_chain.py": run_chain, "homps-chain": run_chain}
+pytestmark = pytest.mark.usefixtures("no_time_for_stated_settings")
 
 
 def blocks(page, language):

@@ -19,6 +19,8 @@ from homps_core.direct import engine, step, terms
 from homps_core.path import sector
 from homps_core.setup.problem import Problem
 
+pytestmark = pytest.mark.usefixtures("no_time_for_stated_settings")
+
 
 @pytest.mark.parametrize(("modes", "depth", "n_max"), [(0, 2, 2), (1, 5, 5), (4, 3, 3), (3, 7, 2), (5, 4, 1)])
 def test_the_count_of_members(modes, depth, n_max):

@@ -17,6 +17,7 @@ from homps import LOWER, SX, SY, SZ, units
 from homps_run.results.description import describe
 
 ONE = {"method": "hops", "depth": 1}
+pytestmark = pytest.mark.usefixtures("no_time_for_stated_settings")
 
 
 @pytest.mark.parametrize(("width", "breaks"), [(0.1, ()), (0.01, ()), (1e-5, [403.4, 403.40001])])

@@ -23,6 +23,7 @@ RUN = "hot --t-max 10 --points 21 --trajectories 1500 --seed 3 --tolerance 0.05"
 SBM = [sys.executable, str(ROOT / "run_sbm.py"), *RUN]
 MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
 needs_signals = pytest.mark.skipif(os.name != "posix", reason="signals and file locks are those of POSIX")
+pytestmark = pytest.mark.usefixtures("no_time_for_stated_settings")
 
 
 def finish(*command):

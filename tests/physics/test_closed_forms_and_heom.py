@@ -22,6 +22,7 @@ FAMILIES = {
     "function": homps.from_function(lambda w: 0.6 * w * np.exp(-(w**2) / 4)),
     "table": homps.from_table(GRID, 0.1 * GRID * (8 - GRID) * np.exp(-GRID / 2)),
 }
+pytestmark = pytest.mark.usefixtures("no_time_for_stated_settings")
 
 
 def assert_dephases(spectrum, temperature, g, trajectories=2500, **settings):

@@ -28,6 +28,7 @@ FITS = [
     Decomposition(np.array([0.4 - 0.2j, 0.1 + 0.15j]), np.array([0.7 + 1.1j, 1.5 - 0.4j]), 0.05 - 0.02j),
     Decomposition(np.array([0.3 + 0.1j]), np.array([0.4 - 0.8j]), 0.03j),
 ]
+pytestmark = pytest.mark.usefixtures("no_time_for_stated_settings")
 
 
 def smooth_noise(t):

@@ -16,7 +16,10 @@ from homps import NUMBER, Settings
 LEVELS = 10  # of the mode in the dense answers
 ENGINES = pytest.mark.parametrize("method", ["hops", "mps"])
 seeds = st.integers(0, 2**32)
-pytestmark = pytest.mark.filterwarnings("ignore:C.t. has not died away", "ignore:the state is still relaxing")
+pytestmark = [
+    pytest.mark.usefixtures("no_time_for_stated_settings"),
+    pytest.mark.filterwarnings("ignore:C.t. has not died away", "ignore:the state is still relaxing"),
+]
 
 
 def decades(low, high):

@@ -24,6 +24,7 @@ from homps_run.validation.shipped import SHIPPED
 
 TABLES = ["chain3_correlated", "chain3_peierls", "chain3_trap", "chain4_annihilation"]
 BOND = on_site(0, RAISE) * on_site(1, LOWER) + on_site(1, RAISE) * on_site(0, LOWER)
+pytestmark = pytest.mark.usefixtures("no_time_for_stated_settings")
 
 
 @pytest.mark.parametrize("name", TABLES)

@@ -13,7 +13,10 @@ import homps
 
 T_MAX, POINTS = 1.2, 4
 FEATURES = ["terms", "energies", "drives", "decays", "losses", "disorder", "baths", "warm baths"]
-pytestmark = [pytest.mark.filterwarnings("ignore::homps.AccuracyWarning")]
+pytestmark = [
+    pytest.mark.usefixtures("no_time_for_stated_settings"),
+    pytest.mark.filterwarnings("ignore::homps.AccuracyWarning"),
+]
 
 
 def draw(seed, features, mirrored=False):

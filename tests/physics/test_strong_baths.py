@@ -18,6 +18,7 @@ from homps_core.setup.problem import Problem
 
 ENGINES = [{"method": "hops", "cutoff": 0.003}, {"method": "mps", "cutoff": 3e-4}]
 SLOW = homps.debye(4, 0.1)  # λ/γ = 20
+pytestmark = pytest.mark.usefixtures("no_time_for_stated_settings")
 
 
 @pytest.fixture(params=[0, np.inf], ids=["all displaced", "none displaced"])

@@ -19,6 +19,7 @@ DIPOLES = np.array([[1.0, 0, 0], [0.3, 0.8, 0]])
 PAIRINGS = {"parallel": (2, 2), "perpendicular": (4, -1), "magic": (10 / 3, 0)}  # in thirtieths
 QUICK = {"settings": Settings(method="hops", dt=0.25, modes=1, depth=1), "points": 4, "progress": False}
 pytestmark = [
+    pytest.mark.usefixtures("no_time_for_stated_settings"),
     pytest.mark.filterwarnings(
         "ignore:C\\(t\\) has not died away", "ignore:the band is wider", "ignore:the spectrum reaches the ends"
     ),
