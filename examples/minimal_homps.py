@@ -407,7 +407,7 @@ def main(arguments: list[str]) -> None:
         problem, observable, count = short_chain(), NUMBER, 40
         name, labels = "chain3_two_peak", ["p0", "p1", "p2"]
     else:
-        problem, observable, count = hot_spin(), SZ, 300
+        problem, observable, count = hot_spin(), SZ, 250
         name, labels = "sbm_hot", ["sz"]
     mean, error = average(problem, observable, count)
 
