@@ -404,7 +404,7 @@ def main(arguments: list[str]) -> None:
     if arguments not in ([], ["chain"]):
         sys.exit(__doc__)
     if arguments:
-        problem, observable, count = short_chain(), NUMBER, 40
+        problem, observable, count = short_chain(), NUMBER, 25
         name, labels = "chain3_two_peak", ["p0", "p1", "p2"]
     else:
         problem, observable, count = hot_spin(), SZ, 250
