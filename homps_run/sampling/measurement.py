@@ -95,6 +95,11 @@ def _compare(run: Run, name: str, top: Rung, trial: Rung, at_any_cost: bool) -> 
         if share < LEAST_SHARE or (name == "method" and not sums.is_fine_enough):
             verdict = Verdict.INCONCLUSIVE
         elif correction.exceeds(limit, certain):
+            # An MPS that misses a settled direct hierarchy gets one finer try, which costs less than its own ladder.
+            is_first_try = name == "method" and trial.settings == _on_the_mps(run)
+            if is_first_try and (finer := corrections.finer(run.problem, sums, trial.settings, "cutoff")):
+                trial = sums.trials[name] = run.new_rung(finer, trial.first, _fewest(run))
+                continue
             verdict = Verdict.TOO_LARGE
         elif correction.is_within(max(limit, target / 4)) and not may_hide_a_hop:
             verdict = Verdict.WITHIN
