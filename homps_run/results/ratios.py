@@ -22,7 +22,8 @@ def divided(sums: Sums, means: np.ndarray) -> np.ndarray:
     means = means.copy()
     for name in sums.columns.ratios:
         a, b, _ = _columns(sums, name)
-        means[:, [a]] = late.appended(_over(means[sums.curves, [a]], means[sums.curves, [b]]), sums.late_weights)
+        curves = means[sums.curves].real
+        means[:, [a]] = late.appended(_over(curves[:, [a]], curves[:, [b]]), sums.late_weights)
     return means
 
 
