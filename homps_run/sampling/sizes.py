@@ -15,7 +15,7 @@ from homps_run.sampling.counts import FEWEST
 
 OWN_SIZE = 4  # times the value, which allows 2% of it at the usual tolerance
 USUAL_COUNT = 1000  # stands for any count, since the settings must not depend on how many trajectories were asked for
-LEAST_SLOPE = 0.1  # of the steepest among its like; the slopes of barely reached sites would refine a run without end
+LEAST_SLOPE = 0.1  # of the largest size among its like, or the slopes of barely reached sites would refine without end
 FAINTEST = 1e-6  # the change over a whole run, as a share of the natural size, below which no slope is pursued
 NOTHING = 1e-100  # in place of a size of zero
 
@@ -43,8 +43,8 @@ def table(sums: Sums, least_size: np.ndarray | float) -> np.ndarray:
     found[: rows + AVERAGE + 1, unscaled] = own[sums.curves, unscaled].max(axis=0).clip(NOTHING)
     if sums.after is not None:
         least = FAINTEST * found[0] / sums.grid[-1]
-        steepest = np.max(OWN_SIZE * values[rows + SLOPE, judged] / natural)
-        least[judged] = np.maximum(least[judged], LEAST_SLOPE * steepest * natural)
+        largest = np.max(own[rows + SLOPE, judged] / natural)
+        least[judged] = np.maximum(least[judged], LEAST_SLOPE * largest * natural)
         found[rows + SLOPE] = np.maximum(own[rows + SLOPE], least)
     return found
 
