@@ -18,8 +18,8 @@ OPEN = 2
 signed: Any = np.int64  # indices are stored unsigned, and Numba compiles a function anew for each mixture of types
 
 # Work is counted, not timed, so that all machines decide alike. An operation is one element of a sparse product, and
-# takes about a nanosecond. These were fitted to the four benchmarks, and include the rest of the sweep.
-PER_DENSE, PER_SPARSE = 0.3, 2.0
+# takes a few nanoseconds. These were fitted to the four benchmarks, and include the rest of the sweep.
+PER_DENSE, PER_SPARSE = 0.12, 1.3
 SPARSE_OVERHEAD = 60
 SWEEP_OVERHEAD = 1400
 

@@ -20,8 +20,7 @@ PATIENT = 8 * SECOND  # and this long for ENOUGH_PAIRS, or else a quarter of the
 LONGEST = 15 * SECOND  # Only a stated tolerance is pursued to a rung on which a trajectory takes more.
 FEWEST_PAIRS, HOPPING_PAIRS, ENOUGH_PAIRS = 8, 64, 256
 LEAST_SHARE = 0.2  # A refinement that removes less of the bias has measured nothing.
-STRICTEST = 0.05  # A run without noise aims at this share of the tolerance,
-CHEAP = 0.1 * SECOND  # as long as its trajectory takes less than this.
+STRICTEST = 0.05  # A run without noise aims at this share of the tolerance, as long as that costs next to nothing.
 
 
 def measure(run: Run, name: str, at_any_cost: bool = False) -> tuple[Refinement, Correction | None]:
@@ -167,9 +166,12 @@ def _on_the_mps(run: Run) -> Settings:
 
 
 def _limit(run: Run, name: str, cost: float) -> float:
-    """A run without noise has no error bar to hide a bias behind, so it aims lower while its trajectory is cheap."""
-    is_strict = run.sums.exact and run.sums.is_open(name) and cost < CHEAP
-    return run.sums.top.tolerance * (STRICTEST if is_strict else 1)
+    """A run without noise has no error bar to hide a bias behind, so it aims lower while its trajectory is cheap.
+
+    The aim rises smoothly to the tolerance. With one step in its place, FMO's absorption takes far longer.
+    """
+    share = np.clip(np.sqrt(cost / PATIENT), STRICTEST, 1) if run.sums.exact and run.sums.is_open(name) else 1
+    return run.sums.top.tolerance * float(share)
 
 
 def _fewest(run: Run) -> int:
