@@ -13,16 +13,18 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+LONG = tuple(line for line in (ROOT / "benchmarks/long_tests.txt").read_text().splitlines() if line.startswith("test"))
 WITHOUT_THE_MPS = ["minimal", "hops", "jit", "mpo", "splitting", "noise", "readers", "heom"]
 
 
-@pytest.hookimpl(tryfirst=True)
+def pytest_itemcollected(item):
+    if item.name.startswith(LONG):
+        item.add_marker("long")
+
+
+@pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
     """Each worker starts on one half. The first compiles the MPS at once, and the second has other work meanwhile."""
-    long = [line for line in (ROOT / "benchmarks/long_tests.txt").read_text().splitlines() if line and line[0] != "#"]
-    for item in items:
-        if item.name.startswith(tuple(long)):
-            item.add_marker("long")
 
     def of(names):
         return [item for name in names for item in items if item.path.stem == f"test_{name}"]

@@ -93,7 +93,7 @@ def test_the_recipes():
     assert 0.1 < trapping.mean["trapped"][-1] < 0.4  # a pigment that holds about a fifth, for 2 ps
     assert 1 < annihilation.mean["excitons"][-1] < 1.6
     for block, printed in ((blocks[6], 16.3), (blocks[7], 0.163)):
-        assert abs(block["value"] - printed) < 3 * block["error"] + block["bias"] < 0.5 * printed
+        assert abs(block["value"] - printed) < 3 * block["error"] < 0.25 * printed
     transfer = blocks[9]
     assert abs(transfer["rates"][0] - transfer["marcus"].max()) < 4 * transfer["errors"][0] < 0.6 * transfer["rates"][0]
 

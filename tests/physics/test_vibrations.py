@@ -15,10 +15,7 @@ from homps import Settings
 
 OMEGA, HOPPING = 1400 * homps.units.cm, 400 * homps.units.cm
 AUTO = {"settings": Settings(method="auto"), "progress": False}
-pytestmark = [
-    pytest.mark.usefixtures("no_time_for_stated_settings"),
-    pytest.mark.filterwarnings("ignore:C.t. has not died away"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:C.t. has not died away")
 
 
 def holstein(n, s, t_max, points, levels, quanta=None):
