@@ -41,7 +41,7 @@ def solve(model: homps.Model, case: Case) -> homps.Result:
 # 4. The plot. `heom` is the comparison with a table, or None.
 def plot(figure: Any, result: homps.Result, heom: Any) -> None:
     figure.set_size_inches(10, 6.4)
-    figure.suptitle(title(result), fontsize=10)
+    figure.suptitle(title(result), fontsize=10, wrap=True)
     *panels, last = figure.subplots(2, 2, sharex=True).ravel()
     t = result.times
 

@@ -41,7 +41,7 @@ LOCK_SECONDS = 180  # several compilations long; a lock that is held for longer 
 
 # NaN and infinity keep their meaning, so that divergence shows.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
-# LLVM goes over each kernel again for each of its callers, so its higher levels add compilation time and no speed.
+# LLVM's higher settings make these kernels no quicker.
 OPTIMISATION = 1
 PIPELINE = inner.pipeline()
 
