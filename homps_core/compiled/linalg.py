@@ -1,11 +1,24 @@
 """Small dense linear algebra for the kernels. All arrays are contiguous and complex."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from homps_core.compiled.jit import inlined, kernel, leaf
-from homps_core.compiled.simd import LANES, add_scaled, add_squares, flat, load, store, times_i, zero
+from homps_core.compiled.simd import (
+    LANES,
+    add_parts,
+    add_product,
+    add_scaled,
+    flat,
+    lane_sum,
+    load,
+    store,
+    times_i,
+    zero,
+)
+
+ELEMENT = np.dtype([("column", "i8"), ("value", "c16")])
 
 
 @leaf
@@ -20,10 +33,15 @@ def times(x: float, z: complex) -> complex:
 
 @inlined
 def norm2(tensor: np.ndarray) -> float:
-    total = 0.0
-    for i in range(tensor.size):
-        total += abs2(tensor.flat[i])
-    return total
+    total = zero()
+    for i in range(0, tensor.size, LANES):
+        total = add_squares(total, load(tensor, i, tensor.size - i))
+    return lane_sum(total)
+
+
+@inlined
+def add_squares(total: Any, z: Any) -> Any:
+    return add_parts(total, z, z)
 
 
 @inlined
@@ -36,12 +54,13 @@ def column_norms(tensor: np.ndarray, width: int, out: np.ndarray) -> None:
         store(out, first, width - first, total)
 
 
-@leaf
+@inlined
 def inner(bra: np.ndarray, ket: np.ndarray) -> complex:
-    total = 0j
-    for i in range(bra.size):
-        total += np.conj(bra.flat[i]) * ket.flat[i]
-    return total
+    real = imaginary = zero()
+    for i in range(0, bra.size, LANES):
+        a, z = load(bra, i, bra.size - i), load(ket, i, bra.size - i)
+        real, imaginary = add_parts(real, a, z), add_parts(imaginary, times_i(a), z)
+    return complex(lane_sum(real), lane_sum(imaginary))
 
 
 @inlined
@@ -80,17 +99,70 @@ def plus_product(total: Any, factor: complex, z: Any) -> Any:
     return add_scaled(add_scaled(total, factor.real, z), factor.imag, times_i(z))
 
 
+class Sparse(NamedTuple):
+    """The elements of a matrix that are not zero. Those of row i are elements[starts[i] : starts[i + 1]]."""
+
+    starts: np.ndarray
+    elements: np.ndarray
+
+
 @kernel
-def _zgemm(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int]) -> None:
-    rows, depth, columns = shape
-    first, second = a[: rows * depth].reshape(rows, depth), b[: depth * columns].reshape(depth, columns)
-    np.dot(first, second, out[: rows * columns].reshape(rows, columns))
+def sparse(matrix: np.ndarray, rows: int, columns: int) -> Sparse:
+    found = Sparse(np.empty(rows + 1, np.uint64), np.empty(rows * columns + 1, ELEMENT))
+    count = found.starts[0] = np.uint64(0)
+    for i in range(rows):
+        for k in range(columns):
+            z, element = matrix.flat[i * columns + k], found.elements[count]
+            element["column"], element["value"] = k, z
+            count += np.uint64((z.real != 0) | (z.imag != 0))  # a branch would mostly be guessed wrong
+        found.starts[i + 1] = count
+    return found
 
 
 @inlined
+def _put(sums: Any, out: np.ndarray, at: int) -> None:
+    """Store the two registers that `gain` has summed."""
+    store(out, at, LANES, add_scaled(sums[0], 1.0, times_i(sums[2])))
+    store(out, at + LANES, LANES, add_scaled(sums[1], 1.0, times_i(sums[3])))
+
+
+@leaf
+def _multiply(a: Sparse, b: np.ndarray, out: np.ndarray, width: int) -> None:
+    """Four registers of a row at a time, or one if it is short. The last of them overlap with those before."""
+    for i in range(len(a.starts) - 1):
+        start, stop = a.starts[i], a.starts[i + 1]
+        if width >= 4 * LANES:
+            for first in range(0, width, 4 * LANES):
+                column = min(first, width - 4 * LANES)
+                low = high = (zero(), zero(), zero(), zero())
+                for e in range(start, stop):
+                    value, at = a.elements[e]["value"], a.elements[e]["column"] * width + column
+                    low = gain(low, value, b, at, 2 * LANES)
+                    high = gain(high, value, b, at + 2 * LANES, 2 * LANES)
+                _put(low, out, i * width + column)
+                _put(high, out, i * width + column + 2 * LANES)
+        else:
+            for first in range(0, width, LANES):
+                column, total = max(min(first, width - LANES), 0), zero()
+                for e in range(start, stop):
+                    z = load(b, a.elements[e]["column"] * width + column, width)
+                    total = add_scaled(total, 1.0, plus_product(zero(), a.elements[e]["value"], z))
+                if width >= LANES:  # some processors are slow to store a part of a register
+                    store(out, i * width + column, LANES, total)
+                else:
+                    store(out, i * width, width, total)
+
+
+@inlined
+def multiply(a: Sparse, b: np.ndarray, out: np.ndarray, width: int) -> None:
+    """out = a @ b, where these two are read as having rows of this width."""
+    _multiply(a, flat(b), flat(out), width)
+
+
+@kernel
 def matmul(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int]) -> None:
     """out = a @ b, for shape = (rows of a, columns of a, columns of b), from the beginnings of arrays of any shape."""
-    _zgemm(flat(a), flat(b), flat(out), shape)
+    multiply(sparse(a, shape[0], shape[1]), b, out, shape[2])
 
 
 @kernel
@@ -161,17 +233,19 @@ def mirrored(tensor: np.ndarray) -> np.ndarray:
     return arrange(tensor, tensor.shape[1], True)
 
 
-@leaf
+@inlined
 def _remove(vectors: np.ndarray, i: int, basis: np.ndarray, k: int) -> None:
     """Take the component along basis[k] out of vectors[i]."""
+    size = basis[k].size
     overlap = inner(basis[k], vectors[i])
     if overlap == 0:
         return
-    size = basis[k].size
-    for m in range(0, size, LANES):
-        z = load(basis, k * size + m, size - m)
-        rest = add_scaled(load(vectors, i * size + m, size - m), -overlap.real, z)
-        store(vectors, i * size + m, size - m, add_scaled(rest, -overlap.imag, times_i(z)))
+    whole = size - size % LANES
+    for m in range(0, whole, LANES):
+        z = load(basis, k * size + m, LANES)
+        store(vectors, i * size + m, LANES, plus_product(load(vectors, i * size + m, LANES), -overlap, z))
+    for m in range(whole, size):
+        add_product(vectors, i * size + m, -overlap, basis, k * size + m)
 
 
 @kernel

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from homps_core.compiled.jit import inlined, kernel, leaf
-from homps_core.compiled.linalg import abs2, as_rows, clear, column_norms, empty, matmul
+from homps_core.compiled.linalg import Sparse, abs2, as_rows, clear, column_norms, empty, matmul, multiply, sparse
 from homps_core.compiled.simd import add_product
 from homps_core.mps.mpo import ROUNDING, Mpo
 
@@ -25,6 +25,8 @@ SWEEP_OVERHEAD = 1400
 
 ELEMENT = np.dtype([("behind", "u4"), ("ahead", "u4"), ("row", "u4"), ("col", "u4"), ("value", "c16")], align=True)
 
+Strides = tuple[int, int, int, int]
+
 MAX_ORDER = 40  # a series that needs more terms is quicker in two halves
 MAX_GROWTH = 1e3  # of a term's squared norm; larger terms would cancel and lose digits
 MAX_PIECES = 256  # a step that must be cut finer than this belongs to a diverging trajectory
@@ -33,7 +35,8 @@ MAX_PIECES = 256  # a step that must be cut finer than this belongs to a divergi
 class Block(NamedTuple):
     """All sites on one side of a bond, seen in the basis that the bond keeps for them."""
 
-    operators: np.ndarray  # (channel, bra, ket): the environment; channel 0 is the identity
+    operators: np.ndarray  # (bra, channel, ket): the environment; channel 0 is the identity
+    rows: Sparse  # the same as (bra channel, ket); conserved excitons leave most of it exactly zero
     leak: np.ndarray  # (channel, ket): the squared norm of what each operator takes out of the basis
 
 
@@ -47,9 +50,10 @@ class Action(NamedTuple):
 class Generator(NamedTuple):
     """G between the two environments of one tensor, with room to apply it."""
 
-    behind: np.ndarray  # (w, a', a)
+    behind: Sparse  # (a' w, a)
     site: np.ndarray  # the elements of W; for a tensor without bonds they include the environments, which are numbers
-    ahead: np.ndarray  # (v, b, b')
+    ahead: Sparse  # (b', v b)
+    channels: int  # behind
     room: np.ndarray
     cost: float  # of one application
 
@@ -60,13 +64,13 @@ class Work(NamedTuple):
     term: np.ndarray
     image: np.ndarray
     total: np.ndarray
-    before: np.ndarray  # (w, a', n, b), before W has acted
-    after: np.ndarray  # read as (a', n', v, b)
+    before: np.ndarray  # read as (a', w, n, b), before W has acted
+    after: np.ndarray  # read as (v, b, n', a')
 
 
 @inlined
 def buffers(G: Generator) -> Work:
-    room, end = G.room, 3 + len(G.behind)
+    room, end = G.room, 3 + G.channels
     return Work(room[0], room[1], room[2], room[3:end], room[end:])
 
 
@@ -149,31 +153,32 @@ def bond_action(width: int) -> Action:
 
 
 @leaf
-def _fold(behind: np.ndarray, elements: np.ndarray, ahead: np.ndarray, out: np.ndarray) -> None:
-    """Multiply environments that are numbers into the elements."""
+def _face(elements: np.ndarray, out: np.ndarray) -> None:
+    """Number the channels ahead as the environment there does."""
     for i in range(len(elements)):
         out[i] = elements[i]
-        out[i]["value"] *= behind.flat[elements[i]["behind"]] * ahead.flat[elements[i]["ahead"]]
+        out[i]["ahead"] = opposite(signed(elements[i]["ahead"]))
+
+
+@leaf
+def _fold(behind: np.ndarray, elements: np.ndarray, ahead: np.ndarray) -> None:
+    """Multiply environments that are numbers into the elements."""
+    for e in elements:
+        e["value"] *= behind.flat[e["behind"]] * ahead.flat[e["ahead"]]
 
 
 @kernel
 def local_generator(tensor: np.ndarray, behind: Block, action: Action, ahead: Block) -> Generator:
     left, n, right = tensor.shape
-    channels, width, site = len(behind.operators), action.width, action.elements
-    turned = empty(width, right, right)
-    for v in range(width):
-        for ket in range(right):
-            for bra in range(right):
-                turned[v, ket, bra] = ahead.operators[opposite(v), bra, ket]
-    if stands_alone(tensor):
-        site = np.empty(len(site), ELEMENT)
-        _fold(behind.operators, action.elements, turned, site)
-        cost = float(SPARSE_OVERHEAD + len(site) + n)
-    else:
-        dense = tensor.size * (channels * left + width * right)
-        cost = SWEEP_OVERHEAD + PER_DENSE * dense + PER_SPARSE * len(site) * left * right
+    channels, width, site = len(behind.leak), action.width, np.empty(len(action.elements), ELEMENT)
+    _face(action.elements, site)
     room = np.empty((3 + channels + width, left, n, right), np.complex128)
-    return Generator(behind.operators, site, turned, room, cost)
+    if stands_alone(tensor):
+        _fold(behind.operators, site, ahead.operators)
+        return Generator(behind.rows, site, ahead.rows, channels, room, float(SPARSE_OVERHEAD + len(site) + n))
+    dense = tensor.size * (channels * left + width * right)
+    cost = SWEEP_OVERHEAD + PER_DENSE * dense + PER_SPARSE * len(site) * left * right
+    return Generator(behind.rows, site, sparse(ahead.operators, right, width * right), channels, room, cost)
 
 
 @inlined
@@ -186,86 +191,94 @@ def contract_sparse(site: np.ndarray, tensor: np.ndarray, out: np.ndarray) -> No
 
 
 @inlined
-def contract_behind(behind: np.ndarray, tensor: np.ndarray, out: np.ndarray) -> None:
-    """out[w, a', n, b] = Σ behind[w, a', a] tensor[a, n, b]."""
-    left, n, right = tensor.shape
-    matmul(behind, tensor, out, (len(behind) * left, left, n * right))
+def contract_behind(behind: Sparse, tensor: np.ndarray, out: np.ndarray) -> None:
+    """out[a', w, n, b] = Σ behind[a', w, a] tensor[a, n, b]."""
+    multiply(behind, tensor, out, tensor.shape[1] * tensor.shape[2])
 
 
 @leaf
-def contract_site(site: np.ndarray, before: np.ndarray, out: np.ndarray, strides: tuple[int, int, int]) -> None:
-    """out[v, a', n', b] = Σ W[w, v, n', n] before[w, a', n, b], with these `strides` for v, a' and n' in `out`."""
-    _, left, n, right = before.shape
+def _contract_site(site: np.ndarray, behind: Sparse, before: np.ndarray, out: np.ndarray, strides: Strides) -> None:
+    """Σ W[w, v, n', n] before[a', w, n, b], with these `strides` for v, a', n' and b in `out`."""
+    channels, left, n, right = before.shape
     clear(out)
     for e in site:
-        value, to = e["value"], signed(e["ahead"]) * strides[0] + signed(e["row"]) * strides[2]
-        at = (signed(e["behind"]) * left * n + signed(e["col"])) * right
+        value = e["value"]
         for a in range(left):
-            for b in range(right):
-                add_product(out, to + a * strides[1] + b, value, before, at + a * n * right + b)
+            row = a * channels + signed(e["behind"])
+            if behind.starts.flat[row] < behind.starts.flat[row + 1]:
+                at = (row * n + signed(e["col"])) * right
+                to = signed(e["ahead"]) * strides[0] + a * strides[1] + signed(e["row"]) * strides[2]
+                for b in range(right):
+                    add_product(out, to + b * strides[3], value, before, at + b)
 
 
 @inlined
-def contract_ahead(after: np.ndarray, ahead: np.ndarray, out: np.ndarray) -> None:
-    """out[a', n', b'] = Σ after[a', n', v, b] ahead[v, b, b']."""
+def contract_site(site: np.ndarray, behind: Sparse, before: np.ndarray, out: np.ndarray) -> None:
+    """out[v, b, n', a'] = Σ W[w, v, n', n] before[a', w, n, b]."""
+    _, left, n, right = before.shape
+    _contract_site(site, behind, before, out, (right * n * left, 1, left, n * left))
+
+
+@inlined
+def contract_ahead(ahead: Sparse, after: np.ndarray, room: np.ndarray, out: np.ndarray) -> None:
+    """out[a', n', b'] = Σ ahead[b', v, b] after[v, b, n', a']."""
     left, n, right = out.shape
-    matmul(after, ahead, out, (left * n, len(ahead) * right, right))
+    multiply(ahead, after, room, n * left)
+    for a in range(left):
+        for row in range(n):
+            for b in range(right):
+                out.flat[(a * n + row) * right + b] = room.flat[(b * n + row) * left + a]
 
 
 @kernel
 def open_ahead(behind: Block, action: Action, tensor: np.ndarray) -> np.ndarray:
-    """The first two contractions alone, which leave the channel ahead open: (v, a', n', b)."""
+    """The first two contractions alone, which leave the channel ahead open: (a', n', v, b)."""
     left, n, right = tensor.shape
-    before = np.empty((len(behind.operators), left, n, right), np.complex128)
-    half = np.empty((action.width, left, n, right), np.complex128)
-    contract_behind(behind.operators, tensor, before)
-    contract_site(action.elements, before, half, (tensor.size, n * right, right))
+    before = np.empty((len(behind.leak), left, n, right), np.complex128)
+    half, width = np.empty((left, n, action.width, right), np.complex128), action.width * right
+    contract_behind(behind.rows, tensor, before)
+    _contract_site(action.elements, behind.rows, before, half, (right, n * width, width, 1))
     return half
 
 
 @kernel
-def new_block(width: int, size: int) -> Block:
-    """With the identity in channel 0, and nothing yet in the others."""
-    block = Block(empty(width, size, size), np.zeros((width, size)))
-    clear(block.operators[0])
-    for i in range(size):
-        block.operators[0, i, i] = 1
-    return block
+def _block(operators: np.ndarray) -> Block:
+    """With the identity in channel 0, and no leak yet."""
+    size, width, _ = operators.shape
+    for bra in range(size):
+        for ket in range(size):
+            operators[bra, 0, ket] = bra == ket
+    return Block(operators, sparse(operators, size * width, size), np.zeros((width, size)))
+
+
+@kernel
+def no_sites() -> Block:
+    """The block beyond an end of the row."""
+    operators = empty(1, OPEN, 1)
+    clear(operators)
+    return _block(operators)
 
 
 @kernel
 def extend(block: Block, action: Action, isometry: np.ndarray) -> Block:
     """The block with one more site in it."""
-    longer = new_block(action.width, isometry.shape[2])
-    half = open_ahead(block, action, isometry)
-    _close(longer, as_rows(isometry), half, action.width)
-    _leak_here(half, longer, empty(2, 1, isometry.shape[2]))
+    left, n, size = isometry.shape
+    half, operators = open_ahead(block, action, isometry), empty(size, action.width, size)
+    matmul(as_rows(isometry), half, operators, (size, left * n, action.width * size))
+    longer = _block(operators)
+    _leak_here(half, longer, empty(2, action.width, size))
     _leak_before(block, action, isometry, longer)
     return longer
-
-
-@kernel
-def renew(longer: Block, block: Block, action: Action, isometry: np.ndarray) -> None:
-    """Make only the channel of the finished terms anew, in what `extend` made of the same tensors before."""
-    _close(longer, as_rows(isometry), open_ahead(block, action, isometry), OPEN)
-
-
-@leaf
-def _close(block: Block, bras: np.ndarray, half: np.ndarray, width: int) -> None:
-    """Set the operators up to `width` from what `open_ahead` gave."""
-    size, left, n = bras.shape
-    for w in range(1, width):
-        matmul(bras, half[w], block.operators[w], (size, left * n, size))
 
 
 @leaf
 def _leak_here(half: np.ndarray, block: Block, room: np.ndarray) -> None:
     """What leaves the basis at the new site: the whole of each image, less the part that the basis holds."""
+    column_norms(half, block.leak.size, room[0])
+    column_norms(block.operators, block.leak.size, room[1])
     for w in range(OPEN, len(block.leak)):
-        column_norms(half[w], half.shape[-1], room[0])
-        column_norms(block.operators[w], block.operators.shape[-1], room[1])
         for ket in range(room.shape[2]):
-            whole, rest = room[0, 0, ket], room[0, 0, ket] - room[1, 0, ket]
+            whole, rest = room[0, w, ket], room[0, w, ket] - room[1, w, ket]
             leak = rest.real + rest.imag
             block.leak[w, ket] = leak if leak > ROUNDING * (whole.real + whole.imag) else 0.0
 
