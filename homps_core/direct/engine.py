@@ -20,7 +20,7 @@ from homps_core.path.sector import Sector, TooLarge, from_levels, reached, to_le
 NO_LIMIT = 2**30
 FIRST_ROOM = (16, 32, 256)  # members, quanta and amplitudes; the first must be a power of 2
 BYTES = (80, 40, 56)  # that each of those takes, in all the arrays of a trajectory
-NOISE_AHEAD = 2  # moves; each time that a trajectory waits for noise costs as much as a few baths do
+NOISE_AHEAD = 24  # baths are drawn together, since each wait for noise costs about as much as half of them
 MANY_ELEMENTS = 10**8  # in a product of sparse matrices
 ROUNDING = 1e-10  # the tolerance of a series if there is no cutoff
 SERIES = 4.0  # times the cutoff² is the last term for exp(hB), so that it errs less than a member that is dropped
@@ -132,14 +132,15 @@ class DirectEngine:
         return DirectPlan(table, half, whole, modes, shifts, lifted, feeds, columns, rule, dt, tolerance)
 
     def _neighbourhood(self, table: Table, n: int) -> sparse.csr_array:
-        """As (state, field): the fields that act on a state, or on those a move or two away."""
+        """As (state, field): the fields that act on a state, or on the states nearest to it."""
         starts, elements = table
         varying = elements[starts[DIAGONAL * n] : starts[(OFF_DIAGONAL + 1) * n]]
         moves = elements[starts[SPREADING * n] :]
         near = sparse.csr_array((np.ones(len(varying), bool), (varying["col"], varying["field"])), (n, self.fields))
         move = sparse.csr_array((np.ones(len(moves), bool), (moves["col"], moves["row"])), (n, n))
-        for _ in range(NOISE_AHEAD):
-            near = near + move @ near if near.nnz * move.nnz < MANY_ELEMENTS * n else near
+        before = 0
+        while before < near.nnz < NOISE_AHEAD * n and near.nnz * move.nnz < MANY_ELEMENTS * n:
+            before, near = near.nnz, near + move @ near
         return near
 
     def fields_near(self, stored: Sequence[Stored]) -> np.ndarray | None:

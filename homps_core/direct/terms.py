@@ -147,16 +147,21 @@ def exponential(matrix: sparse.csr_array, tolerance: float) -> tuple[sparse.csr_
     while pieces * left_out > tolerance:
         order += 1
         left_out *= norm / (pieces * (order + 1))
-    matrix = matrix / pieces
+    matrix = _pruned(matrix / pieces, tolerance / (10 * pieces))
 
     product = one
     for turn in range(order + pieces.bit_length() - 1):  # Horner's rule, and then squaring
         product = one + matrix @ product / (order - turn) if turn < order else product @ product
-        product.data[np.abs(product.data) < tolerance / (10 * pieces)] = 0
-        product.eliminate_zeros()
+        product = _pruned(product, tolerance / (10 * pieces))
         if product.nnz > min(order * pieces * (matrix.nnz + one.nnz), max(MOST_FILLED, 2 * matrix.nnz)):
             return matrix, Series(order, pieces, complex(np.exp(centre)))
     return product - one, Series(1, 1, complex(np.exp(centre)))
+
+
+def _pruned(matrix: sparse.csr_array, least: float) -> sparse.csr_array:
+    matrix.data[np.abs(matrix.data) < least] = 0
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def probes(sector: Sector, operators: Sequence[Operator]) -> np.ndarray:
