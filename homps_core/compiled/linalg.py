@@ -7,11 +7,10 @@ import numpy as np
 from homps_core.compiled.jit import inlined, kernel, leaf
 from homps_core.compiled.simd import (
     LANES,
-    add_parts,
     add_product,
     add_scaled,
+    add_squares,
     flat,
-    lane_sum,
     load,
     store,
     times_i,
@@ -33,15 +32,10 @@ def times(x: float, z: complex) -> complex:
 
 @inlined
 def norm2(tensor: np.ndarray) -> float:
-    total = zero()
-    for i in range(0, tensor.size, LANES):
-        total = add_squares(total, load(tensor, i, tensor.size - i))
-    return lane_sum(total)
-
-
-@inlined
-def add_squares(total: Any, z: Any) -> Any:
-    return add_parts(total, z, z)
+    total = 0.0
+    for i in range(tensor.size):
+        total += abs2(tensor.flat[i])
+    return total
 
 
 @inlined
@@ -54,13 +48,12 @@ def column_norms(tensor: np.ndarray, width: int, out: np.ndarray) -> None:
         store(out, first, width - first, total)
 
 
-@inlined
+@leaf
 def inner(bra: np.ndarray, ket: np.ndarray) -> complex:
-    real = imaginary = zero()
-    for i in range(0, bra.size, LANES):
-        a, z = load(bra, i, bra.size - i), load(ket, i, bra.size - i)
-        real, imaginary = add_parts(real, a, z), add_parts(imaginary, times_i(a), z)
-    return complex(lane_sum(real), lane_sum(imaginary))
+    total = 0j
+    for i in range(bra.size):
+        total += np.conj(bra.flat[i]) * ket.flat[i]
+    return total
 
 
 @inlined

@@ -91,9 +91,9 @@ def _emit_add_scaled(context: Any, builder: Any, signature: Any, arguments: list
     return _call(builder, f"llvm.fmuladd.v{_DOUBLES}f64", _VECTOR, [_broadcast(builder, factor), z, total])
 
 
-def _emit_add_parts(context: Any, builder: Any, signature: Any, arguments: list[Any]) -> Any:
-    total, a, z = arguments
-    return _call(builder, f"llvm.fmuladd.v{_DOUBLES}f64", _VECTOR, [a, z, total])
+def _emit_add_squares(context: Any, builder: Any, signature: Any, arguments: list[Any]) -> Any:
+    total, z = arguments
+    return _call(builder, f"llvm.fmuladd.v{_DOUBLES}f64", _VECTOR, [z, z, total])
 
 
 def _emit_lane_sum(context: Any, builder: Any, signature: Any, arguments: list[Any]) -> Any:
@@ -175,10 +175,9 @@ def add_scaled(total: np.ndarray, factor: float, z: np.ndarray) -> np.ndarray:
     return total + factor * z
 
 
-@_instruction(_emit_add_parts, _REGISTER, _RegisterType, _RegisterType, _RegisterType)
-def add_parts(total: np.ndarray, a: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The real parts are multiplied on their own, and so are the imaginary ones."""
-    return total + a.real * z.real + 1j * a.imag * z.imag
+@_instruction(_emit_add_squares, _REGISTER, _RegisterType, _RegisterType)
+def add_squares(total: np.ndarray, z: np.ndarray) -> np.ndarray:
+    return total + z.real**2 + 1j * z.imag**2
 
 
 @_instruction(_emit_lane_sum, types.float64, _RegisterType)

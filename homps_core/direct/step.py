@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from homps_core.compiled.jit import inlined, leaf
-from homps_core.compiled.linalg import add_squares, clear, gain, plus_product, times
+from homps_core.compiled.linalg import clear, gain, plus_product, times
 from homps_core.compiled.simd import (
     LANES,
     add_product,
     add_scaled,
+    add_squares,
     lane_sum,
     load,
     product,
