@@ -28,7 +28,7 @@ MATRICES = 9
 STIFFEST = 2.0  # the largest Re ν h that a step tells from a faster decay; see `over_a_step`
 SERIES_PHASE = 2.0  # A Taylor series of A is summed for at most this ‖hA‖ at a time.
 MOST_FILLED = 2**18  # elements; a larger exponential would no longer stay in the processor's cache
-MANY = 16  # So many small things alike may each be left out on its own account; see `crowding`.
+MANY = 64  # So many small things alike may each be left out on its own account; see `crowding`.
 ALIKE = 1e-9  # weights that differ by this share are equal but for rounding
 FIELD_PHASE = 0.5  # the radians by which a field is taken to move a state in one step, as it is not known beforehand
 
