@@ -1,15 +1,18 @@
 """The compiled sweep against a dense exponential."""
 
 from functools import reduce
+from unittest import mock
 
 import numpy as np
 import pytest
 from helpers import dense, propagator, random_hermitian, random_matrix
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import homps
 from homps import on_site
-from homps_core.compiled import linalg
+from homps_core.compiled import linalg, simd
 
 DIMS = (2, 3, 2, 2)
 
@@ -42,8 +45,15 @@ def test_the_sweep_follows_the_dense_exponential(two_site):
     assert abs(one(0, np.zeros((80, 1))).values["o"][-1] - expected) < 1e-5
 
 
-def test_a_product_reads_and_writes_only_the_beginnings_of_its_arrays():
-    rng = np.random.default_rng(0)
-    a, b, out = random_matrix(rng, 4, 5), random_matrix(rng, 2, 5, 6), np.ones((4, 6), complex)
-    linalg.matmul(a, b, out, (3, 5, 6))
-    assert out[:3] == pytest.approx(a[:3] @ b[0]) and np.all(out[3] == 1)
+@pytest.mark.parametrize("lanes", [2, 4])
+@given(st.tuples(st.integers(1, 4), st.integers(1, 5), st.integers(1, 35)), st.floats(0, 1), st.integers(0, 2**32))
+def test_a_product_skips_zeros_and_writes_only_the_beginning_of_its_array(lanes, shape, zeros, seed):
+    """For the registers of either kind of processor, with elements of very different sizes."""
+    rng, (rows, depth, columns) = np.random.default_rng(seed), shape
+    a = random_matrix(rng, rows + 1, depth) * 10 ** rng.uniform(-30, 3, (rows + 1, 1))
+    a[rng.random(a.shape) < zeros] = 0
+    a.real[rng.random(a.shape) < 0.2] = 0
+    b, out = random_matrix(rng, depth, columns), np.ones((rows + 1, columns), complex)
+    with mock.patch.object(simd, "LANES", lanes), mock.patch.object(linalg, "LANES", lanes):
+        linalg.matmul(a, b, out, shape)
+    assert np.all(np.abs(out - a @ b)[:rows] <= 1e-14 * (np.abs(a) @ np.abs(b))[:rows]) and np.all(out[rows] == 1)

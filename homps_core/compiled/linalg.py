@@ -1,21 +1,11 @@
-"""Small dense linear algebra for the kernels. All arrays are contiguous and complex."""
+"""Linear algebra for the kernels' small matrices. All arrays are contiguous and complex."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from homps_core.compiled.jit import inlined, kernel, leaf
-from homps_core.compiled.simd import (
-    LANES,
-    add_product,
-    add_scaled,
-    add_squares,
-    flat,
-    load,
-    store,
-    times_i,
-    zero,
-)
+from homps_core.compiled.simd import LANES, add_product, add_scaled, add_squares, flat, load, store, times_i, zero
 
 ELEMENT = np.dtype([("column", "i8"), ("value", "c16")])
 
@@ -101,13 +91,14 @@ class Sparse(NamedTuple):
 
 @kernel
 def sparse(matrix: np.ndarray, rows: int, columns: int) -> Sparse:
-    found = Sparse(np.empty(rows + 1, np.uint64), np.empty(rows * columns + 1, ELEMENT))
+    """From the beginning of an array of any shape."""
+    found = Sparse(np.empty(rows + 1, np.uint64), np.empty(rows * columns, ELEMENT))
     count = found.starts[0] = np.uint64(0)
     for i in range(rows):
         for k in range(columns):
             z, element = matrix.flat[i * columns + k], found.elements[count]
             element["column"], element["value"] = k, z
-            count += np.uint64((z.real != 0) | (z.imag != 0))  # a branch would mostly be guessed wrong
+            count += np.uint64((z.real != 0) | (z.imag != 0))  # a zero is overwritten, which needs no branch
         found.starts[i + 1] = count
     return found
 
@@ -148,7 +139,10 @@ def _multiply(a: Sparse, b: np.ndarray, out: np.ndarray, width: int) -> None:
 
 @inlined
 def multiply(a: Sparse, b: np.ndarray, out: np.ndarray, width: int) -> None:
-    """out = a @ b, where these two are read as having rows of this width."""
+    """out = a @ b, where these two are read as having rows of this width.
+
+    Conserved excitons leave most of `a` exactly zero. Skipping that part beats BLAS; see docs/performance.md.
+    """
     _multiply(a, flat(b), flat(out), width)
 
 

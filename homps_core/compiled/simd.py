@@ -1,6 +1,6 @@
 """A few complex numbers in one processor register, for the innermost loops.
 
-The direct hierarchy is too sparse for BLAS, and Numba does not vectorise short complex loops. Each function's body
+Our matrices are too small and sparse for BLAS, and Numba does not vectorise short complex loops. Each function's body
 says what it does, and is what runs outside a kernel. Inside one, it becomes a vector instruction.
 """
 

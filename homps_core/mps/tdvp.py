@@ -36,7 +36,7 @@ class Block(NamedTuple):
     """All sites on one side of a bond, seen in the basis that the bond keeps for them."""
 
     operators: np.ndarray  # (bra, channel, ket): the environment; channel 0 is the identity
-    rows: Sparse  # the same as (bra channel, ket); conserved excitons leave most of it exactly zero
+    rows: Sparse  # the same as (bra channel, ket), without its zeros
     leak: np.ndarray  # (channel, ket): the squared norm of what each operator takes out of the basis
 
 
@@ -205,7 +205,7 @@ def _contract_site(site: np.ndarray, behind: Sparse, before: np.ndarray, out: np
         value = e["value"]
         for a in range(left):
             row = a * channels + signed(e["behind"])
-            if behind.starts.flat[row] < behind.starts.flat[row + 1]:
+            if behind.starts.flat[row] < behind.starts.flat[row + 1]:  # otherwise that part of `before` is zero
                 at = (row * n + signed(e["col"])) * right
                 to = signed(e["ahead"]) * strides[0] + a * strides[1] + signed(e["row"]) * strides[2]
                 for b in range(right):
