@@ -12,8 +12,9 @@ from homps import Settings
 from homps_core import memory
 from homps_core.setup import defaults
 from homps_run.results.result import sums_of
+from homps_run.sampling import corrections, ladder, measurement
 from homps_run.sampling import counts as counting
-from homps_run.sampling import ladder, measurement
+from homps_run.sampling.corrections import Correction
 from homps_run.sampling.run import Run
 
 MODEL = homps.chain(3, TWO_PEAK, start=0)
@@ -97,6 +98,30 @@ def test_auto_takes_the_mps_where_that_is_cheaper(monkeypatch):
     model = homps.Model(h, homps.product_state([[1, 0]] * 6), baths, observables=seen)
     assert solve(model, 2, 1, 3, method="auto", dt=0.1).settings.method == "mps"
     assert run(0.03, Settings(method="auto")).settings.method == "hops"
+
+
+@pytest.mark.parametrize(("at_first", "at_length", "is_refined"), [(6, 3, False), (6, 6, True), (9, 3, True)])
+def test_a_few_pairs_do_not_decide_a_close_call(monkeypatch, at_first, at_length, is_refined):
+    """The bias in thousandths, at a tolerance of 5. Eight pairs have an error of 1.1, and show it to be real."""
+
+    def between(sums, coarse, fine, least_size):
+        gap = (at_first if fine.count == 8 else at_length) / 1000 * (fine.settings.dt < 0.1 < coarse.settings.dt)
+        return Correction(*(np.full(sums.means().shape, x) for x in (gap, 0.003 / fine.count**0.5, 1.0)), fine.count)
+
+    monkeypatch.setattr(corrections.Correction, "between", between)
+    monkeypatch.setattr(corrections, "removed_share", lambda *_: 1.0)
+    monkeypatch.setattr(corrections, "FALSE_ALARM", 3)
+    monkeypatch.setattr(measurement, "_fewest", lambda run: 8)
+    first, *_ = (each for each in run(0.01, Settings(method="auto")).history if each.setting == "dt")
+    assert first.is_coarse == is_refined and (first.pairs == 8) == (at_first == 9)
+
+
+def test_an_mps_that_misses_the_direct_hierarchy_is_tried_at_a_finer_cutoff(monkeypatch):
+    monkeypatch.setattr(defaults, "MPS_CUTOFF", 0.01)
+    result = run()
+    (tried,) = (each for each in result.history if each.setting == "method")
+    assert tried.fine.cutoff < 0.0035 and tried.fine == result.settings and not tried.is_coarse
+    assert_agrees(populations(result), populations(result, "error"), EXACT, 0.012)
 
 
 def test_each_turn_moves_up_or_measures_something_new(result):

@@ -177,11 +177,11 @@ class Correction(NamedTuple):
     def is_within(self, limit: float) -> bool:
         return bool(np.all(self._relative(1) <= limit))
 
-    def exceeds(self, limit: float, least: float = 0.0) -> bool:
-        """Whether at some time the bias is certainly above `least`, and was measured above `limit`."""
+    def exceeds(self, limit: float, least: float = 0.0, margin: float = 0.0) -> bool:
+        """Whether at some time the bias is certainly above `least`, and was measured `margin` errors above `limit`."""
         values = np.where(self.is_smooth, SMOOTH_VALUES, max(int(np.sum(self.scale < np.inf)), FEW_VALUES))
         errors = special.stdtrit(max(self.pairs - 1, 1), 1 - FALSE_ALARM / values)
-        return bool(np.any((self._relative(-errors) > least) & (self._relative(0) > limit)))
+        return bool(np.any((self._relative(-errors) > least) & (self._relative(-margin) > limit)))
 
     def times(self, factor: float) -> "Correction":
         return self._replace(gap=factor * self.gap, error=factor * self.error)

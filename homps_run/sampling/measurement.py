@@ -18,7 +18,7 @@ from homps_run.sampling.run import SECOND, Run, TooCostly
 BRIEF = 0.2 * SECOND  # A measurement may always take this long,
 PATIENT = 8 * SECOND  # and this long for ENOUGH_PAIRS, or else a quarter of the sampling that is still to come.
 LONGEST = 15 * SECOND  # Only a stated tolerance is pursued to a rung on which a trajectory takes more.
-FEWEST_PAIRS, HOPPING_PAIRS, ENOUGH_PAIRS = 8, 64, 256
+FEWEST_PAIRS, MANY_PAIRS, ENOUGH_PAIRS = 8, 64, 256
 LEAST_SHARE = 0.2  # A refinement that removes less of the bias has measured nothing.
 STRICTEST = 0.05  # A run without noise aims at this share of the tolerance, as long as that costs next to nothing.
 
@@ -82,18 +82,22 @@ def _compare(run: Run, name: str, top: Rung, trial: Rung, at_any_cost: bool) -> 
         if correction.noise <= max(limit, target) / 4:  # a bias that could still hide in it would not matter
             budget = 0.0
         elif can_go_on:
-            budget = ENOUGH_PAIRS / 4 * cost
+            budget = MANY_PAIRS * cost
         else:  # For the fewest pairs Student's t is so wide that even a huge bias can pass for noise.
             budget = max(_budget(run, name, at_any_cost, cost), 2 * FEWEST_PAIRS * cost if is_open else 0.0)
 
         # Localised trajectories hop, and a bias shows as the few pairs of which only one does.
-        may_hide_a_hop = top.settings.mixes and (is_open or at_any_cost) and trial.count < HOPPING_PAIRS
+        may_hide_a_hop = top.settings.mixes and (is_open or at_any_cost) and trial.count < MANY_PAIRS
         may_hide_a_hop &= not sums.exact and 2 * trial.count * cost <= PATIENT
+
+        # A rung too many costs far more than a few pairs, so these do not decide a close call.
+        affords_more = not sums.exact and 2 * trial.count * cost <= max(budget, BRIEF)
+        margin = 1.0 if affords_more and trial.count < MANY_PAIRS else 0.0
 
         certain = 0.0 if is_open else limit / 2  # it takes more to warn than to refine
         if share < LEAST_SHARE or (name == "method" and not sums.is_fine_enough):
             verdict = Verdict.INCONCLUSIVE
-        elif correction.exceeds(limit, certain):
+        elif correction.exceeds(limit, certain, margin):
             # An MPS that misses a settled direct hierarchy gets one finer try, which costs less than its own ladder.
             is_first_try = name == "method" and trial.settings == _on_the_mps(run)
             if is_first_try and (finer := corrections.finer(run.problem, sums, trial.settings, "cutoff")):
@@ -102,7 +106,7 @@ def _compare(run: Run, name: str, top: Rung, trial: Rung, at_any_cost: bool) -> 
             verdict = Verdict.TOO_LARGE
         elif correction.is_within(max(limit, target / 4)) and not may_hide_a_hop:
             verdict = Verdict.WITHIN
-        elif may_hide_a_hop or (not sums.exact and 2 * trial.count * cost <= max(budget, BRIEF)):
+        elif may_hide_a_hop or affords_more:
             trial.wanted *= 2
             continue
         else:
@@ -177,7 +181,7 @@ def _limit(run: Run, name: str, cost: float) -> float:
 def _fewest(run: Run) -> int:
     """The pairs that a measurement begins with. Their differences have heavy tails, so cheap ones get more."""
     strata = len(run.problem.shares)
-    affordable = np.clip(BRIEF / 8 / run.sums.rungs[-1].cost, FEWEST_PAIRS, ENOUGH_PAIRS / 4)
+    affordable = np.clip(BRIEF / 8 / run.sums.rungs[-1].cost, FEWEST_PAIRS, MANY_PAIRS)
     return strata if run.sums.exact else max(int(affordable), 3 * strata)
 
 
