@@ -1,6 +1,6 @@
 """Time whole runs with no numerical setting, and print the table of docs/performance.md.
 
-    python -m benchmarks.answer [NAME ...] [--method auto mps] [--time-limit SECONDS] [--history] [--check]
+    python -m benchmarks.answer [NAME ...] [--method auto mps] [--seed N] [--time-limit SECONDS] [--history] [--check]
 
 Times are CPU seconds on one thread, with all choosing counted and the compilation not.
 """
@@ -42,7 +42,7 @@ def run(name: str, method: str, args: argparse.Namespace) -> None:
         watcher = threading.Thread(target=watch_for_a_curve, args=(path, first_curve, over), daemon=True)
         watcher.start()
         options = {"checkpoint": path, "time_limit": args.time_limit, "workers": 1, "progress": False}
-        result = CASES[name].run(model, settings=homps.Settings(method=method), **options)
+        result = CASES[name].run(model, settings=homps.Settings(method=method), seed=args.seed, **options)
         seconds = time.process_time() - started
         over.set()
         watcher.join()
@@ -62,6 +62,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", default=list(CASES))
     parser.add_argument("--method", nargs="+", default=["auto", "mps"])
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--time-limit", type=float)
     parser.add_argument("--history", action="store_true", help="print what the ladder measured")
     parser.add_argument("--check", action="store_true", help="refine each setting again afterwards")
