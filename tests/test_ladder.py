@@ -1,5 +1,6 @@
 """The ladder: the right mean, an honest bias and error, and the same result however the run is split or stopped."""
 
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -114,6 +115,20 @@ def test_a_few_pairs_do_not_decide_a_close_call(monkeypatch, at_first, at_length
     monkeypatch.setattr(measurement, "_fewest", lambda run: 8)
     first, *_ = (each for each in run(0.01, Settings(method="auto")).history if each.setting == "dt")
     assert first.is_coarse == is_refined and (first.pairs == 8) == (at_first == 9)
+
+
+@pytest.mark.parametrize(("gap", "pairs"), [(0.004, 8), (0.04, 16)])
+def test_costly_pairs_are_doubled_only_if_their_noise_may_hide_a_large_bias(monkeypatch, gap, pairs):
+    def between(sums, coarse, fine, least_size):
+        sizes = (gap, 2 * gap, 1.0) if fine.settings.dt < coarse.settings.dt else (0.0, 0.0, 1.0)
+        return Correction(*(np.full(sums.means().shape, x) for x in sizes), fine.count)
+
+    monkeypatch.setattr(corrections.Correction, "between", between)
+    monkeypatch.setattr(measurement, "_budget", lambda *_: 0.0)
+    monkeypatch.setattr(measurement, "BRIEF", 0)
+    with warnings.catch_warnings(action="ignore"):
+        result = run(0.01, Settings(method="auto"))
+    assert next(each.pairs for each in result.history if each.setting == "dt") == pairs
 
 
 def test_an_mps_that_misses_the_direct_hierarchy_is_tried_at_a_finer_cutoff(monkeypatch):

@@ -84,7 +84,8 @@ def _compare(run: Run, name: str, top: Rung, trial: Rung, at_any_cost: bool) -> 
         elif can_go_on:
             budget = MANY_PAIRS * cost
         else:  # For the fewest pairs Student's t is so wide that even a huge bias can pass for noise.
-            budget = max(_budget(run, name, at_any_cost, cost), 2 * FEWEST_PAIRS * cost if is_open else 0.0)
+            may_be_huge = is_open and not correction.is_within(2 * max(limit, target))
+            budget = max(_budget(run, name, at_any_cost, cost), 2 * FEWEST_PAIRS * cost if may_be_huge else 0.0)
 
         # Localised trajectories hop, and a bias shows as the few pairs of which only one does.
         may_hide_a_hop = top.settings.mixes and (is_open or at_any_cost) and trial.count < MANY_PAIRS
