@@ -118,7 +118,8 @@ class DirectEngine:
         up = stepped.raising
         np.maximum.at(modes["displacement"], up["label"], np.abs(up["value"]) ** 2)
         modes["displacement"] *= rings(exact.nu) * swing(exact.nu, rule.duration) ** 2
-        weights = np.abs(up["value"]) ** 2 * gain(modes["decay"], rule.duration)[up["label"]]
+        couplings, fed = np.abs(up["value"]), modes[up["label"]]
+        weights = couplings**2 * gain(couplings, fed["decay"], fed["frequency"], rule.duration)
         by_state = sparse.csr_array((weights, (up["col"], up["label"])), (len(sector), len(modes))).tocoo()
         np.maximum.at(modes["crowding"], by_state.col, terms.crowding(by_state.row, by_state.data))
         feeds = np.zeros((len(sector), 2))

@@ -120,7 +120,7 @@ class Hierarchy(NamedTuple):
     chunks: np.ndarray
     numbers: np.ndarray  # ψ⁰, and then the numbers of the present step; see `step.insert_fields`
     weights: np.ndarray  # like Ψ, but real
-    notes: np.ndarray  # two real numbers for each state of the system, and two for each mode
+    notes: np.ndarray  # two real numbers for each state of the system, and three for each mode
     queue: np.ndarray
 
 
@@ -165,7 +165,7 @@ def begin(plan: DirectPlan, start: Stored, fields: np.ndarray, log: np.ndarray) 
         chunks=_aligned(3 * total * CHUNK),
         numbers=_aligned(2 * (padded(total) + modes) + linking),
         weights=np.empty(amplitudes, np.float64),
-        notes=np.empty(2 * (total + modes), np.float64),
+        notes=np.empty(2 * total + 3 * modes, np.float64),
         queue=np.empty(max(most + modes, total), np.int64),
     )
 

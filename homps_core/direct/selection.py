@@ -22,7 +22,6 @@ from homps_core.path.equation import AT_A_CAP, KEPT, REFUSED, WORK
 EVERY = 4  # steps between two choices
 AHEAD = EVERY + 1  # steps that a choice must foresee, since Ψ is stored half a step behind
 TURNOVER = 0.2  # see `importance`
-FED_SHARE = 0.1  # see `gain`
 
 
 @leaf
@@ -36,13 +35,13 @@ def importance(frequency: Any, duration: float) -> Any:
 
 
 @leaf
-def gain(decay: Any, duration: float) -> Any:
+def gain(coupling: Any, decay: Any, frequency: Any, duration: float) -> Any:
     """What the squared rate at which a member is fed is multiplied by to give the weight that it will have.
 
-    The probability that passes through it is at most that times its lifetime times the duration, as by the golden rule
-    on resonance. The system's energies have no part in this, since a mode may be resonant with any of them or none.
+    On resonance its amplitude grows until it decays, the run ends, or it equals that of its source, after 1/coupling.
+    The system's energies have no part in this, since a mode may be resonant with any of them or none.
     """
-    return FED_SHARE * duration / (decay + 1 / duration)
+    return importance(frequency, duration) / (decay + 1 / duration + coupling) ** 2
 
 
 @leaf
@@ -122,7 +121,7 @@ def drop_members(state: Hierarchy) -> int:
     """
     sizes, rule, weights, quanta = state.sizes[0], state.plan.rule, state.weights, state.members.quanta
     by_mode, modes = state.notes[2 * len(state.states.places) :], len(state.plan.modes)
-    first_tier, means = by_mode[:modes], by_mode[modes:]
+    first_tier, means = by_mode[:modes], by_mode[modes : 2 * modes]
     clear(by_mode)
     width, kept, norm, least = sizes["width"], 0, 0.0, _least_weight(state)
     for m in range(sizes["members"]):
@@ -160,8 +159,9 @@ def admit_members(state: Hierarchy, kept: int, fields: np.ndarray) -> bool:
     members, quanta, slots, _ = state.members
     (starts, elements), by_mode = state.states.table, state.states.by_mode
     occupations = state.notes[2 * len(state.states.places) :]
-    feeds, fed = occupations[len(plan.modes) :], queue[len(members) :]  # by the present member: of each mode, and which
-    for k in range(len(feeds)):
+    fed = queue[len(members) :]  # the modes that the present member feeds
+    feeds, sources = occupations[len(plan.modes) :], occupations[2 * len(plan.modes) :]
+    for k in range(len(plan.modes)):
         feeds[k] = -1
     numbers = state.numbers[2 * width : 2 * (width + len(plan.modes))]
     insert_shifts(plan.shifts, fields, numbers)
@@ -179,13 +179,13 @@ def admit_members(state: Hierarchy, kept: int, fields: np.ndarray) -> bool:
             if member["tier"] == rule.depth:
                 continue
 
-        # ‖U_k ψⁿ‖² for each mode, from the states that could possibly matter
+        # The feed ‖U_k ψⁿ‖² of each mode, and the part of ‖ψⁿ‖² that is its source, from the states that may matter
         modes, total = 0, 0.0
         for j in range(m * width, m * width + n * (len(plan.lifted) > 0)):
             total += weights.flat[j]
         for k in plan.lifted:
             if lifts[k] != 0:
-                feeds[k], fed[modes] = total * abs2(lifts[k]), k
+                feeds[k], sources[k], fed[modes] = total * abs2(lifts[k]), total, k
                 modes += 1
         for j in range(n):
             weight, full = weights.flat[m * width + j], 2 * state.states.kept.flat[j]
@@ -195,9 +195,10 @@ def admit_members(state: Hierarchy, kept: int, fields: np.ndarray) -> bool:
             for i in range(starts.flat[RAISING * n + j], starts.flat[RAISING * n + j + 1]):
                 k = elements[i]["label"]
                 if feeds[k] < 0:
-                    feeds[k], fed[modes] = 0, k
+                    feeds[k], sources[k], fed[modes] = 0, 0, k
                     modes += 1
                 feeds[k] = max(feeds[k] + weight * _squared(elements[i], lifts[k]), 0.0)
+                sources[k] += weight * (lifts[k] == 0)
 
         candidates += modes
         for turn in range(modes):
@@ -209,11 +210,13 @@ def admit_members(state: Hierarchy, kept: int, fields: np.ndarray) -> bool:
             feeds[k] = -1
             if level > rule.n_max:
                 continue
-            weight, most = feed * level * gain(decay, rule.duration), np.inf
+            coupling, frequency = np.sqrt(feed / sources[k]) if feed else 0.0, member["frequency"] + mode["frequency"]
+            weight, most = feed * level * gain(coupling, decay, frequency, rule.duration), np.inf
             if weight * mode["crowding"] >= least and mode["displacement"]:
                 most = _coherent_weight(quanta, member, plan.modes, occupations, k, level)
             if min(weight, most) * mode["crowding"] < least:
-                refused += min(feed * gain(mode["decay"], rule.duration), most)  # counted as in `plan.feeds`
+                as_a_first_quantum = feed * gain(coupling, mode["decay"], mode["frequency"], rule.duration)
+                refused += min(as_a_first_quantum, most)  # which is how `plan.feeds` counts
                 continue
 
             place = slot(slots, members, member["key"] + mode["key"])

@@ -59,8 +59,8 @@ def test_a_weakly_coupled_dimer_transfers_at_foersters_rate():
 
 
 def test_a_rate_that_is_lost_in_the_bias_is_not_shown_as_one():
-    """The golden rule gives 1.1e-6 per fs. At this cutoff the donor loses fifty times as much."""
-    model, coarse = aggregates.transfer(806.5, 1.613, 1613, 200), Settings(method="hops", cutoff=0.01)
+    """The golden rule gives 1.1e-6 per fs. At this cutoff the donor loses over fifty times as much."""
+    model, coarse = aggregates.transfer(806.5, 1.613, 1613, 200), Settings(method="hops", cutoff=0.05)
     with pytest.warns(AccuracyWarning) as caught:
         result = homps.solve(model, 500, 300, after=100, settings=coarse, progress=False)
     assert any("the slope of donor is not resolved" in str(each.message) for each in caught)
