@@ -123,17 +123,18 @@ def equation_of_motion(
 
 @inlined
 def apply_mpo(tensor: np.ndarray, G: tdvp.Generator, out: np.ndarray, work: tdvp.Work) -> None:
-    """out[a', n', b'] = Σ behind[a', w, a] W[w, v, n', n] ahead[b', v, b] tensor[a, n, b].
+    """out[a', n', b'] = Σ behind[w, a', a] W[w, v, n', n] ahead[v, b, b'] tensor[a, n, b].
 
     W is the tensor's part of the MPO (Eq. 14), and the environments `behind` and `ahead` stand for all other sites.
     A tensor without bonds sees G as one sparse matrix.
     """
     if tdvp.stands_alone(tensor):
-        tdvp.contract_sparse(G.site, tensor, out)  # (n')
+        tdvp.contract_sparse(G.alone, tensor, out)  # (n')
     else:
-        tdvp.contract_behind(G.behind, tensor, work.before)  # (a', w, n, b)
-        tdvp.contract_site(G.site, G.behind, work.before, work.after)  # (v, b, n', a')
-        tdvp.contract_ahead(G.ahead, work.after, work.before, out)  # (a', n', b')
+        for a in range(len(tensor)):  # one a' at a time, so that the buffers stay in the processor's cache
+            tdvp.contract_behind(G.behind, a, G.site.places, tensor, work.stack)  # (w, n, b)
+            tdvp.contract_site(G.site, G.fed[a], work.stack, tensor.shape[1])  # (v, n', b)
+            tdvp.contract_ahead(work.stack, G.fed[a], G.live[a], G.ahead, out[a])  # (n', b')
 
 
 @leaf
@@ -246,6 +247,7 @@ def sweep(run: mps.MpsRun, fields: np.ndarray, whole_step: float, share: float, 
             centre = splitting.resize_mode(linalg.merge(centre, following), largest_dims[j], limits.level, log)
             site = tdvp.site_action(mpo, fields, j, centre.shape[1], direction)
     tensors[last] = centre
+    state.region[0]["first_outside_environment"] = last - direction
     if not mps.at_an_end(state):
         mps.widen(state, fields, limits)
     return True

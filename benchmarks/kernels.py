@@ -3,8 +3,8 @@
     python -m benchmarks.kernels [first-figure] [loops]
 
 "first-figure" is the wall time of `python run_sbm.py hot` with an empty cache, and needs an idle machine. "loops" times
-trajectories beside an edited copy of the source: the direct hierarchy with one number in a register, and the MPS with
-BLAS in place of the product that skips zeros.
+the direct hierarchy beside a copy with one number in a register, and the MPS beside one that contracts with BLAS, for
+which it needs the git history.
 """
 
 import argparse
@@ -15,8 +15,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,33 +23,21 @@ from benchmarks import engines
 from benchmarks.tables import heading, row
 
 LANES = re.compile("^LANES = .*", re.MULTILINE)
-WITH_BLAS = """
-
-@kernel
-def sparse(matrix, rows, columns):
-    return Sparse(np.arange(rows + 1) * columns, matrix.ravel()[: rows * columns])
-
-
-@kernel
-def _multiply(a, b, out, width):
-    rows, depth = len(a.starts) - 1, a.starts[1]
-    first, second = a.elements.reshape(rows, depth), b[: depth * width].reshape(depth, width)
-    np.dot(first, second, out[: rows * width].reshape(rows, width))
-"""
+WITH_BLAS = "a5b17be"  # a commit whose MPS is ours but for the contractions
 DIRECT = ["sbm hot", "two-peak chain", "ring", "LHCII", "sheet of 15 x 15"]
 MPS = [name for name in engines.ROWS if name.endswith("MPS")]
 
 
-def beside_an_edit(names: list[str], module: str, edit: Callable[[str], str], label: str) -> None:
+def beside_plain_loops(names: list[str]) -> None:
     """Both sides run at once on one core, as in `engines`."""
     with tempfile.TemporaryDirectory() as folder:
         copies = [Path(folder, name) for name in ("ours", "edited")]
         for copy in copies:
             shutil.copytree(engines.ROOT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__", "tests", "docs"))
-        path = copies[1] / "homps_core/compiled" / module
-        path.write_text(edit(path.read_text(encoding="utf-8")), encoding="utf-8")
+        path = copies[1] / "homps_core/compiled/simd.py"
+        path.write_text(LANES.sub("LANES = 1", path.read_text(encoding="utf-8")), encoding="utf-8")
         sides = [engines.side(copy, copy) for copy in copies]
-        heading("problem", "with vector loops, ms", f"times slower {label}")
+        heading("problem", "with vector loops, ms", "times slower without")
         for name in names:
             requests = [(side, {"cutoff": engines.ROWS[name].cutoff}) for side in sides]
             ours, theirs = np.mean([engines.ask(name, requests)[:, 0] for _ in range(engines.ROUNDS)], axis=0)
@@ -61,8 +47,8 @@ def beside_an_edit(names: list[str], module: str, edit: Callable[[str], str], la
 
 
 def loops() -> None:
-    beside_an_edit(DIRECT, "simd.py", partial(LANES.sub, "LANES = 1"), "without")
-    beside_an_edit(MPS, "linalg.py", lambda source: source + WITH_BLAS, "with BLAS")
+    beside_plain_loops(DIRECT)
+    engines.beside(WITH_BLAS, MPS)
 
 
 def first_figure() -> None:

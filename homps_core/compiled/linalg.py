@@ -1,13 +1,11 @@
 """Linear algebra for the kernels' small matrices. All arrays are contiguous and complex."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from homps_core.compiled.jit import inlined, kernel, leaf
 from homps_core.compiled.simd import LANES, add_product, add_scaled, add_squares, flat, load, store, times_i, zero
-
-ELEMENT = np.dtype([("column", "i8"), ("value", "c16")])
 
 
 @leaf
@@ -82,74 +80,81 @@ def plus_product(total: Any, factor: complex, z: Any) -> Any:
     return add_scaled(add_scaled(total, factor.real, z), factor.imag, times_i(z))
 
 
-class Sparse(NamedTuple):
-    """The elements of a matrix that are not zero. Those of row i are elements[starts[i] : starts[i + 1]]."""
-
-    starts: np.ndarray
-    elements: np.ndarray
-
-
-@kernel
-def sparse(matrix: np.ndarray, rows: int, columns: int) -> Sparse:
-    """From the beginning of an array of any shape."""
-    found = Sparse(np.empty(rows + 1, np.uint64), np.empty(rows * columns, ELEMENT))
-    count = found.starts[0] = np.uint64(0)
-    for i in range(rows):
-        for k in range(columns):
-            z, element = matrix.flat[i * columns + k], found.elements[count]
-            element["column"], element["value"] = k, z
-            count += np.uint64((z.real != 0) | (z.imag != 0))  # a zero is overwritten, which needs no branch
-        found.starts[i + 1] = count
-    return found
-
-
 @inlined
-def _put(sums: Any, out: np.ndarray, at: int) -> None:
+def _put(sums: Any, out: np.ndarray, at: int, count: int) -> None:
     """Store the two registers that `gain` has summed."""
-    store(out, at, LANES, add_scaled(sums[0], 1.0, times_i(sums[2])))
-    store(out, at + LANES, LANES, add_scaled(sums[1], 1.0, times_i(sums[3])))
-
-
-@leaf
-def _multiply(a: Sparse, b: np.ndarray, out: np.ndarray, width: int) -> None:
-    """Four registers of a row at a time, or one if it is short. The last of them overlap with those before."""
-    for i in range(len(a.starts) - 1):
-        start, stop = a.starts[i], a.starts[i + 1]
-        if width >= 4 * LANES:
-            for first in range(0, width, 4 * LANES):
-                column = min(first, width - 4 * LANES)
-                low = high = (zero(), zero(), zero(), zero())
-                for e in range(start, stop):
-                    value, at = a.elements[e]["value"], a.elements[e]["column"] * width + column
-                    low = gain(low, value, b, at, 2 * LANES)
-                    high = gain(high, value, b, at + 2 * LANES, 2 * LANES)
-                _put(low, out, i * width + column)
-                _put(high, out, i * width + column + 2 * LANES)
-        else:
-            for first in range(0, width, LANES):
-                column, total = max(min(first, width - LANES), 0), zero()
-                for e in range(start, stop):
-                    z = load(b, a.elements[e]["column"] * width + column, width)
-                    total = add_scaled(total, 1.0, plus_product(zero(), a.elements[e]["value"], z))
-                if width >= LANES:  # some processors are slow to store a part of a register
-                    store(out, i * width + column, LANES, total)
-                else:
-                    store(out, i * width, width, total)
+    store(out, at, count, add_scaled(sums[0], 1.0, times_i(sums[2])))
+    if count > LANES:
+        store(out, at + LANES, count - LANES, add_scaled(sums[1], 1.0, times_i(sums[3])))
 
 
 @inlined
-def multiply(a: Sparse, b: np.ndarray, out: np.ndarray, width: int) -> None:
-    """out = a @ b, where these two are read as having rows of this width.
+def combine(
+    weights: np.ndarray,
+    offset: int,
+    picks: np.ndarray,
+    rows: np.ndarray,
+    terms: tuple[int, int],
+    source: np.ndarray,
+    width: int,
+    out: np.ndarray,
+    at: int,
+) -> None:
+    """out[at : at + width] = Σ weights[offset + picks[i]] source[rows[i]], for i in the range of the `terms`.
 
-    Conserved excitons leave most of `a` exactly zero. Skipping that part beats BLAS; see docs/performance.md.
+    `source` has rows of this width. Pass all arrays `flat`, since each mixture of types takes long to compile.
     """
-    _multiply(a, flat(b), flat(out), width)
+    first = 0
+    while first < width:
+        count = width - first
+        low = middle = high = (zero(), zero(), zero(), zero())
+        if count > 4 * LANES:
+            for i in range(terms[0], terms[1]):
+                factor, start = weights.flat[offset + picks.flat[i]], rows.flat[i] * width + first
+                low = gain(low, factor, source, start, 2 * LANES)
+                middle = gain(middle, factor, source, start + 2 * LANES, 2 * LANES)
+                high = gain(high, factor, source, start + 4 * LANES, count - 4 * LANES)
+            _put(high, out, at + first + 4 * LANES, count - 4 * LANES)
+        elif count > 2 * LANES:
+            for i in range(terms[0], terms[1]):
+                factor, start = weights.flat[offset + picks.flat[i]], rows.flat[i] * width + first
+                low = gain(low, factor, source, start, 2 * LANES)
+                middle = gain(middle, factor, source, start + 2 * LANES, count - 2 * LANES)
+        else:
+            for i in range(terms[0], terms[1]):
+                low = gain(low, weights.flat[offset + picks.flat[i]], source, rows.flat[i] * width + first, count)
+        _put(low, out, at + first, count)
+        if count > 2 * LANES:
+            _put(middle, out, at + first + 2 * LANES, count - 2 * LANES)
+        first += 6 * LANES
+
+
+@inlined
+def find_nonzero(array: np.ndarray, start: int, length: int, picks: np.ndarray) -> int:
+    """Write into `picks` which of the `length` elements from `start` on are not zero, and return how many they are."""
+    count = 0
+    for k in range(length):
+        z = array.flat[start + k]
+        picks.flat[count] = k
+        count += (z.real != 0) | (z.imag != 0)  # a zero is overwritten, which needs no branch
+    return count
 
 
 @kernel
 def matmul(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int]) -> None:
-    """out = a @ b, for shape = (rows of a, columns of a, columns of b), from the beginnings of arrays of any shape."""
-    multiply(sparse(a, shape[0], shape[1]), b, out, shape[2])
+    """out = a @ b, for shape = (rows of a, columns of a, columns of b), from the beginnings of arrays of any shape.
+
+    Conserved excitons leave most of `a` exactly zero. Skipping that part beats BLAS; see docs/performance.md.
+    """
+    _product(flat(a), flat(b), flat(out), shape, np.empty(shape[1], np.uint32))
+
+
+@leaf
+def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray, shape: tuple[int, int, int], picks: np.ndarray) -> None:
+    rows, depth, columns = shape
+    for i in range(rows):
+        count = find_nonzero(a, i * depth, depth, picks)
+        combine(a, i * depth, picks, picks, (0, count), b, columns, out, i * columns)
 
 
 @kernel

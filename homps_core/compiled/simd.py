@@ -139,7 +139,7 @@ def _emit_flat(context: Any, builder: Any, signature: Any, arguments: list[Any])
     return view._getvalue()
 
 
-@_instruction(_emit_flat, types.complex128[::1], types.Array)
+@_instruction(_emit_flat, lambda kind: types.Array(kind.dtype, 1, "C")(kind), types.Array)
 def flat(array: np.ndarray) -> np.ndarray:
     """A view that does not keep the array alive, for a leaf to pass on. Its callee is then compiled only once."""
     return array.reshape(-1)

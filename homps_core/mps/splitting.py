@@ -75,17 +75,17 @@ def openings(tensor: np.ndarray, behind: Block, action: Action, ahead: Block, fl
     equation. That is what freezes an exciton, and keeping O's image in the basis on this side prevents it.
     """
     left, n, right = tensor.shape
-    half = open_ahead(behind, action, tensor)
+    half = open_ahead(behind, action, tensor, OPEN, action.width)
     vectors = empty((action.width - OPEN) * right, left, n)
-    norms = empty(1, action.width, right)
-    column_norms(half, norms.size, norms)
+    norms = half[0]  # of no other use, as that channel was not asked for
     count = 0
     for w in range(OPEN, action.width):
+        column_norms(half[w * left : (w + 1) * left], half.shape[-1], norms)
         for ket in range(right):
-            if ahead.leak[w, ket] * (norms[0, w, ket].real + norms[0, w, ket].imag) > floor**2:
+            if ahead.leak[w, ket] * (norms.flat[ket].real + norms.flat[ket].imag) > floor**2:
                 weight = np.sqrt(ahead.leak[w, ket])
                 for m in range(left * n):
-                    z = half.flat[(m * action.width + w) * right + ket]
+                    z = half.flat[(w * left * n + m) * right + ket]
                     vectors.flat[count * left * n + m] = complex(weight * z.real, -weight * z.imag)
                 count += 1
     return vectors[:count]

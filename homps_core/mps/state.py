@@ -15,12 +15,13 @@ from homps_core.mps import expectation
 from homps_core.mps.expectation import Physical, Strings
 from homps_core.mps.mpo import ROUNDING, Mpo
 from homps_core.mps.splitting import Limits, span
-from homps_core.mps.tdvp import OPEN, Block, extend, no_sites, site_action
+from homps_core.mps.tdvp import OPEN, Block, extend, new_block, renew, site_action
 
 EDGE_RATIO = 0.1  # the region widens at this share of the flux that opens a bond, since the flux is only an estimate
 EXACT = 100 * ROUNDING  # the threshold of a split that is to lose nothing
 
-REGION = np.dtype([(name, "i8") for name in ("first", "last", "direction")])  # of the latest sweep
+# The latest sweep: its first and last site, its direction, and the first of its sites that is in no environment.
+REGION = np.dtype([(name, "i8") for name in ("first", "last", "direction", "first_outside_environment")])
 
 
 class MpsPlan(NamedTuple):
@@ -87,7 +88,9 @@ def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> 
             tensors[i + 1] = merge(in_basis(basis[:rank], tensors[i], 1, tensors[i].shape[2]), tensors[i + 1])
             tensors[i] = as_columns(basis[:rank])
 
-    blocks = [no_sites()] * (len(tensors) + 1)
+    nothing = new_block(OPEN, 1)
+    nothing.operators[1, 0, 0] = 0
+    blocks = [nothing] * (len(tensors) + 1)
     for i in range(start.low):
         blocks[i + 1] = extend(blocks[i], site_action(plan.mpo, fields, i, tensors[i].shape[1], 1), tensors[i])
     for i in range(len(tensors) - 1, start.high, -1):
@@ -100,6 +103,7 @@ def begin(plan: MpsPlan, start: Packed, fields: np.ndarray, log: np.ndarray) -> 
     region = np.empty(1, REGION)
     latest = region[0]
     latest["first"], latest["last"], latest["direction"] = start.low, start.high, 1
+    latest["first_outside_environment"] = start.low
     flux = np.full(len(blocks), np.inf)
     state = Mps(plan.mpo, plan.largest_dims, plan.carriers, plan.limits, tensors, blocks, flux, region, log)
     return MpsRun(state, psi, plan.means, plan.observables, plan.basis, plan.sites)
@@ -191,12 +195,18 @@ def refresh_outside(state: Mps, fields: np.ndarray, bond: int) -> None:
 
 @kernel
 def refresh_environments(state: Mps, fields: np.ndarray, first: int, last: int, direction: int) -> None:
-    """The fields have changed, and with them the environments ahead of the sweep."""
+    """The fields have changed, and with them the environments ahead of the sweep.
+
+    The last sweep left most of them behind. Unless a field crosses the bond, only their finished terms are stale.
+    """
     tensors, blocks, built = state.tensors, state.blocks, state.mpo
     for i in range(last, first, -direction):
         bond = bond_ahead(i, -direction)
         action = site_action(built, fields, i, tensors[i].shape[1], -direction)
-        blocks[bond] = extend(blocks[bond + direction], action, tensors[i])
+        if (i - state.region[0]["first_outside_environment"]) * direction > 0 and state.carriers[bond] == bond:
+            renew(blocks[bond], blocks[bond + direction], action, tensors[i])
+        else:
+            blocks[bond] = extend(blocks[bond + direction], action, tensors[i])
 
 
 @inlined
@@ -225,7 +235,7 @@ def widen(state: Mps, fields: np.ndarray, limits: Limits) -> None:
             refresh_outside(state, fields, bond)
         flux = 0.0
         for w in range(OPEN, len(block.leak)):
-            flux += (block.leak[w, 0] + abs2(block.operators[0, w, 0])) * blocks[bond].leak[w, 0]
+            flux += (block.leak[w, 0] + abs2(block.operators[w, 0, 0])) * blocks[bond].leak[w, 0]
         if state.largest_dims[bond] == 0 and norm * np.sqrt(flux) < EDGE_RATIO * limits.admit:
             break
         edge += direction
