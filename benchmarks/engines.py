@@ -22,6 +22,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import homps
 from benchmarks import aggregates
@@ -85,6 +86,7 @@ def serve() -> None:
     """Be one side: for each line with a name and a truncation, write the CPU seconds of a trajectory."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    threadpool_limits(1)
     prepared: dict[str, Any] = {}
     for line in sys.stdin:
         name, truncation = json.loads(line)
