@@ -139,6 +139,17 @@ def test_a_long_step_on_a_deep_hierarchy_stays_stable():
 
 
 @pytest.mark.filterwarnings("ignore::homps.AccuracyWarning")
+def test_the_members_of_a_sharp_mode_are_there_before_it_swings_out():
+    """Between two choices it goes from rest to its turning point. The right answer has all members up to a depth."""
+    bath = homps.Bath(NUMBER, homps.exponentials(0.5, 0.003 + 1j))
+    model = homps.Model(0 * NUMBER, [1, 1], [bath], observables={"coherence": homps.LOWER})
+    chosen, whole = (
+        homps.propagator(model, 100, 21, homps.Settings(method="hops", dt=0.25, **truncation)).batch(range(60)).values
+        for truncation in ({"cutoff": 1e-3}, {"depth": 30})
+    )
+    assert np.abs(chosen - whole).max() < 3e-3
+
+
 def test_a_cap_holds_under_a_cutoff():
     model = homps.chain(3, TWO_PEAK)
     free, capped, whole = (
