@@ -153,7 +153,8 @@ def admit_members(state: Hierarchy, kept: int, fields: np.ndarray) -> bool:
 
     A member that joins is looked at in its turn, with the weights that it will have by the next choice. Its mark
     counts the links from a member that has weight already, and as in an exponential series the k-th adds 1/k.
-    The members of a mode that rings pass through zero in each period, so what they are fed counts for all of them.
+    A mode that rings comes to rest in each period, and its upper levels, kept or new, then hold far less than they
+    soon will. So what they are fed always counts. That of its first level does not, which saves most of the work.
     """
     sizes, plan, weights, queue = state.sizes[0], state.plan, state.weights, state.queue
     rule, count, n, width = plan.rule, sizes["members"], sizes["states"], sizes["width"]
@@ -233,7 +234,7 @@ def admit_members(state: Hierarchy, kept: int, fields: np.ndarray) -> bool:
             if joins:
                 members[child]["kept"], queue[kept] = member["kept"] + 1, child
                 kept += 1
-            if joins or mode["displacement"]:
+            if joins or (mode["displacement"] and level > 1):
                 growth = level / max(decay, member["kept"] / (AHEAD * plan.h)) ** 2
                 for j in range(n * (lifts[k] != 0)):
                     weights.flat[child * width + j] += growth * abs2(lifts[k]) * weights.flat[m * width + j]
